@@ -31,7 +31,7 @@ bench-%: $(VENV)/.has-benchmarks
 bench-gpu: $(VENV)/.has-benchmarks
 	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
 	$(BIN)/python -m pip install --quiet jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
-	$(BIN)/python -m benchmarks.gpu
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 accuracy: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.accuracy

@@ -8,9 +8,11 @@ import gtsam
 import jax
 import numpy as np
 
-from benchmarks.timing import in_fresh_process, print_machine, print_table, race, seconds
+from benchmarks.timing import compiled, in_fresh_process, print_machine, print_table, race, seconds
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, io
+
+TOLERANCE = 1e-6  # Ceres's own default.
 
 
 def ceres_solver(graph: factorgraph.FactorGraph):
@@ -38,7 +40,7 @@ def ceres_solver(graph: factorgraph.FactorGraph):
     for point, track in zip(graph.params["point"], tracks, strict=True):
         scene.add_point3D(point, track)
     options = pycolmap.BundleAdjustmentOptions(print_summary=False)
-    options.ceres.solver_options.function_tolerance = 1e-6  # Ceres's own default.
+    options.ceres.solver_options.function_tolerance = TOLERANCE
     config = pycolmap.BundleAdjustmentConfig()
     for k in scene.images:
         config.add_image(k)
@@ -81,8 +83,13 @@ def main() -> None:
     print_table("a generated scene", [in_fresh_process(generated, k) for k in (1, 10)], ".2f")
     for path in Path(os.environ.get("JAXROT_DATA", ".")).glob("problem-*.txt"):
         graph = io.read_graph(path)
+        solve = partial(factorgraph.solve, tolerance=TOLERANCE)
+        plan = factorgraph.analyse(graph)
+        traced = compiled(lambda g, plan, f=solve: f(g, linear_solver=plan).cost, *jax.device_put((graph, plan)))
         solvers = {
-            "jaxrot": lambda graph=graph: factorgraph.solve(graph).cost,
+            "jaxrot": lambda graph=graph, solve=solve: solve(graph).cost,
+            "jaxrot, jitted": traced,
+            "jaxrot, default tolerance": lambda graph=graph: factorgraph.solve(graph).cost,
             "Ceres": ceres_solver(graph),
             "GTSAM": gtsam_solver(path),
         }

@@ -1,6 +1,7 @@
 """Compile for an NVIDIA H100 without one, and count kernels and temporary bytes per item.
 
-Nothing is timed. It needs JAX's CUDA plugin at JAX's version, and `ptxas` on the PATH.
+Nothing is timed. It needs JAX's CUDA plugin at JAX's version, and `ptxas` on the PATH. The
+argument `solver` leaves out all but the solver.
 """
 
 import os
@@ -8,12 +9,18 @@ import re
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 from benchmarks import rows, workloads
+from benchmarks.graphs import last_position, torus
 from benchmarks.timing import print_table
+from jaxrot import posegraph
+from jaxrot._solver import analysis
+from jaxrot._solver.plan import LARGEST_BATCH
 
 ITEMS = 2**20
 LAUNCHES = r" (fusion|custom-call|copy|while|sort|conditional|concatenate|transpose)\("
@@ -30,6 +37,34 @@ def inspect(function, arguments, device) -> str:
     return f"{len(launches)} / {temporary:.0f}" + "".join(notes[k] for k in notes if k in launches)
 
 
+def inspect_solve(name: str, graph: posegraph.PoseGraph, device) -> dict:
+    """The gradient through a solve, with the graph and its plan as arguments."""
+    plan, sharding = posegraph.analyse(graph), jax.sharding.make_single_device_sharding(device)
+    specs = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype, sharding=sharding),
+        (graph.measurements, graph, plan),
+    )
+    with mock.patch.object(analysis, "platform", return_value="gpu"):  # There is no device to ask.
+        program = jax.jit(jax.grad(last_position)).lower(*specs).compile()
+    # Kernels are launched from the entry and from the bodies of loops, and not from fused code.
+    computations = program.as_text().split("\n\n")
+    fused = set(re.findall(r"(?:calls|to_apply)=(%[\w.-]+)", program.as_text()))
+    launching = [x for x in computations if x.split()[:1] and x.split()[0] not in fused]
+    levels, table = int(plan._table[0]), np.asarray(plan._table)
+    tasks = table[1 : 1 + 6 * levels].reshape(levels, 3, 2)[..., 1]
+    lanes = min(LARGEST_BATCH, plan._capacity // 8) // plan._tile**2
+    batches = -(-tasks // lanes)
+    return {
+        "graph": name,
+        "kernels": sum(len(re.findall(r" (?:fusion|custom-call)\(", x)) for x in launching),
+        "temporary MB": program.memory_analysis().temp_size_in_bytes / 1e6,
+        "levels": levels,
+        "batches to factorise": batches.sum(),
+        "to substitute": 2 * batches[:, :2].sum(),
+        "tiles in a batch": lanes,
+    }
+
+
 def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0"
@@ -41,6 +76,11 @@ def main() -> None:
         )
     except (RuntimeError, NotImplementedError) as error:
         sys.exit(f"No CUDA compiler ({error}). `make bench-gpu` installs JAX's.")
+    graphs = {f"a torus of {50 * laps:,} poses": torus(laps) for laps in (10, 100)}
+    solves = [inspect_solve(*x, topology.devices[0]) for x in graphs.items()]
+    print_table(f"H100, JAX {jax.__version__}: the gradient of posegraph.solve, in float32", solves)
+    if "solver" in sys.argv:
+        return
     programs = [
         replace(row, name=f"{kind}: {row.name}")
         for kind, each in workloads.rows(ITEMS).items()

@@ -1,8 +1,16 @@
 """Generated graphs for the solver's benchmarks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxrot import posegraph, se3, so3
+
+
+def last_position(measurements, graph: posegraph.PoseGraph, plan="auto"):
+    """A number to differentiate."""
+    found = posegraph.solve(replace(graph, measurements=measurements), linear_solver=plan)
+    return found.params[-1, 0, -1]
 
 
 def torus(laps: int = 100, lap: int = 50) -> posegraph.PoseGraph:

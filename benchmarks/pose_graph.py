@@ -1,9 +1,11 @@
 """`posegraph.solve` beside GTSAM, on a generated torus and the g2o files in $JAXROT_DATA.
 
-Each graph gets a fresh process with no cache. Both times include the start (chordal, except for
-GTSAM in 2D) and leave out reading the file.
+Each graph gets a fresh process with no cache. All times include the start (chordal, except for
+GTSAM in 2D) and leave out reading the file. GTSAM analyses the graph in every call. jaxrot does so
+in the column "new graph", reuses the analysis in "repeated", and is given its plan in "jitted".
 """
 
+import itertools
 import os
 import tempfile
 from functools import partial
@@ -15,7 +17,7 @@ import jax
 import numpy as np
 
 from benchmarks.graphs import torus
-from benchmarks.timing import in_fresh_process, print_machine, print_table, race, seconds
+from benchmarks.timing import compiled, in_fresh_process, print_machine, print_table, race, seconds
 from jaxrot import posegraph
 
 
@@ -49,15 +51,16 @@ def beside_gtsam(path: Path) -> dict:
     graph = posegraph.read_g2o(path)
     ours, theirs = partial(posegraph.solve, graph), gtsam_solver(path, graph.poses.shape[-1] == 4)
     first = seconds(ours)
-    new = np.median([seconds(partial(posegraph.solve, shorter(graph, k))) for k in (1, 2, 3)])
-    times = race({"jaxrot (s)": ours, "GTSAM (s)": theirs}, budget=2)
+    others = itertools.cycle([shorter(graph, k) for k in range(1, 9)])  # More than are kept.
+    traced = compiled(lambda graph, plan: posegraph.solve(graph, linear_solver=plan), graph, posegraph.analyse(graph))
+    contenders = {"new graph": lambda: posegraph.solve(next(others)), "repeated": ours, "jitted": traced}
+    times = race(contenders | {"GTSAM": theirs}, budget=3)
     return {
         "graph": path.stem,
-        **times,
-        "speed-up": times["GTSAM (s)"] / times["jaxrot (s)"],
-        "first ÷ GTSAM": first / times["GTSAM (s)"],
-        "new size ÷ repeated": new / times["jaxrot (s)"],
-        "cost ÷ GTSAM's": float(ours().cost) / theirs(),
+        "GTSAM (s)": times["GTSAM"],
+        **{name: times["GTSAM"] / times[name] for name in contenders},
+        "first ÷ GTSAM": first / times["GTSAM"],
+        "cost ÷ GTSAM's": float(max(ours().cost, traced().cost)) / theirs(),
     }
 
 
@@ -70,8 +73,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         posegraph.write_g2o(generated := Path(folder) / "torus.g2o", torus())
         table = [in_fresh_process(beside_gtsam, path) for path in [*files, generated]]
-    print_table("float64", table, ".3g")
-    print(f"\ngeometric mean: {geometric_mean(row['speed-up'] for row in table):.2f}×")
+    print_table("speed-up over GTSAM, in float64", table, ".3g")
+    for name in "new graph", "repeated", "jitted":
+        print(f"geometric mean, {name}: {geometric_mean(row[name] for row in table):.2f}×")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh
 
 from jaxrot._calling.errors import Refusal
@@ -14,6 +15,24 @@ T = TypeVar("T")
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def values_of(tree: T) -> T:
+    """The arrays without their derivatives, in NumPy unless they are still traced.
+
+    Under an eager `grad` or `jvp` none is. Under `jit` and `vmap` those that were traced stay so.
+    """
+
+    def value(x: Any) -> Any:
+        x = jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+        return x if isinstance(x, jax.core.Tracer) else np.asarray(x) if _is_numbers(x) else x
+
+    values: T = jax.tree.map(value, tree)
+    return values
+
+
+def _is_numbers(x: object) -> bool:
+    return isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def in_pallas_kernel() -> bool:
@@ -57,3 +76,8 @@ def check_mesh(mesh: object) -> None:
 def is_staging() -> bool:
     """Whether even operations on concrete arrays are traced, as they are inside `jit`."""
     return is_traced(jax.device_put(0))
+
+
+def is_concrete(*trees: object) -> bool:
+    """Whether all the values are known, as they still are under an eager `grad`."""
+    return not is_staging() and not is_traced(values_of(trees))

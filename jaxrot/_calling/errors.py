@@ -3,6 +3,7 @@
 import functools
 import inspect
 import operator
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,6 +23,14 @@ class Refusal(Exception):
 
 class NotFinite(ValueError):
     """A solver cannot start, because its problem holds NaN or infinity."""
+
+
+def warn(message: str) -> None:
+    """On behalf of the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals["__name__"].startswith("jaxrot."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def public_name(function: Callable[..., Any]) -> str:

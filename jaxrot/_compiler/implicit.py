@@ -45,15 +45,18 @@ class _Mapped(NamedTuple):
         return jax.vmap(self.rule, (0, list(self.x_axes), list(self.x_axes)))(*flat)
 
 
-def implicit(solution: Y, inputs: X, derivative: Callable[[Y, X, X], Y]) -> Y:
+def implicit(
+    solution: Y, inputs: X, derivative: Callable[[Y, X, X], Y], skip_zeros: bool = False
+) -> Y:
     """Return `solution`, with the tangent `derivative(solution, inputs, tangents of the inputs)`.
 
     Both are pytrees. Find the solution from the inputs after `stop_gradient`. `derivative` is
-    traced only if somebody differentiates, and must close over no tracer.
+    traced only if somebody differentiates, and must close over no tracer. With `skip_zeros`, an
+    input that does not change has the tangent None.
     """
     (ys, y_tree), (xs, x_tree) = jax.tree.flatten(solution), jax.tree.flatten(inputs)
     count, rule = len(ys), _Rule(derivative, y_tree, x_tree)
-    bind: Any = partial(_implicit.bind, count=count, rule=rule)
+    bind: Any = partial(_implicit.bind, count=count, rule=rule, skip_zeros=skip_zeros)
     if in_pallas_kernel():
         bind = jax.custom_jvp(lambda *operands: list(operands[:count]))
         bind.defjvp(lambda x, dx: (ys := bind(*x), rule(ys, x[count:], dx[count:])))
@@ -61,26 +64,52 @@ def implicit(solution: Y, inputs: X, derivative: Callable[[Y, X, X], Y]) -> Y:
     return result
 
 
-def _solution(*operands: Any, count: int, rule: FlatRule) -> list[Any]:
+def partial_jvp(function: Callable[[X], Y], inputs: X, tangents: Any) -> tuple[Y, Y]:
+    """`jax.jvp` in those leaves whose tangent is not None."""
+    leaves, structure = jax.tree.flatten(inputs)
+    changes = {k: dx for k, dx in enumerate(structure.flatten_up_to(tangents)) if dx is not None}
+
+    def of_moving(moving: dict[int, Any]) -> Y:
+        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values()))
+
+    both: tuple[Y, Y] = jax.jvp(of_moving, ({k: leaves[k] for k in changes},), (changes,))
+    return both
+
+
+def _solution(*operands: Any, count: int, **_: object) -> list[Any]:
     return list(operands[:count])
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Array], *, count: int, rule: FlatRule
+    operands: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    count: int,
+    rule: FlatRule,
+    skip_zeros: bool,
 ) -> tuple[list[Array], list[Array]]:
-    ys = _implicit.bind(*operands, count=count, rule=rule)
-    return ys, rule(ys, list(operands[count:]), list(map(ad.instantiate_zeros, tangents[count:])))
+    ys = _implicit.bind(*operands, count=count, rule=rule, skip_zeros=skip_zeros)
+    changes: list[Any] = [
+        None if skip_zeros and type(dx) is ad.Zero else ad.instantiate_zeros(dx)
+        for dx in tangents[count:]
+    ]
+    return ys, rule(ys, list(operands[count:]), changes)
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, count: int, rule: FlatRule
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    count: int,
+    rule: FlatRule,
+    **options: bool,
 ) -> tuple[list[Array], list[int]]:
     # A solution that is the same for a whole batch may still have a different tangent in each.
     size = next(x.shape[k] for x, k in zip(operands, axes, strict=True) if k is not None)
     pairs = zip(operands[:count], axes, strict=False)
     ys = [lax.broadcast(y, (size,)) if k is None else jnp.moveaxis(y, k, 0) for y, k in pairs]
     mapped = _Mapped(rule, tuple(axes[count:]))
-    return _implicit.bind(*ys, *operands[count:], count=count, rule=mapped), [0] * count
+    return _implicit.bind(*ys, *operands[count:], count=count, rule=mapped, **options), [0] * count
 
 
 _implicit = Primitive("implicit_derivative")

@@ -1,13 +1,19 @@
 """Matrix products, at full precision on every device."""
 
+from collections.abc import Sequence
 from functools import partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxrot._compiler.components import total
 from jaxrot._compiler.hints import restated
 from jaxrot._compiler.layout import join, matrix
+from jaxrot._compiler.loops import stored
+from jaxrot._compiler.reductions import is_plain
 
 _MOST_UNROLLED = 6
 
@@ -21,12 +27,49 @@ def by_broadcasting(a: Array, b: Array) -> Array:
     return total(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
 
 
+def short_sum(x: Array, axis: int = 0) -> Array:
+    """For one of many blocks. A CPU hands `sum` to a library, which is slow on so few terms."""
+    return total(jnp.unstack(x, axis=axis)) if 0 < x.shape[axis] <= _MOST_UNROLLED else x.sum(axis)
+
+
 def block_product(a: Array, b: Array) -> Array:
     """a @ b for one of many blocks. A library call for each small one would be all overhead."""
-    return by_broadcasting(a, b) if 0 < a.shape[-1] <= _MOST_UNROLLED else matmul(a, b)
+    if not 0 < a.shape[-1] <= _MOST_UNROLLED:
+        return matmul(a, b)
+    is_regular = is_plain(a, b) and a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype
+    return _block_product.bind(a, b) if is_regular else by_broadcasting(a, b)
+
+
+def _transpose(cotangent: Any, a: Any, b: Any) -> list[Array | None]:
+    if type(cotangent) is ad.Zero:
+        return [None, None]
+    if ad.is_undefined_primal(a):
+        return [block_product(cotangent, b.mT), None]
+    return [None, block_product(a.mT, cotangent)]
+
+
+def _batch(_: object, factors: Sequence[Array], axes: Sequence[int | None]) -> Any:
+    if not (sizes := [x.shape[k] for x, k in zip(factors, axes, strict=True) if k is not None]):
+        return block_product(*factors), None
+    moved = (batching.bdim_at_front(x, k, sizes[0]) for x, k in zip(factors, axes, strict=True))
+    return block_product(*moved), 0
+
+
+# A primitive, because broadcasts transpose into sums, and XLA compiles a kernel for each of those.
+_block_product = Primitive("block_product")
+_block_product.def_impl(by_broadcasting)
+_block_product.def_abstract_eval(lambda a, b: a.update(shape=(*a.shape[:-1], b.shape[-1])))
+ad.defjvp(_block_product, lambda da, _, b: block_product(da, b), lambda db, a, _: block_product(a, db))
+ad.primitive_transposes[_block_product] = _transpose
+batching.fancy_primitive_batchers[_block_product] = _batch
+mlir.register_lowering(_block_product, mlir.lower_fun(by_broadcasting, multiple_results=False))
 
 
 @partial(restated, like=lambda a, b: join(matrix(a) @ matrix(b)))
 def small_product(a: Array, b: Array) -> Array:
     """a @ b, elementwise. Broadcasting is faster than components, but it transposes into sums."""
     return by_broadcasting(a, b)
+# Fused into one loop, a chain of products would work out each entry again for every use of it.
+mlir.register_lowering(
+    _block_product, mlir.lower_fun(lambda a, b: stored(by_broadcasting(a, b)), False), "cpu"
+)

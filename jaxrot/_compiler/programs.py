@@ -3,13 +3,17 @@
 Keying a cache on the function would miss a new lambda, and go stale when an array that it reads
 changes. So the function is traced on every call, which takes milliseconds. What it computes is the
 key, and the arrays that it reads are ordinary arguments.
+
+A custom derivative rule is Python code, which cannot be compared. So the key also has as many
+derivatives as the caller will take. Under a transformation, which may take any number, a program
+with such a rule is not reused at all.
 """
 
 import hashlib
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -17,9 +21,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxrot._calling.context import is_traced
+
 T = TypeVar("T")
 _MOST_PROGRAMS = 64
+_DRAWS = "random_bits", "random_gamma", "rng_bit_generator", "rng_uniform"
 _DESCRIBED: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+
+
+def _is_rule(parameter: object) -> bool:
+    return hasattr(parameter, "call_wrapped")
+
+
+def _steps(jaxpr: Any) -> Iterator[Any]:
+    """The equations, with those of every inner function."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jax.tree.leaves(list(eqn.params.values())):
+            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
+                yield from _steps(inner)
 
 
 def _describe_steps(jaxpr: Any) -> Hashable:
@@ -46,11 +66,7 @@ def _describe(x: Any) -> Hashable:
             )
         return _DESCRIBED[x]
     if isinstance(x, dict):
-        # Derivative rules come freshly wrapped. Their names stand for them.
-        return tuple(
-            (k, getattr(v, "debug_info", None) if hasattr(v, "call_wrapped") else _describe(v))
-            for k, v in x.items()
-        )
+        return tuple((k, _describe(v)) for k, v in x.items() if not _is_rule(v))
     if isinstance(x, list | tuple):
         return tuple(map(_describe, x))
     if isinstance(x, np.ndarray | jax.Array):
@@ -58,16 +74,48 @@ def _describe(x: Any) -> Hashable:
             jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
         )
         return x.shape, x.dtype, hashlib.blake2b(data.tobytes()).digest()
-    return x if isinstance(x, Hashable) else object()
+    # With the type and the sign, or 1 would equal 1.0, and 0.0 would equal −0.0.
+    return (
+        (type(x), repr(x) if isinstance(x, float) else x) if isinstance(x, Hashable) else object()
+    )
+
+
+def _describe_derivatives(jaxpr: Any, order: int) -> Hashable:
+    """The reverse derivative to that order in all the inputs, or a value that equals no other."""
+
+    def with_pullback(function: Callable[..., Any]) -> Callable[..., Any]:
+        def both(*inputs: Any) -> Any:
+            outputs, pull_back = jax.vjp(lambda *x: floats(function(*x)), *inputs)
+            return outputs, pull_back(outputs)
+
+        return both
+
+    def floats(tree: Any) -> list[Any]:
+        return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+    function = core.jaxpr_as_fun(jaxpr)
+    for _ in range(order):
+        function = with_pullback(function)
+    try:
+        return _describe(jax.make_jaxpr(function)(*jaxpr.in_avals))
+    except (TypeError, ValueError, NotImplementedError):
+        return object()
 
 
 class _Code:
     """A jaxpr without its arrays, which compares by what it computes."""
 
-    def __init__(self, jaxpr: Any, results: Any) -> None:
+    def __init__(self, jaxpr: Any, results: Any, order: int) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self._key = _describe(jaxpr), results
+        self.has_rules = any(_is_rule(x) for eqn in _steps(jaxpr) for x in eqn.params.values())
+        derivatives = _describe_derivatives(jaxpr, order) if self.has_rules and order else None
+        self._key = _describe(jaxpr), results, derivatives
         self._hash = hash(self._key)
+
+    @cached_property
+    def draws(self) -> bool:
+        """Whether it draws random numbers."""
+        return any(eqn.primitive.name in _DRAWS for eqn in _steps(self.jaxpr))
 
     def __hash__(self) -> int:
         return self._hash
@@ -82,6 +130,30 @@ def _interned(code: _Code) -> _Code:
     return code
 
 
+def _with_scalars_as_inputs(jaxpr: Any, dtypes: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+    """A jaxpr whose first inputs are what were its literals of these kinds, and their values."""
+    values = {}
+
+    def variable(v: Any) -> Any:
+        if isinstance(v, core.Literal) and any(jnp.issubdtype(v.aval.dtype, x) for x in dtypes):
+            values[new := core.Var(v.aval)] = np.array(v.val, v.aval.dtype)
+            return new
+        return v
+
+    eqns = [eqn.replace(invars=list(map(variable, eqn.invars))) for eqn in jaxpr.eqns]
+    return jaxpr.replace(invars=[*values, *jaxpr.invars], eqns=eqns), list(values.values())
+
+
+def _kinds_of_scalars(tree: object) -> tuple[Any, ...]:
+    """Those of the literals that the Python and NumPy numbers in a tree may turn into."""
+    plain = (
+        x for x in jax.tree.leaves(tree) if isinstance(x, int | float | np.generic | np.ndarray)
+    )
+    scalars = [x for x in plain if np.ndim(x) == 0]
+    has_integers = any(np.asarray(x).dtype.kind in "iu" for x in scalars)
+    return (jnp.floating,) * bool(scalars) + (jnp.integer,) * has_integers
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Program:
@@ -91,15 +163,31 @@ class Program:
     code: _Code = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *example: Any) -> "Program":
+    def of(
+        cls, function: Callable[..., Any], *example: Any, order: int = 0, reads: object = ()
+    ) -> "Program":
+        """`order` is how often the caller will differentiate it.
+
+        If the pytree that it `reads` has plain numbers, they too become leaves, so that a new
+        value compiles nothing. Otherwise constants stay in the code, which is a little faster.
+        """
         # Through a new lambda, or JAX would answer from its cache.
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
         # While JAX's conversion of a NumPy array lives, it is reused in either precision mode.
         arrays = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
+        jaxpr, scalars = traced.jaxpr, []  # type: ignore[var-annotated]
+        if kinds := _kinds_of_scalars(reads):
+            jaxpr, scalars = _with_scalars_as_inputs(jaxpr, kinds)
+
+        def evaluate(leaves: list[Any], *inputs: Any) -> Any:
+            return jax.core.eval_jaxpr(
+                jaxpr, leaves[: len(arrays)], *leaves[len(arrays) :], *inputs
+            )
+
         # Traced again, because in JAX 0.12 the jaxpr itself holds on to its constants.
-        bare = jax.make_jaxpr(partial(jax.core.eval_jaxpr, traced.jaxpr))
-        code = _Code(bare(arrays, *jax.tree.leaves(example)), jax.tree.structure(shapes))
-        return cls(arrays, _interned(code))
+        bare = jax.make_jaxpr(evaluate)(arrays + scalars, *jax.tree.leaves(example))
+        code = _Code(bare, jax.tree.structure(shapes), order)
+        return cls(arrays + scalars, code if code.has_rules else _interned(code))
 
     def __call__(self, *arguments: Any) -> Any:
         flat = core.jaxpr_as_fun(self.code.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
@@ -117,6 +205,9 @@ def _compiled(function: Callable[..., Any], structure: Any, options: Any) -> Any
 
 def run_compiled(function: Callable[..., T], /, *arguments: Any, **options: Hashable) -> T:
     """`jit` with static options, which keeps only the most recent programs."""
-    compiled = _compiled(function, jax.tree.structure(arguments), tuple(options.items()))
+    parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Program))
+    has_rules = any(isinstance(x, Program) and x.code.has_rules for x in parts)
+    compile_ = _compiled.__wrapped__ if has_rules and is_traced(arguments) else _compiled
+    compiled = compile_(function, jax.tree.structure(arguments), tuple(options.items()))
     result: T = compiled(*arguments)
     return result

@@ -3,7 +3,6 @@
 import bz2
 import contextlib
 import gzip
-import inspect
 import io
 import itertools
 import json
@@ -12,13 +11,13 @@ import os
 import re
 import shutil
 import uuid
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+from jaxrot._calling.errors import warn
 from jaxrot._calling.limits import FILE_CHARACTERS, LINE_CHARACTERS
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -145,11 +144,7 @@ def write_lines(path: FilePath, lines: Iterable[str]) -> None:
 
 
 def warn_about(path: FilePath, message: str) -> None:
-    """On behalf of the first caller outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_globals["__name__"].startswith("jaxrot."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(f"{path}: {message}", stacklevel=level)
+    warn(f"{path}: {message}")
 
 
 def warn_about_ids(path: FilePath, ids: Sequence[int]) -> None:

@@ -5,56 +5,68 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxrot._solver.backend import Values, iterate, namespace
+from jaxrot._solver.machine import Flags, Floats, Integers, Machine
 
-Linear: TypeAlias = Callable[[Values], Values]
+Linear: TypeAlias = Callable[[Floats], Floats]
 
 
 class _State(NamedTuple):
-    x: Values
-    residual: Values
-    direction: Values
-    energy: Values
+    x: Floats
+    residual: Floats
+    direction: Floats
+    energy: Floats
     """rᵀMr, which is the error's own if M is good."""
-    gain: Values
+    gain: Floats
     """The energy of the solution so far."""
-    active: Values
-    steps: Values
+    active: Flags
+    steps: Integers
 
 
 def conjugate_gradients(
-    product: Linear, M: Linear, rhs: Values, tolerance: float, most_steps: int
-) -> tuple[Values, Values]:
-    """The solution (size, c), and whether it met the relative tolerance.
+    machine: Machine,
+    product: Linear,
+    M: Linear,
+    rhs: Floats,
+    tolerance: Floats | float,
+    most_steps: Integers | int,
+) -> tuple[Floats, Floats]:
+    """The solution (size, c), and each column's relative error in the energy norm, squared.
 
-    It stops at a direction of negative curvature.
+    It stops at a direction of negative curvature. With no steps allowed it returns M·rhs.
     """
-    xp = namespace(rhs)
+    xp = machine.xp
 
-    def dot(a: Values, b: Values) -> Values:
+    def dot(a: Floats, b: Floats) -> Floats:
         return (a * b).sum(axis=0, keepdims=True)
 
-    def ratio(wanted: Values, a: Values, b: Values) -> Values:
-        return xp.where(wanted, a / xp.where(wanted, b, 1), 0)
+    def ratio(wanted: Flags, a: Floats, b: Floats) -> Floats:
+        quotient: Floats = xp.where(wanted, a / xp.where(wanted, b, 1), 0)
+        return quotient
 
     # The first pass has no direction yet, and only applies M, so that M is compiled once.
     def advance(state: _State) -> _State:
         x, residual, direction, energy, _, active, steps = state
-        image = direction if xp is np and steps == 0 else product(direction)
+        image = machine.when(steps > 0, product, direction)
         curvature = dot(direction, image)
         moving = active & (curvature > 0)
         length = ratio(moving, energy, curvature)
+        # Even with negative curvature, the first direction leads downhill.
         x = xp.where((steps == 1) & active & ~moving, direction, x + length * direction)
         residual = residual - length * image
         z = M(residual)
         new = dot(residual, z)
         # Not the first energy, which M inflates where it is nearly singular.
-        gain = xp.where(steps == 0, 0, dot(x, rhs))
+        gain = dot(x, rhs)
         active = (moving | (steps == 0)) & (new > tolerance**2 * gain)
         direction = z + ratio(moving, new, energy) * direction
         return _State(x, residual, direction, new, gain, active, steps + 1)
 
+    def unfinished(state: _State) -> Flags:
+        return state.active.any() & (state.steps <= most_steps)
+
     zeros, zero = xp.zeros_like(rhs), xp.zeros_like(rhs[:1])
-    start = _State(zeros, rhs, zeros, zero, zero, zero == 0, np.int32(0))
-    last = iterate(lambda state: state.active.any() & (state.steps <= most_steps), advance, start)
-    return last.x + 0 * last.energy, (last.energy <= tolerance**2 * last.gain).all()
+    start = _State(zeros, rhs, zeros, zero, zero, zero == 0, np.zeros((), np.int32))
+    last = machine.loop(unfinished, advance, start)
+    error = xp.where(last.energy == 0, 0, xp.where(last.gain > 0, 0, np.inf).astype(rhs.dtype))
+    error += ratio(last.gain > 0, abs(last.energy), last.gain)
+    return xp.where(last.steps == 1, last.direction, last.x), error[0]

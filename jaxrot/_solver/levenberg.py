@@ -1,28 +1,34 @@
-"""Levenberg–Marquardt and its implicit derivative, for any linear solver."""
+"""Levenberg–Marquardt: propose a step from a damped quadratic model, try it, and adjust.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+The model is Gauss and Newton's. Where that crawls, as it does when residuals stay large or the
+Jacobian loses rank at the optimum, the true Hessian takes over for as long as it predicts better
+(as in NL2SOL, by Dennis, Gay and Welsch).
+"""
 
-import jax
+from typing import Any, NamedTuple, Protocol
+
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrot._compiler.implicit import implicit
 from jaxrot._formulas.scaling import eps
-from jaxrot._solver.backend import Values, choose, iterate, namespace
+from jaxrot._solver.linear import Damped, LinearSolver, Step
+from jaxrot._solver.machine import Flags, Floats, Integers, Machine
+from jaxrot._solver.stopping import Trial, cost_rounding, has_converged
+from jaxrot._solver.system import System
 
-LEAST_DAMPING = 1e-14
-_DAMPING_AFTER_FAILURE = 1e-7  # At least. Anything less would fail in the same way.
-_MOST_DAMPING = 1e30
-_CLOSE = 1e-4  # The optimum seems close when a step gains less than this share of the cost.
+FIRST_DAMPING = 1e-4
+_LEAST, _MOST = 1e-30, 1e30  # Dampings that float32 holds.
+_MEMORY = 0.9  # The share of the damping's scale that outlasts a step.
+_SLOW, _PATIENCE = 1e-2, 2  # So many steps in a row may promise under this share of the cost.
+_TINY = 1e-10
+_CLOSE = 1e-3  # After a step that promised under this share, the old factor may still serve.
 
 
 class Solution(NamedTuple):
     """The result of a solver. `steps` counts rejected steps too.
 
-    `converged` is false if the steps ran out, or a residual or its derivative is not finite.
-    `params` are then the best that were found, and their derivative means little.
+    `converged` is true only at a stationary point, to the tolerance or to rounding. If it is false,
+    `params` are the best that were found, and their derivative means little.
     """
 
     params: Any
@@ -31,118 +37,245 @@ class Solution(NamedTuple):
     converged: Array
 
 
-class Proposal(NamedTuple):
-    """The solution of (H + damping·diag H)·step = −gradient, where H is Gauss and Newton's."""
-
-    step: Array
-    gradient: Array
-    diagonal: Array
-    solved: Array
-    """False if the linear solver gave up early."""
-
-
-class Problem(NamedTuple):
-    cost: Callable[[Any], Array]
-    plus: Callable[[Any, Array], Any]
-    propose: Callable[[Any, Array, Array], Proposal]
-    """Of the parameters, the damping, and whether the optimum seems close."""
-    magnitudes: Callable[[Any], Array]
+class Linearisation(NamedTuple):
+    cost: Floats
+    gradient: Floats
+    system: System
+    """Gauss and Newton's Hessian."""
+    diagonal: Floats
+    magnitudes: Floats
+    """For each unknown, the size of the number that its step is rounded into."""
+    padding: Any = None
+    """The problem's own note of the items that it left out."""
 
 
-class _State(NamedTuple):
-    solution: Solution
-    damping: Array
-    growth: Array
-    went_uphill: Array
-    close: Array
+class Problem(Protocol):
+    """Steps and gradients are flat vectors in the tangent at the parameters."""
+
+    @property
+    def machine(self) -> Machine: ...
+    @property
+    def solver(self) -> LinearSolver: ...
+    def plus(self, params: Any, step: Floats) -> Any: ...
+    def linearise(self, params: Any) -> Linearisation: ...
+    def curvature(self, params: Any, exact: bool = False) -> list[Floats | None]:
+        """As in `System`. Unless it has to be `exact`, it may leave out what is hard to find."""
 
 
-def _cost_noise(cost: Values, diagonal: Values, magnitudes: Values) -> Values:
-    """The most that rounding the parameters moves the cost."""
-    floor = 0.5 * (diagonal * (eps(cost) * magnitudes) ** 2).sum()
-    return floor + 4 * (cost / diagonal.size) ** 0.5 * floor**0.5
+class Scale(NamedTuple):
+    """What the solve has seen of each unknown."""
+
+    recent: Floats
+    """The largest recent diagonal, in step with the cost."""
+    peak: Floats
+    """The largest diagonal ever."""
+    extent: Floats
+    """The largest magnitude ever, up to 1. Near zero, rounding is that of earlier values."""
+
+
+class Damping(NamedTuple):
+    value: Floats
+    other: Floats
+    """The value that the other Hessian last had."""
+    growth: Floats
+    least: Floats
+    """What counts as none, as a share of the diagonal."""
+    is_off: Flags
+    is_newton: Flags
+    slow_steps: Integers
+
+
+class State(NamedTuple):
+    params: Any
+    at: Linearisation
+    scale: Scale
+    damping: Damping
+    curvature: list[Floats | None]
+    factor: Any
+    reuse_factor: Flags
+    last_promised: Floats
+    steps: Integers
+    converged: Flags
+
+    @property
+    def solution(self) -> Solution:
+        parts: Any = self.params, self.at.cost, self.steps, self.converged
+        return Solution(*parts)
 
 
 def minimise(
-    problem: Problem,
-    start: Any,
-    max_steps: Array | int,
-    damping: float,
-    tolerance: float = 0.0,
-    report: Callable[[Solution], object] | None = None,
+    problem: Problem, start: Any, damping: float, tolerance: Floats, max_steps: Integers | int
 ) -> Solution:
-    """Step until the model promises less than `tolerance` of the cost, or only its rounding.
+    return problem.machine.loop(
+        lambda state: unfinished(state, max_steps),
+        lambda state: advance(problem, state, tolerance),
+        begin(problem, start, damping),
+    ).solution
 
-    With NumPy arrays this is a Python loop, which can `report` each step.
+
+def unfinished(state: State, max_steps: Integers | int) -> Flags:
+    return ~state.converged & (state.steps < max_steps) & (state.at.cost < np.inf)
+
+
+def begin(problem: Problem, start: Any, damping: float) -> State:
+    machine, xp, at = problem.machine, problem.machine.xp, problem.linearise(start)
+    zero, no, none = xp.zeros_like(at.cost), np.False_, np.zeros((), np.int32)
+    return State(
+        start,
+        at,
+        Scale(at.diagonal, at.diagonal, xp.minimum(at.magnitudes, 1)),
+        Damping(zero + max(damping, _LEAST), zero, zero + 2, zero, np.bool_(not damping), no, none),
+        curvature=machine.placeholder(lambda: problem.curvature(start), start),
+        factor=Damped.of(at.system, at.diagonal, problem.solver).no_factor(),
+        reuse_factor=no,
+        last_promised=zero + np.inf,
+        steps=none,
+        converged=no,
+    )
+
+
+def advance(problem: Problem, state: State, tolerance: Floats) -> State:
+    """One step, whether it is accepted or not."""
+    machine, xp, at, damping = problem.machine, problem.machine.xp, state.at, state.damping
+
+    # Propose.
+    curvature = machine.when(
+        damping.is_newton, lambda _: problem.curvature(state.params), state.curvature
+    )
+    weights = xp.maximum(state.scale.recent, _unit_curvature(xp, at) / FIRST_DAMPING)
+    model = _damped_model(problem, state, curvature, weights)
+    step = model.step(state.factor, state.reuse_factor, -at.gradient[:, None])
+    s = step.vector[:, 0]
+    slope = -(at.gradient * s).sum()
+    promised = 0.5 * (slope + (s * model.shift * s).sum())
+
+    # Try.
+    params = problem.plus(state.params, s)
+    new = problem.linearise(params)
+    usable = step.definite & xp.isfinite(new.cost + (0 * new.diagonal).sum() + 0 * promised)
+    gain = xp.where(usable, at.cost - new.cost, -np.inf)
+    rounding = cost_rounding(at.cost, at.diagonal, xp.maximum(at.magnitudes, state.scale.extent))
+    trial = Trial(
+        at.cost, promised, gain, state.last_promised, rounding, _is_tiny(xp, state, new, s, promised)
+    )
+    accepted = gain > xp.where(trial.is_below_rounding, -rounding, 0)
+    converged = damping.is_off & step.solved & usable & has_converged(trial, tolerance)
+
+    # Adjust.
+    def gauss_newton_promise(_: Floats) -> Floats:
+        return slope - 0.5 * (s * at.system.product(s[:, None])[:, 0]).sum()
+
+    rival = machine.when(damping.is_newton, gauss_newton_promise, promised)
+    halving = slope / xp.where(slope > 0, (s * weights * s).sum(), 1)
+    adjusted = _adjusted(xp, damping, trial, step, accepted, halving, tolerance)
+    adjusted = _with_better_hessian(machine, adjusted, trial, damping.is_off & ~accepted, rival)
+    moved = params, new, _rescaled(xp, state.scale, at, new)
+    return State(
+        *machine.select(accepted, moved, (state.params, at, state.scale)),
+        adjusted,
+        curvature,
+        step.factor,
+        reuse_factor=accepted
+        & (promised < _CLOSE * at.cost)
+        & (adjusted.is_newton == damping.is_newton)
+        & problem.solver.is_direct,
+        last_promised=xp.where(step.definite, promised, state.last_promised),
+        steps=state.steps + 1,
+        converged=converged,
+    )
+
+
+def _unit_curvature(xp: Any, at: Linearisation) -> Floats:
+    """The curvature that spends an unknown's share of the cost over its own size, or over 1.
+
+    As a floor under the damping's scale, it keeps an unknown whose column vanishes from leaping.
     """
-    cost = problem.cost(start)
-    xp = namespace(cost)
-
-    def advance(state: _State) -> _State:
-        (params, cost, steps, _), damping = state.solution, state.damping
-        step, gradient, diagonal, solved = problem.propose(params, damping, state.close)
-        trial = problem.plus(params, step)
-        new_cost = problem.cost(trial)
-        promised = 0.5 * (step * (damping * diagonal * step - gradient)).sum()
-        negligible = (tolerance + 4 * eps(cost)) * cost
-        slack = negligible + _cost_noise(cost, diagonal, problem.magnitudes(params))
-        quiet = (abs(promised) <= slack) & xp.isfinite(new_cost + slack)
-        # Where the cost cannot tell, the model is the better judge.
-        accept = new_cost < cost + xp.where(quiet, slack, 0)
-        # Far from the origin the slack is generous, so a step has to be seen to gain nothing.
-        idle = (
-            (abs(promised) <= negligible)
-            | (new_cost >= cost - negligible)
-            | (cost <= eps(cost) * slack)
-        )
-        # Heavy damping makes any step quiet. That counts only if a bolder one has just failed.
-        converged = quiet & idle & solved & ((damping <= LEAST_DAMPING) | state.went_uphill)
-
-        # Mere rounding must not raise the damping, or two steps could take turns for ever.
-        gain = (cost - new_cost) / xp.where(promised == 0, 1, promised)
-        gain = xp.where(quiet, xp.maximum(gain, 0.5), gain)
-        eased = damping * xp.clip(1 - (2 * gain - 1) ** 3, 0.1, 2)  # Nielsen's rule.
-        raised = xp.maximum(damping * state.growth, _DAMPING_AFTER_FAILURE)
-        damping = xp.where(quiet & idle, 0, xp.where(accept, eased, raised))
-        solution = Solution(
-            *choose(accept, (trial, new_cost), (params, cost)), steps + 1, converged
-        )
-        if report is not None:
-            report(solution)
-        return _State(
-            solution,
-            xp.clip(damping, LEAST_DAMPING, _MOST_DAMPING),
-            xp.where(accept | quiet, 4, xp.minimum(2 * state.growth, 1000)),
-            ~accept & ~quiet & xp.isfinite(new_cost),
-            accept & (promised < _CLOSE * cost),
-        )
-
-    def unfinished(state: _State) -> Values:
-        _, cost, steps, converged = state.solution
-        return ~converged & (steps < max_steps) & xp.isfinite(cost)
-
-    no, like_cost = xp.zeros_like(cost, bool), xp.zeros_like(cost)
-    first = Solution(start, cost, no.astype(np.int32), no)
-    last = iterate(unfinished, advance, _State(first, like_cost + damping, like_cost + 4, no, no))
-    return last.solution if xp is np else lax.stop_gradient(last.solution)
+    curvature: Floats = at.cost / at.gradient.size / xp.maximum(at.magnitudes, 1) ** 2
+    return curvature
 
 
-def implicit_step(
-    zero: Array,
-    inputs: Any,
-    gradient: Callable[[Any, Array], Array],
-    solve_hessian: Callable[[Any, Callable[[Array], Array], Array], Array],
-) -> Array:
-    """The step `zero` from an optimum, with the derivative that keeps `gradient(inputs, step)` 0.
+def _damped_model(
+    problem: Problem, state: State, curvature: list[Floats | None], weights: Floats
+) -> Damped:
+    machine, xp, at, damping = problem.machine, problem.machine.xp, state.at, state.damping
+    system = at.system.curved(curvature, damping.is_newton)
+    diagonal = machine.when(damping.is_newton, lambda _: system.diagonal(), at.diagonal)
+    # A column that has never been more than rounding has a curvature of either sign. Outweigh it.
+    unit, small = _unit_curvature(xp, at), eps(at.cost)
+    is_noise = damping.is_newton & (state.scale.peak < small * unit)
+    shift = xp.where(is_noise, xp.minimum(small**0.6 * unit, 100 * diagonal), 0)
+    diagonal = xp.maximum(diagonal, at.diagonal)
+    shift += xp.where(damping.is_off, 0, damping.value) * weights + damping.least * diagonal
+    return Damped.of(system, diagonal, problem.solver, shift)
 
-    `solve_hessian(inputs, product, b)` inverts the true Hessian. Gauss and Newton's would be wrong
-    wherever the residual is not zero.
-    """
 
-    def tangent(step: Array, inputs: Any, tangents: Any) -> Any:
-        _, product = jax.linearize(partial(gradient, inputs), step)
-        _, force = jax.jvp(lambda inputs: gradient(inputs, step), (inputs,), (tangents,))
-        solve = partial(solve_hessian, lax.stop_gradient(inputs))
-        return lax.custom_linear_solve(product, -force, solve, symmetric=True)
+def _is_tiny(xp: Any, state: State, new: Linearisation, step: Floats, promised: Floats) -> Flags:
+    """Short in its entries, or for Newton's model in its promise, and with the same Jacobian."""
+    at, small = state.at, eps(step)
+    short = abs(step) <= xp.maximum(small**0.5 * state.scale.extent, 4 * small * at.magnitudes)
+    short |= state.damping.is_newton & (promised <= _TINY * at.cost)
+    tiny: Flags = (short & (abs(new.diagonal - at.diagonal) <= 1e-3 * at.diagonal)).all()
+    return tiny
 
-    return implicit(zero, inputs, tangent)
+
+def _rescaled(xp: Any, scale: Scale, at: Linearisation, new: Linearisation) -> Scale:
+    """MINPACK keeps the largest diagonal for ever, which one wild start inflates for good."""
+    fading = _MEMORY * new.cost / xp.where(at.cost > 0, at.cost, 1)
+    return Scale(
+        xp.maximum(new.diagonal, xp.minimum(fading, 1) * scale.recent),
+        xp.maximum(new.diagonal, scale.peak),
+        xp.maximum(xp.minimum(new.magnitudes, 1), scale.extent),
+    )
+
+
+def _adjusted(
+    xp: Any,
+    damping: Damping,
+    trial: Trial,
+    step: Step,
+    accepted: Flags,
+    halving: Floats,
+    tolerance: Floats,
+) -> Damping:
+    """`halving` is the damping that would about halve this step."""
+    small, unjudged = eps(trial.cost), trial.is_below_rounding
+    quality = xp.where(accepted & ~unjudged, trial.gain, 1) / xp.where(unjudged, 1, trial.promised)
+    eased = damping.value * xp.clip(1 - (2 * xp.minimum(quality, 1) - 1) ** 3, 0.1, 2)  # Nielsen.
+    raised = xp.maximum(
+        damping.value * damping.growth, xp.where(step.definite, halving, FIRST_DAMPING)
+    )
+    value = xp.where(accepted, eased, raised)
+    # An undamped step that was only a test says nothing about the damping.
+    value = xp.where(damping.is_off & (damping.value > _LEAST), damping.value, value)
+
+    # A damped step that promises next to nothing is put to the test of an undamped one.
+    negligible = xp.maximum(trial.rounding, xp.maximum(tolerance, small**0.5) * trial.cost)
+    worth_a_test = step.definite & ((trial.promised <= negligible) | trial.is_tiny)
+    # If that fails, it may have followed rounding along a direction that nothing determines.
+    least = xp.where(damping.is_off & ~accepted, xp.maximum(tolerance, 4 * small), damping.least)
+    return damping._replace(
+        value=xp.clip(value, _LEAST, _MOST),
+        growth=xp.where(accepted, 2, xp.minimum(2 * damping.growth, 1000)),
+        least=least,
+        is_off=xp.where(damping.is_off, accepted & (quality > 0.25), worth_a_test),
+    )
+
+
+def _with_better_hessian(
+    machine: Machine, damping: Damping, trial: Trial, failed_test: Flags, rival: Floats
+) -> Damping:
+    """`rival` is what Gauss and Newton's Hessian promised for a step from the true one."""
+    xp, (cost, promised, gain, last_promised, *_) = machine.xp, trial
+    is_slow = (promised > 0.1 * last_promised).astype(np.int32)
+    slow_steps = xp.where(promised < _SLOW * cost, damping.slow_steps + is_slow, 0)
+    stuck = (slow_steps > _PATIENCE) | (failed_test & (promised < _SLOW * cost))
+    outdone = ~trial.is_below_rounding & (abs(gain - rival) < abs(gain - promised))
+    switched = damping._replace(
+        value=xp.where(damping.other > 0, damping.other, damping.value),
+        other=damping.value,
+        growth=xp.full_like(damping.growth, 2),
+        is_newton=~damping.is_newton,
+        slow_steps=0 * slow_steps,
+    )
+    switch = xp.where(damping.is_newton, outdone, stuck)
+    return machine.select(switch, switched, damping._replace(slow_steps=slow_steps))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import jax
@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxrot import se2, se3, son
 from jaxrot._calling.errors import Refusal
+from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.sharding import varying
-from jaxrot._solver.backend import Values, namespace
+from jaxrot._solver.machine import DEVICE, Floats, Machine
 from jaxrot.group import Group
 
 
@@ -40,6 +41,26 @@ def space_of(group: Any) -> Any:
     if not isinstance(group, Group):
         raise Refusal("groups", "hold group modules or None", repr(group), TypeError)
     return group
+
+
+def item_rank(space: Any) -> int:
+    """How many axes one element has."""
+    return 0 if space is Ordinary else 2 if space is _Coordinates else len(element_shape(space))
+
+
+def group_of(space: Any) -> Any:
+    """The inverse of `space_of`."""
+    return {Ordinary: None, _Coordinates: son}.get(space, space)
+
+
+@lru_cache(256)
+def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
+    if space is Ordinary:
+        return item
+    if not isinstance(space, Group):
+        return tuple(jax.eval_shape(space.log, jax.ShapeDtypeStruct(item, np.float32)).shape)
+    # From the adjoint, which is much quicker to trace than the logarithm.
+    return tuple(jax.eval_shape(space.adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1])
 
 
 def _spaces(groups: Any, params: Any) -> list[Any]:
@@ -122,15 +143,15 @@ class Manifold:
     def magnitudes(self, params: Any) -> Any:
         """For each entry of the tangent, the size of the numbers that a step is rounded into."""
         return self._map(
-            lambda space, g, v: magnitudes(space, g, v.shape), params, self.shapes(params)
+            lambda space, g, v: magnitudes(DEVICE, space, g, v.shape), params, self.shapes(params)
         )
 
 
-def magnitudes(space: Any, g: Values, shape: tuple[int, ...]) -> Values:
+def magnitudes(machine: Machine, space: Any, g: Floats, shape: tuple[int, ...]) -> Floats:
     """`Manifold.magnitudes` of one array, whose tangent has this shape."""
     if space is Ordinary:
         return abs(g)
-    xp = namespace(g)
+    xp = machine.xp
     if space not in (se2, se3):
         return xp.ones(shape, g.dtype)
     moves = np.arange(shape[-1]) < g.shape[-1] - 1

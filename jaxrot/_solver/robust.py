@@ -1,17 +1,18 @@
 """Robust losses ρ(s) of a squared residual s. Each starts as ρ(s) = s."""
 
-import math
 from collections.abc import Callable
-from numbers import Real
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.errors import Refusal
+from jaxrot._solver.machine import Floats
+from jaxrot._solver.stopping import positive_number
 
-LossName: TypeAlias = str | tuple[str, float] | None
+LossName: TypeAlias = str | tuple[str, jax.typing.ArrayLike] | None
 
 
 def _huber(s: Array) -> Array:
@@ -22,32 +23,32 @@ _SHAPES: dict[str | None, Callable[[Array], Array]]
 _SHAPES = {None: lambda s: s, "huber": _huber, "cauchy": jnp.log1p}
 
 
-class Loss(NamedTuple):
-    name: str | None
-    scale: float
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Loss:
+    scale: Floats
     """The size of residual at which the loss leaves the parabola."""
+    name: str | None = field(metadata={"static": True})
 
     @classmethod
-    def named(cls, loss: LossName, default_scale: float) -> "Loss":
+    def named(cls, loss: LossName, default_scale: float, argument: str = "loss") -> "Loss":
         name, scale = loss if isinstance(loss, tuple) and len(loss) == 2 else (loss, default_scale)
-        if name not in list(_SHAPES) or not (
-            isinstance(scale, Real) and 0 < float(scale) < math.inf
-        ):
-            expected = (
-                'be None, "huber", "cauchy", or a name and a positive scale like ("huber", 2)'
-            )
-            raise Refusal("loss", expected, repr(loss))
-        return cls(name, float(scale))
+        try:
+            if name in list(_SHAPES):
+                return cls(positive_number(argument, scale), name)  # type: ignore[arg-type]
+        except Refusal:
+            pass
+        expected = 'be None, "huber", "cauchy", or a name and a positive scale like ("huber", 2)'
+        raise Refusal(argument, expected, repr(loss))
 
     def cost(self, squares: Array) -> Array:
-        """½ Σ ρ(s)."""
-        return 0.5 * self.scale**2 * jnp.sum(_SHAPES[self.name](squares / self.scale**2))
+        """½ Σ c²ρ(s/c²)."""
+        if self.name is None:
+            return 0.5 * jnp.sum(squares)
+        c = jnp.asarray(self.scale, squares.dtype)
+        return 0.5 * c**2 * jnp.sum(_SHAPES[self.name](squares / c**2))
 
-    def slopes(self, squares: Array, close: Array) -> tuple[Array, Array]:
-        """ρ′(s), with which ordinary least squares has the same gradient, and 2ρ″(s) if `close`.
-
-        Far from the optimum ρ″ would make the model concave. Close to it, convergence without ρ″
-        takes hundreds of steps.
-        """
+    def slopes(self, squares: Array) -> tuple[Array, Array]:
+        """ρ′(s), with which ordinary least squares has the same gradient, and 2ρ″(s)."""
         first, second = jax.jvp(jax.grad(self.cost), (squares,), (jnp.ones_like(squares),))
-        return 2 * first, jnp.where(close, 4 * second, 0)
+        return 2 * first, 4 * second

@@ -1,92 +1,108 @@
-"""Symmetric linear systems that are sums of one small block for each item.
+"""The Hessian of a least-squares problem, as one small dense piece for each item.
 
-The unknowns are blocks of two kinds. *Nodes* may be coupled in any way. *Leaves* are coupled to
-nodes alone, so they can be eliminated first. A vector (size, c) has the nodes, then the leaves.
+The unknowns are `count` blocks of `block` numbers. A vector has shape (count·block, c).
 """
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
 
 from jaxrot._compiler.components import total
-from jaxrot._solver.backend import (
-    Values,
-    contract,
-    namespace,
-    sparse_times,
-    sum_by,
-    times,
-    transposed_times,
-)
+from jaxrot._solver.machine import Flags, Floats, Integers, Machine
 
 
-class Slots(NamedTuple):
-    """How m items depend on k blocks each. J and A have shape (m, k, r, b)."""
+class Term(NamedTuple):
+    """The Gauss–Newton matrices JᵀWJ of m items with r residuals, on k blocks each."""
 
-    index: Values
-    J: Values
-    A: Values
-    """J, weighted."""
-
-    def flat(self, x: Values) -> Values:
-        return x.reshape(self.index.size, *x.shape[2:])
-
-    def diagonal_blocks(self, count: int) -> Values:
-        return sum_by(self.flat(times(self.J.mT, self.A)), self.index.ravel(), count)
+    index: Integers
+    """(m, k)."""
+    J: Floats
+    """(m, r, k·block)."""
+    WJ: Floats
+    bend: Floats | None = None
+    """(m, r). The curvature of a robust loss takes bend·bendᵀ off W."""
 
 
-Term: TypeAlias = tuple[Slots, Slots]
-"""The slots in nodes, and at most one slot in leaves."""
-
-
-class System(NamedTuple):
-    """The matrix Σ JᵀA. It is kept in factors, for rounding it to float32 drowns its softest modes.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class System:
+    """It is kept in factors, because JᵀWJ rounded to float32 would drown its softest modes.
 
     An unknown whose columns are all zero is held where it is.
     """
 
-    terms: Sequence[Term]
-    shapes: tuple[tuple[int, int], tuple[int, int]]
-    """The count and the block size of the nodes, and of the leaves."""
+    terms: list[Term]
+    count: int = field(metadata={"static": True})
+    block: int = field(metadata={"static": True})
+    machine: Machine = field(metadata={"static": True})
+    links: Floats | None = None
+    """For the multilevel preconditioner: how each block's step carries over to the next."""
+    curvature: list[Floats | None] | None = None
+    """For each term, what the residuals' second derivatives add: (m, k·block, k·block)."""
+    is_curved: Flags = np.False_
+    """Whether that counts."""
 
-    def split(self, x: Values) -> list[Values]:
-        middle = math.prod(self.shapes[0])
-        parts = x[:middle], x[middle:]
-        return [
-            part.reshape(*shape, *x.shape[1:])
-            for part, shape in zip(parts, self.shapes, strict=True)
+    def curved(self, curvature: list[Floats | None], wanted: Flags) -> Self:
+        """The true Hessian if that is `wanted`, and otherwise still Gauss and Newton's."""
+        matmul = self.machine.matmul
+
+        def bent(term: Term, WJ: Floats) -> Floats:
+            assert term.bend is not None
+            return WJ - term.bend[:, :, None] * matmul(term.bend[:, None], term.J)
+
+        terms = [
+            x
+            if x.bend is None
+            else x._replace(WJ=self.machine.when(wanted, partial(bent, x), x.WJ))
+            for x in self.terms
         ]
+        return replace(self, terms=terms, curvature=curvature, is_curved=wanted)
 
-    @staticmethod
-    def join(*parts: Values) -> Values:
-        return namespace(parts).concatenate(
-            [x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in parts]
+    def _plus_curvature(self, t: int, x: Floats, part: Callable[[Floats], Floats]) -> Floats:
+        if self.curvature is None or (S := self.curvature[t]) is None:
+            return x
+        return self.machine.when(self.is_curved, lambda x: x + part(S), x)
+
+    def gather(self, x: Floats, index: Integers) -> Floats:
+        """Each item's part (m, k·block, c) of a vector."""
+        parts = x.reshape(self.count, self.block, -1).take(index, axis=0, mode="clip")
+        return parts.reshape(len(index), -1, x.shape[-1])
+
+    def scatter(self, parts: list[Floats]) -> Floats:
+        """The transpose of `gather`, summed over the terms."""
+        sums = (
+            self.machine.segment_sum(x.reshape(index.size, -1), index.ravel(), self.count)
+            for (index, *_), x in zip(self.terms, parts, strict=True)
         )
+        return total(sums).reshape(self.count * self.block, -1)
 
-    def _sum(self, onto_blocks: Callable[[int, Slots, int], Values]) -> Values:
-        """The sum of `onto_blocks(term number, slots, count of blocks)`, as one vector."""
-        return self.join(*(
-            total(onto_blocks(t, term[kind], count) for t, term in enumerate(self.terms))
-            for kind, (count, _) in enumerate(self.shapes)
-        ))  # fmt: skip
+    def product(self, x: Floats) -> Floats:
+        matmul = self.machine.matmul
 
-    def pull(self, forces: Sequence[Values]) -> Values:
-        """Σ Jᵀf, for each term's forces (m, r, c)."""
-        return self._sum(lambda t, s, count: transposed_times(s.J, s.index, forces[t], count))
+        def part(t: int, term: Term) -> Floats:
+            own = self.gather(x, term.index)
+            image = matmul(term.J.mT, matmul(term.WJ, own))
+            return self._plus_curvature(t, image, lambda S: matmul(S, own))
 
-    def product(self, x: Values) -> Values:
-        parts = self.split(x)
+        return self.scatter([part(*x) for x in enumerate(self.terms)])
 
-        def force(term: Term) -> Values:
-            used = [(s, part) for s, part in zip(term, parts, strict=True) if s.index.size]
-            return total(sparse_times(s.A, s.index, part) for s, part in used)
+    def diagonal(self) -> Floats:
+        """Its magnitudes, as a flat vector."""
+        parts = [
+            self._plus_curvature(t, (x.J * x.WJ).sum(axis=1), lambda S: S.diagonal(0, 1, 2))
+            for t, x in enumerate(self.terms)
+        ]
+        return abs(self.scatter(parts)[:, 0])
 
-        return self.pull(list(map(force, self.terms)))
-
-    def diagonal(self) -> Values:
-        """Its size, as (size, 1)."""
-
-        def squares(_: int, s: Slots, count: int) -> Values:
-            return sum_by(s.flat(contract("mkrb,mkrb->mkb", s.J, s.A)), s.index.ravel(), count)
-
-        return abs(self._sum(squares))[:, None]
+    def item_matrices(self) -> list[Floats]:
+        """For each term (m, k, block, k, block), to assemble a matrix from."""
+        return [
+            self._plus_curvature(t, self.machine.matmul(x.J.mT, x.WJ), lambda S: S).reshape(
+                *x.index.shape, self.block, -1, self.block
+            )
+            for t, x in enumerate(self.terms)
+        ]

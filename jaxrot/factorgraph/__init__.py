@@ -4,9 +4,14 @@ A residual is a plain JAX function of one item. Its Jacobians come from autodiff
 variables such as points are eliminated first without being asked.
 """
 
+from jaxrot._solver.plan import Plan
+from jaxrot.factorgraph._cost import cost, errors
 from jaxrot.factorgraph._covariance import covariance
 from jaxrot.factorgraph._factors import between, prior
 from jaxrot.factorgraph._graph import Factor, FactorGraph
-from jaxrot.factorgraph._solve import cost, solve
+from jaxrot.factorgraph._solve import analyse, solve
 
-__all__ = ["Factor", "FactorGraph", "between", "cost", "covariance", "prior", "solve"]
+__all__ = [
+    "Factor", "FactorGraph", "Plan", "analyse", "between", "cost", "covariance", "errors", "prior",
+    "solve",
+]  # fmt: skip

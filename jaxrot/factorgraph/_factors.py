@@ -1,57 +1,16 @@
-"""The two commonest factors, with their Jacobians in closed form."""
+"""The two commonest factors."""
 
-from dataclasses import dataclass
-from functools import partial
 from typing import Any, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrot import quat, se2, se3, so2, so3, son
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import Refusal, reporting
-from jaxrot._compiler.products import block_product
-from jaxrot._formulas import rigid
 from jaxrot._solver.manifold import space_of
 from jaxrot._solver.robust import LossName
 from jaxrot.factorgraph._graph import Factor
-
-
-@dataclass(frozen=True)
-class Offset:
-    """The residual log(Z⁻¹g) of one variable g, or log(Z⁻¹a⁻¹b) of two."""
-
-    group: Any
-
-    def _seen(self, a: Array, b: Array) -> Array:
-        """a⁻¹b."""
-        if self.group in (se2, se3):
-            return rigid.relative(b, a)
-        return b - a if self.group is None else self.group.compose(self.group.inverse(a), b)
-
-    @partial(jax.jit, static_argnums=0)
-    def __call__(self, *arguments: Array) -> Array:
-        *variables, measured = arguments
-        g = variables[0] if len(variables) == 1 else self._seen(*variables)
-        if self.group is None:
-            return g - measured
-        r: Array = self.group.minus(g, measured)
-        return son.vee(r) if self.group is son else r
-
-    @partial(jax.jit, static_argnums=0)
-    def linearised(self, *arguments: Array) -> tuple[Array, list[Array]]:
-        *variables, _ = arguments
-        r = self(*arguments).ravel()
-        if self.group in (None, so2):
-            last = carried = jnp.eye(len(r), dtype=r.dtype)
-        else:
-            last = (so3 if self.group is quat else self.group).right_jacobian_inverse(r)
-            back = self._seen(variables[-1], variables[0])
-            carried = block_product(last, self.group.adjoint(back))
-        return r, [-carried, last][-len(variables) :]
+from jaxrot.factorgraph._offset import Offset
 
 
 def _offset(group: Any) -> Offset:

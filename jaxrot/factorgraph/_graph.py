@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ class Factor:
         variables: Pairs (name, indices), with indices of shape (m,) or one index for all.
         args: Arrays, or pytrees of them, with a leading axis m.
         shared: Further arguments that are the same for all items.
-        information: Λ, of shape (m, d, d) or (d, d). By default the identity.
+        information: Λ, of shape (m, d, d) or (d, d). By default the identity. Negative eigenvalues
+            count as 0. An item whose Λ is zero is ignored, even if its residual is NaN.
         loss: ρ, spelled as in `optim.least_squares`. By default c is √d.
     """
 
@@ -55,12 +57,19 @@ def _keyed(**children: Any) -> list[tuple[Any, Any]]:
 def _flatten_factor(factor: Factor) -> tuple[list[tuple[Any, Any]], Hashable]:
     residual, variables, args, shared, information, loss = vars(factor).values()
     indices, names = [index for _, index in variables], tuple(name for name, _ in variables)
-    children = _keyed(variables=indices, args=args, shared=shared, information=information)
-    return children, (residual, names, loss)
+    # A scale that is an array is a leaf. A plain number is part of the structure.
+    has_array = isinstance(loss, tuple) and len(loss) == 2 and not isinstance(loss[1], Real)
+    loss, scale = ((loss[0],), loss[1]) if has_array else (loss, None)
+    arrays = {"args": args, "shared": shared, "information": information, "loss": scale}
+    return _keyed(variables=indices, **arrays), (residual, names, loss, has_array)
 
 
 def _unflatten_factor(static: Any, children: Iterable[Any]) -> Factor:
-    (residual, names, loss), (indices, args, shared, information) = static, children
+    (residual, names, loss, has_array), (indices, args, shared, information, scale) = (
+        static,
+        children,
+    )
+    loss = (*loss, scale) if has_array else loss
     return Factor(residual, list(zip(names, indices, strict=True)), args, shared, information, loss)
 
 

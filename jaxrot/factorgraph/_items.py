@@ -1,62 +1,78 @@
-"""The cost and the derivatives of a factor's items, one small block at a time."""
+"""The cost and the derivatives of one item of a factor."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.sharding import Mesh
+from jax import Array, lax
 
-from jaxrot._compiler.components import total
-from jaxrot._compiler.products import block_product
-from jaxrot._compiler.programs import run_compiled
-from jaxrot._compiler.sharding import map_items, varying
-from jaxrot._formulas.linalg import identity_like, symmetric_part
+from jaxrot._compiler.components import select
+from jaxrot._compiler.products import block_product, short_sum
+from jaxrot._compiler.programs import Program
+from jaxrot._compiler.sharding import varying
+from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.scaling import sqrt
-from jaxrot._solver.backend import Values, on_host
-from jaxrot.factorgraph._checked import tangent_shape
-from jaxrot.factorgraph._layout import Wiring
+from jaxrot._solver.machine import Flags, Floats
+from jaxrot._solver.manifold import tangent_shape
 from jaxrot.factorgraph._residual import Residual
 
 T = TypeVar("T")
-# On the host, items go through compiled code in chunks of two sizes, so new sizes compile nothing.
-_CHUNK, _LARGE_CHUNK = 512, 8192
 
 
 class Item(NamedTuple):
-    variables: list[Values]
-    free: list[Values]
+    variables: list[Floats]
+    free: list[Flags]
     args: Any
-    information: Values | None
+    information: Floats | None
 
 
 class Linearised(NamedTuple):
-    cost: Values
-    force: Values
-    """ρ′Λr."""
-    bend: Values | None
-    """A vector b for which the loss's own curvature takes bbᵀ off the weight."""
-    J: list[Values]
-    """In the nodes' slots, and in the leaves'."""
-    A: list[Values] | None
-    """The weighted J, unless it is J."""
+    """The columns are those of the item's variables, each padded to whole blocks."""
+
+    cost: Floats
+    gradient: Floats
+    diagonal: Floats
+    J: Floats
+    WJ: Floats | None
+    """With the weight W = ρ′Λ. None if that is the identity."""
+    bend: Floats | None
+    """As in `Term`."""
+    is_padding: Flags
+    """Whether it is left out, for it is not finite and its information is zero."""
 
 
-def _weigh(information: Array | None, x: Array) -> Array:
-    if information is None:
+def _inputs(item: Item) -> tuple[list[Floats], Any]:
+    """The variables, and the arguments in their dtype."""
+    dtype = item.variables[0].dtype
+    return item.variables, jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, item.args
+    )
+
+
+def _information(residual: Residual, item: Item) -> Array | None:
+    given = residual.information if item.information is None else item.information
+    return None if given is None else symmetric_part(jnp.asarray(given, item.variables[0].dtype))
+
+
+def _weigh(residual: Residual, item: Item, x: Array) -> Array:
+    if (information := _information(residual, item)) is None:
         return x
-    return block_product(symmetric_part(information), x.reshape(len(x), -1)).reshape(x.shape)
+    return block_product(information, x.reshape(len(x), -1)).reshape(x.shape)
 
 
-def _moved(residual: Residual, item: Item, steps: list[Array]) -> Array:
+def _is_padding(residual: Residual, item: Item, *results: Array) -> Array:
+    if (information := _information(residual, item)) is None:
+        return jnp.bool_(False)
+    return (information == 0).all() & ~jnp.stack([jnp.isfinite(x).all() for x in results]).all()
+
+
+def _moved(residual: Residual, item: Item, steps: list[Array]) -> Item:
     moves = zip(residual.spaces, item.variables, steps, strict=True)
-    variables = [space.plus(g, v.reshape(tangent_shape(space, g.shape))) for space, g, v in moves]
-    r: Array = residual.value(variables, item.args)
-    return r
+    return item._replace(
+        variables=[space.plus(g, v.reshape(tangent_shape(space, g.shape))) for space, g, v in moves]
+    )
 
 
 def _no_steps(residual: Residual, item: Item) -> list[Array]:
@@ -67,89 +83,103 @@ def _no_steps(residual: Residual, item: Item) -> list[Array]:
     return varying([jnp.zeros(size, item.variables[0].dtype) for size in sizes], item)
 
 
-def _cost_of(residual: Residual, item: Item, r: Array) -> Array:
-    return residual.loss.cost(jnp.sum(r * _weigh(item.information, r)))
+def _in_blocks(item: Item, block: int, parts: Sequence[Array]) -> Array:
+    """The columns (..., size) of each variable side by side. A fixed variable's are zero."""
+    padded = (
+        jnp.pad(jnp.where(free, x, 0), [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % block)])
+        for x, free in zip(parts, item.free, strict=True)
+    )
+    return jnp.concatenate(list(padded), axis=-1)
 
 
-def item_cost(residual: Residual, item: Item) -> Array:
-    return _cost_of(residual, item, residual.value(item.variables, item.args))
-
-
-def _in_slots(wiring: Wiring, item: Item, blocks: Sequence[Array]) -> list[Array]:
-    """One block (r, size) for each variable, as the slots (k, r, b) of nodes and of leaves."""
-
-    def placed(size: int, k: int, column: int) -> Array:
-        block = jnp.where(item.free[k], blocks[k], 0)
-        return jnp.pad(block, [(0, 0), (column, size - column - block.shape[1])])
-
-    return [
-        jnp.stack([total(placed(size, *part) for part in slot) for slot in slots])
-        if slots
-        else jnp.zeros((0, len(blocks[0]), size), blocks[0].dtype)
-        for slots, size in zip(*wiring, strict=True)
-    ]
-
-
-def linearise_item(residual: Residual, item: Item, wiring: Wiring) -> Linearised:
-    if residual.linearised is not None:
-        r, blocks = residual.linearised(item.variables, item.args)
+def _jacobian(residual: Residual, item: Item, block: int) -> tuple[Array, Array]:
+    """The residual, and its Jacobian."""
+    if residual.jacobians is not None:
+        r = residual.value(*_inputs(item))
+        parts = residual.jacobians(r, _inputs(item)[1])
     else:
         steps = _no_steps(residual, item)
         mode = jax.jacrev if residual.value.shapes.size < sum(map(len, steps)) else jax.jacfwd
-        blocks, r = mode(lambda v: (_moved(residual, item, v),) * 2, has_aux=True)(steps)
-    force, J = _weigh(item.information, r), _in_slots(wiring, item, blocks)
-    plain = item.information is None and residual.loss.name is None
-    A = [jax.vmap(partial(_weigh, item.information))(x) if x.size else x for x in J]
-    square, bend = jnp.sum(r * force), None
+
+        def twice(steps: list[Array]) -> tuple[Array, ...]:
+            return (residual.value(*_inputs(_moved(residual, item, steps))),) * 2
+
+        parts, r = mode(twice, has_aux=True)(steps)
+    return r, _in_blocks(item, block, parts)
+
+
+def item_error(residual: Residual, item: Item) -> tuple[Array, Array]:
+    """rᵀΛr, and the cost."""
+    r = residual.value(*_inputs(item))
+    square = short_sum(r * _weigh(residual, item, r))
+    return square, residual.loss.cost(square)
+
+
+def item_is_padding(residual: Residual, item: Item) -> Array:
+    return _is_padding(residual, item, residual.value(*_inputs(item)))
+
+
+def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
+    r, J = _jacobian(residual, item, block)
+    is_padding = _is_padding(residual, item, r, J)
+    r, J = jnp.where(is_padding, 0, r), jnp.where(is_padding, 0, J)
+    force, WJ, bend = _weigh(residual, item, r), _weigh(residual, item, J), None
+    square = short_sum(r * force)
     if residual.loss.name is not None:
-        weight, curvature = residual.loss.slopes(square, jnp.bool_(True))
+        weight, curvature = residual.loss.slopes(square)
         bend = sqrt(jnp.maximum(-curvature, 0)) * force
-        force, A = weight * force, [weight * x for x in A]
-    return Linearised(residual.loss.cost(square), force, bend, J, None if plain else A)
+        force, WJ = weight * force, weight * WJ
+    gradient, diagonal = block_product(force[None], J)[0], short_sum(J * WJ)
+    cost = residual.loss.cost(square)
+    return Linearised(cost, gradient, diagonal, J, None if WJ is J else WJ, bend, is_padding)
 
 
-def item_hessian(residual: Residual, item: Item, wiring: Wiring) -> tuple[list[Array], list[Array]]:
-    """The true Hessian as JᵀA, where J only puts each entry in its place."""
-    steps = _no_steps(residual, item)
-    zero, cuts = jnp.concatenate(steps), np.cumsum([len(v) for v in steps])[:-1]
-
-    def cost(step: Array) -> Array:
-        return _cost_of(residual, item, _moved(residual, item, jnp.split(step, cuts)))
-
-    H = jax.hessian(cost)(zero)
-    J, A = (_in_slots(wiring, item, jnp.split(x, cuts, axis=1)) for x in (identity_like(H), H))
-    return J, A
+def item_gradient(residual: Residual, item: Item, block: int) -> tuple[Floats, Floats]:
+    return linearise_item(residual, item, block)[:2]
 
 
-def _mapped(shared: Any, items: Any, function: Any, options: Any, mesh: Mesh | None) -> Any:
-    return map_items(lambda item: function(*shared, item, *options), mesh, items)
+def item_curvature(residual: Residual, item: Item, block: int, exact: bool) -> Array:
+    """Σ fᵢ∇²rᵢ with the force f = ρ′Λr, which is what Gauss and Newton leave out."""
+    r = residual.value(*_inputs(item))
+    force = _weigh(residual, item, r)
+    force *= residual.loss.slopes(short_sum(r * force))[0]
+
+    def work(steps: list[Array]) -> Array:
+        return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps))))
+
+    def gradient_at(r: Array) -> tuple[Array, Array]:
+        J = _in_blocks(item, block, cast(Program, residual.jacobians)(r, _inputs(item)[1]))
+        return block_product(force[None], J)[0], J
+
+    if residual.jacobians is None:
+        parts = jax.hessian(work)(_no_steps(residual, item))
+        S = _in_blocks(item, block, [_in_blocks(item, block, row).T for row in parts])
+    else:  # The Jacobians depend on the variables through r alone.
+        S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
+    # A norm has no second derivative at 0, where it exerts no force either.
+    left_out = (force == 0).all() | _is_padding(residual, item, r) if exact else ~jnp.isfinite(S)
+    return jnp.where(left_out, 0, S)
 
 
-def over_items(
-    function: Callable[..., T],
-    shared: tuple[Any, ...],
-    items: Any,
-    *options: object,
-    mesh: Mesh | None = None,
+def without_padding(
+    mapped: Callable[[Residual, Item], T], residual: Residual, items: Item, is_padding: Flags
 ) -> T:
-    """`function(*shared, item, *options)` of every item, on the host if they are NumPy arrays."""
-    result: T
-    if not on_host(items):
-        result = _mapped(shared, items, function, options, mesh)
-        return result
-    leaves, structure = jax.tree.flatten(items)
-    count, devices = len(leaves[0]), 1 if mesh is None else mesh.size
-    size = devices * (_CHUNK if count < 3 * _LARGE_CHUNK else _LARGE_CHUNK)
+    """`mapped` of many items, with zeros for the padding, and no NaN from it in any derivative.
 
-    def chunk(first: int) -> Any:
-        """The last one is filled up with copies of the last item."""
-        if first + size <= count:
-            part = [x[first : first + size] for x in leaves]
-        else:
-            part = [x.take(np.arange(first, first + size), 0, mode="clip") for x in leaves]
-        arguments = shared, jax.tree.unflatten(structure, part)
-        return run_compiled(_mapped, *arguments, function=function, options=options, mesh=mesh)
+    Padding borrows another item's values, because 0·NaN would reach the arrays that all share.
+    """
+    if residual.information is None and items.information is None:
+        return mapped(residual, items)
+    own = jnp.arange(len(is_padding))
+    source = jnp.where(is_padding, jnp.argmin(is_padding), own)
+    inputs = residual, jax.tree.map(lambda x: jnp.asarray(x)[source], items)
 
-    chunks = [chunk(first) for first in range(0, count, size)]
-    result = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
-    return result
+    def guarded(x: Any) -> Any:
+        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+        return select(is_padding.all(), lax.stop_gradient(x), x) if is_float else x
+
+    results: T = jax.tree.map(
+        lambda y: jnp.where(is_padding.reshape(-1, *[1] * (y.ndim - 1)), 0, y),
+        mapped(*jax.tree.map(guarded, inputs)),
+    )
+    return results

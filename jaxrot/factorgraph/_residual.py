@@ -6,18 +6,16 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrot import son
 from jaxrot._calling.arrays import as_array, float_dtype
-from jaxrot._calling.errors import Refusal
 from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
-from jaxrot._solver.backend import Values
-from jaxrot._solver.manifold import space_of
+from jaxrot._solver.machine import Floats
 from jaxrot._solver.robust import Loss
-from jaxrot.factorgraph._factors import Offset
 from jaxrot.factorgraph._graph import Factor
+from jaxrot.factorgraph._offset import Offset
 
 _Programs: TypeAlias = tuple[Program, Program | None]
 
@@ -25,18 +23,22 @@ _Programs: TypeAlias = tuple[Program, Program | None]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Residual:
-    """What one item of a factor computes, from its variables and its own arguments."""
+    """All that the items of a factor have in common."""
 
     value: Program
-    linearised: Program | None
-    """The value and the Jacobians, where they have a closed form."""
+    """Of one item's variables and its own arguments."""
+    jacobians: Program | None
+    """Of the value and the arguments, where they have a closed form that needs no more."""
+    loss: Loss
+    information: Floats | None
+    """(d, d), if one serves all."""
     spaces: tuple[Any, ...] = field(metadata={"static": True})
-    loss: Loss = field(metadata={"static": True})
 
 
-def _one_item(x: Values) -> Any:
+def _one_item(x: Floats, working: np.dtype[Any]) -> Any:
     """What a residual is traced with, for an array of items."""
-    like = jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype))
+    dtype = working if jnp.issubdtype(x.dtype, jnp.floating) else x.dtype
+    like = jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(dtype))
     if (mesh := jax.sharding.get_abstract_mesh()).empty:
         return like
     if mesh.manual_axes:
@@ -50,16 +52,18 @@ def _programs(label: str, function: Any, shared: Any, example: Any) -> _Programs
         dtype = variables[0].dtype
         return jnp.concatenate([as_array(label, r)[0].astype(dtype).ravel() for r in parts])
 
-    def linearised(variables: list[Array], args: Any) -> Any:
-        return function.linearised(*variables, *args)
+    def jacobians(r: Array, args: Any) -> Any:
+        return function.jacobians(r, *args)[-len(example[0]) :]
 
     try:
-        program = Program.of(value, *example)
+        program = Program.of(value, *example, order=2, reads=shared)
     except (TypeError, ValueError) as error:
         error.add_note(f"This is from the residual of `{label}`, called on one item.")
         raise
-    has_closed_form = isinstance(function, Offset) and function.group is not son
-    return program, Program.of(linearised, *example) if has_closed_form else None
+    if not (isinstance(function, Offset) and function.has_closed_form):
+        return program, None
+    r = _one_item(np.zeros((0, program.shapes.size)), program.shapes.dtype)
+    return program, Program.of(jacobians, r, example[1])
 
 
 @lru_cache(64)
@@ -70,17 +74,17 @@ def _offset_programs(
     return _programs(label, offset, (), jax.tree.unflatten(structure, leaves))
 
 
-def traced_residual(
-    label: str, factor: Factor, args: Any, params: dict[str, Values], spaces: dict[str, Any]
-) -> Residual:
-    function, names = factor.residual, [name for name, _ in factor.variables]
-    own = tuple(spaces[name] for name in names)
-    if isinstance(function, Offset) and space_of(function.group) is not own[0]:
-        raise Refusal(label, f"have the group of {names[0]!r}", function.group)
-    example = jax.tree.map(_one_item, ([params[name] for name in names], args))
-    if isinstance(function, Offset) and jax.sharding.get_abstract_mesh().empty:
+def traced_programs(
+    label: str, factor: Factor, variables: list[Floats], args: Any, working: np.dtype[Any]
+) -> _Programs:
+    """`Residual.value` and `Residual.jacobians`, which compute in the `working` dtype."""
+
+    def own_copy(x: Any) -> Any:
+        """JAX may remember the user's NumPy array in float32."""
+        return x.astype(working) if isinstance(x, np.ndarray) and x.dtype == float else x
+
+    example = jax.tree.map(lambda x: _one_item(x, working), (variables, args))
+    if isinstance(factor.residual, Offset) and jax.sharding.get_abstract_mesh().empty:
         leaves, structure = jax.tree.flatten(example)
-        value, linearised = _offset_programs(label, function, float_dtype(None), structure, *leaves)
-    else:
-        value, linearised = _programs(label, function, factor.shared, example)
-    return Residual(value, linearised, own, Loss.named(factor.loss, value.shapes.size**0.5))
+        return _offset_programs(label, factor.residual, float_dtype(None), structure, *leaves)
+    return _programs(label, factor.residual, jax.tree.map(own_copy, factor.shared), example)

@@ -1,161 +1,76 @@
-"""The cost of a graph, and its optimum."""
+"""The optimum of a graph. `solve` passes it through the stages, each once and in this order.
 
-import warnings
-from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+| stage | where |
+|---|---|
+| check | `_checked`, and `_start` here |
+| analyse | `_solver/analysis` |
+| linearise | `_problem`, with `_items` |
+| linear solve | `_solver/linear` |
+| iterate | `_solver/levenberg` |
+| differentiate | `_derivative` |
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh
 
-from jaxrot._calling.arrays import float_dtype
-from jaxrot._calling.context import check_mesh
-from jaxrot._calling.errors import NotFinite, Refusal, one_of, reporting, whole
+from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.context import check_mesh, is_concrete, is_traced, values_of
+from jaxrot._calling.errors import NotFinite, Refusal, reporting, warn, whole
 from jaxrot._compiler.programs import run_compiled
-from jaxrot._solver.backend import Values
-from jaxrot._solver.levenberg import LEAST_DAMPING, Problem, Solution, implicit_step, minimise
-from jaxrot._solver.linear import Stepper
+from jaxrot._solver.analysis import analysis_of, check_method, fits
+from jaxrot._solver.levenberg import Solution, advance, begin, minimise, unfinished
+from jaxrot._solver.machine import DEVICE, HOST, Floats, Integers, Machine, working_in
+from jaxrot._solver.manifold import group_of
+from jaxrot._solver.plan import Plan
+from jaxrot._solver.start import projected, refuse_unprojected
+from jaxrot._solver.stopping import checked_tolerance, is_positive
 from jaxrot.factorgraph._checked import checked
+from jaxrot.factorgraph._derivative import differentiable, differentiable_eagerly
+from jaxrot.factorgraph._eager import placed, refuse_non_finite
 from jaxrot.factorgraph._graph import FactorGraph
-from jaxrot.factorgraph._items import Linearised
-from jaxrot.factorgraph._model import Model
+from jaxrot.factorgraph._problem import GraphProblem, Params
 
-_TOLERANCE = 1e-9  # The share of the cost that is not worth another factorisation.
-# Points that are barely triangulated need damping. Elsewhere it would only hold back soft modes.
-_FIRST_DAMPING_WITH_LEAVES = 1e-4
+Report: TypeAlias = Callable[[Solution], object]
 _ROUNDING_WARNING = 0.01  # Of the cost, and beyond that in χ²/2.
-Params: TypeAlias = dict[str, Values]
-
-
-def _minimise(
-    model: Model, problem: Problem, start: Params, max_steps: Any, report: Any = None
-) -> Solution:
-    damping = _FIRST_DAMPING_WITH_LEAVES if model.setup.layout.shapes[1][0] else LEAST_DAMPING
-    return minimise(problem, start, max_steps, damping, _TOLERANCE, report)
-
-
-def refuse_non_finite(model: Model, results: Sequence[Any]) -> None:
-    for factor, result in zip(model.factors, results, strict=True):
-        arrays = [x for x in jax.tree.leaves(result) if not np.isfinite(x.sum())]
-        for x in arrays[:1]:
-            item = np.argmin(np.isfinite(x).all(axis=tuple(range(1, x.ndim))))
-            expected = "have a finite residual, derivative and information at `graph.params`"
-            raise Refusal(factor.label, expected, f"NaN or infinity at item {item}", NotFinite)
-
-
-def _rounded(solution: Solution, dtype: np.dtype[Any]) -> Solution:
-    params, cost = jax.tree.map(lambda x: x.astype(dtype), solution[:2])
-    return solution._replace(params=params, cost=cost)
-
-
-def _solve_on_host(
-    model: Model, start: Params, max_steps: int, dtype: np.dtype[Any], report: Any
-) -> Solution:
-    # A trial's cost comes from its linearisation, which the next step needs anyway.
-    recent: deque[tuple[Params, list[Linearised]]] = deque(maxlen=1)
-
-    def linearised(params: Params) -> list[Linearised]:
-        if not recent or recent[0][0] is not params:
-            recent.append((params, model.linearise(params)))
-        return recent[0][1]
-
-    def cost(params: Params) -> Values:
-        return model.total([x.cost for x in linearised(params)], params)
-
-    refuse_non_finite(model, linearised(start))
-    stepper = Stepper()
-    problem = Problem(
-        cost,
-        model.plus,
-        lambda x, *state: model.propose(stepper, x, linearised(x), *state),
-        model.magnitudes,
-    )
-    found = _minimise(model, problem, start, max_steps, report)
-    if found.cost.dtype == dtype:
-        return found
-    stored = cost(jax.tree.map(lambda x: x.astype(dtype).astype(x.dtype), found.params))
-    if stored - found.cost > _ROUNDING_WARNING * (found.cost + 1):
-        warnings.warn(
-            f"Rounding the optimum to {dtype} raises its cost from {found.cost:.6g} to {stored:.6g}"
-            ". Turn on jax_enable_x64 and pass float64, or move the origin close to the data.",
-            stacklevel=4,
-        )
-    return _rounded(found._replace(cost=stored), dtype)
-
-
-def _gradient(inputs: tuple[Model, Params], step: Array) -> Array:
-    model, params = inputs
-    gradient: Array = jax.grad(lambda v: model.cost(model.plus(params, v)))(step)
-    return gradient
-
-
-def _solve_hessian(inputs: tuple[Model, Params], _: object, b: Array) -> Values:
-    model, params = inputs
-    system = model.hessian(params)
-    diagonal = system.diagonal()
-    rhs = jnp.where(diagonal == 0, 0, b[:, None])
-    return model.inverse(params, system, diagonal, LEAST_DAMPING).solve(rhs)[0][:, 0]
-
-
-def _solve_on_device(
-    model: Model, given: Params, max_steps: Array, dtype: np.dtype[Any]
-) -> Solution:
-    model, given = model.on_every_shard(given)
-    constant, start = lax.stop_gradient((model, given))
-    problem = Problem(
-        constant.cost,
-        constant.plus,
-        lambda x, *state: constant.propose(Stepper(), x, constant.linearise(x), *state),
-        constant.magnitudes,
-    )
-    found = _minimise(model, problem, start, max_steps)
-    params = model.unless_fixed(found.params, given)  # Which keep their derivative.
-    zero = jnp.zeros_like(constant.magnitudes(start))
-    params = model.plus(params, implicit_step(zero, (model, params), _gradient, _solve_hessian))
-    return _rounded(found._replace(params=params, cost=model.cost(params)), dtype)
-
-
-@reporting
-def cost(graph: FactorGraph) -> Array:
-    """The sum of the factors' costs at `graph.params`. It is NaN if a residual is."""
-    with checked(graph) as (given, concrete):
-        model = Model.of(given, method=None)
-        if concrete:
-            value = model.cost(given.params)
-        else:
-            value = run_compiled(Model.cost, *model.on_every_shard(given.params))
-    return cast(Array, jax.device_put(value.astype(given.dtype)))
 
 
 @reporting
 def solve(
     graph: FactorGraph,
     *,
-    linear_solver: str = "auto",
+    linear_solver: str | Plan = "auto",
     max_steps: int = 100,
+    tolerance: ArrayLike | None = None,
     mesh: Mesh | None = None,
-    on_progress: Callable[[Solution], object] | None = None,
+    on_progress: Report | None = None,
 ) -> Solution:
     """The `params` of least `cost`, by sparse Levenberg–Marquardt from `graph.params`.
 
     It holds no gauge by itself, and converges where one is free. It works under `jit` and `vmap`,
-    and is differentiable in `args`, `shared`, `information` and the fixed values.
+    and is differentiable in `args`, `shared`, `information`, the losses' scales and the fixed values.
 
-    Called eagerly it works in float64 and factorises on the host, so a graph of a new size compiles
-    nothing. Traced, it is one program on the device.
+    Called eagerly it works in float64, and on a CPU a graph of a new size compiles nothing. Traced,
+    it is one program on the device, whose length does not depend on the graph.
 
     Args:
-        graph: The variables and the factors.
+        graph: The variables and the factors. Free variables are first projected onto their groups.
         linear_solver: `"direct"` is a sparse Cholesky factorisation. `"cg"` is preconditioned
             conjugate gradients, which need less memory. `"auto"` is direct up to ten million
-            items. Traced indices cannot be factorised, and always get `"cg"`.
+            items. Traced indices get `"cg"`, unless this is their `Plan` from `analyse`.
         max_steps: The most steps to try.
+        tolerance: Stop when an undamped step gains, and the model promises, less than this share
+            of the cost. By default that is rounding for up to 100 unknowns, and 1e-9 for more.
         mesh: Devices to share the factors between, in one process or several.
         on_progress: Called with the `Solution` so far after each step. Not under `jit`.
 
+    >>> import jax.numpy as jnp
     >>> from jaxrot import so3
     >>> from jaxrot.factorgraph import between
     >>> edge = between(so3, "R", [[0, 1]], so3.about_z(jnp.array([0.5])))
@@ -163,26 +78,118 @@ def solve(
     >>> round(float(so3.angle(solve(graph).params["R"][1])), 5)
     0.5
     """
-    one_of("linear_solver", linear_solver, ("auto", "direct", "cg"))
-    max_steps = whole("max_steps", max_steps, minimum=0)
+    check_method(linear_solver)
     check_mesh(mesh)
-    callers_x64 = float_dtype(None) == np.float64
+    max_steps = whole("max_steps", max_steps, minimum=0)
+    problem = checked(graph)
+    is_valid = problem.is_valid & fits(linear_solver, problem.layout.blocks, problem.blocks)
+    problem = replace(problem, is_valid=is_valid, mesh=mesh)
+    stop_at = partial(checked_tolerance, tolerance, problem.layout.unknowns)
 
-    def report(solution: Solution) -> None:
-        with jax.enable_x64(callers_x64):
-            cast(Any, on_progress)(jax.device_put(_rounded(solution, given.dtype)))
+    if is_concrete(problem, stop_at(problem.working)):
+        wide = placed(graph, problem, linear_solver)
+        if wide.machine is HOST or not is_traced(problem):
+            found, exact = _solve_eagerly(
+                values_of(wide), linear_solver, stop_at(wide.working), max_steps, on_progress
+            )
+            if is_traced(problem) and problem.factors:
+                return differentiable_eagerly(problem, wide, linear_solver, found, exact)
+            return found
+    if on_progress is not None:
+        raise Refusal("on_progress", "be None under jit and vmap", repr(on_progress))
+    problem = problem.analysed(linear_solver) if problem.factors else problem
+    return run_compiled(_solve_traced, problem, stop_at(problem.working), max_steps)
 
-    with checked(graph) as (given, concrete):
-        model = Model.of(given, linear_solver, mesh)
-        if not concrete and on_progress is not None:
-            raise Refusal("on_progress", "be None under jit, vmap and grad", repr(on_progress))
-        start, dtype = given.params, given.dtype
-        if not given.factors:
-            nothing: Any = np.zeros(()), np.int32(0), np.True_
-            found = _rounded(Solution(start, *nothing), dtype)
-        elif concrete:
-            found = _solve_on_host(model, start, max_steps, dtype, on_progress and report)
-        else:
-            found = run_compiled(_solve_on_device, model, start, max_steps, dtype=dtype)
-    solution: Solution = jax.device_put(found)
-    return solution
+
+@reporting
+def analyse(graph: FactorGraph) -> Plan:
+    """The analysis of a graph's concrete indices, to pass to `solve` as `linear_solver`.
+
+    With it the graph and its plan may both be arguments of `jit`, and the solve is still direct.
+    It holds for any graph with the same shapes and indices, whatever its values and `fixed`.
+    """
+    problem = checked(graph)
+    if is_traced(problem.blocks):
+        raise Refusal("graph", "have concrete indices", "traced ones. Analyse it outside jit")
+    analysis = analysis_of(problem.layout.blocks, problem.layout.block, problem.blocks)
+    plan: Plan = jax.device_put(analysis.coarse_plan())
+    return plan
+
+
+def _start(problem: GraphProblem, machine: Machine) -> Params:
+    """Free variables on their groups, or NaN where they cannot be."""
+    groups = {name: group_of(space) for name, space in problem.spaces}
+    start = {name: projected(machine, groups[name], x) for name, x in problem.params.items()}
+    return replace(problem, machine=machine).hold(start)
+
+
+def _rounded(solution: Solution, dtype: np.dtype[Any]) -> Solution:
+    params, cost = jax.tree.map(lambda x: x.astype(dtype), solution[:2])
+    return solution._replace(params=params, cost=cost)
+
+
+def _already_solved(problem: GraphProblem, start: Params) -> Solution:
+    nothing: Any = np.zeros((), problem.working), np.int32(0), np.True_
+    return _rounded(Solution(start, *nothing), problem.dtype)
+
+
+def _solve_traced(problem: GraphProblem, tolerance: Floats, max_steps: Integers) -> Solution:
+    problem = replace(problem.on_every_shard(), is_valid=problem.is_valid & is_positive(tolerance))
+    constant = lax.stop_gradient(problem)
+    start = _start(constant, DEVICE)
+    if not problem.factors:
+        return _already_solved(problem, problem.hold(start))
+    found = minimise(constant, start, problem.first_damping, tolerance, max_steps)
+    params = jax.tree.map(partial(DEVICE.nan_unless, problem.is_valid), found.params)
+    return _rounded(differentiable(problem, found._replace(params=params)), problem.dtype)
+
+
+def _solve_eagerly(
+    problem: GraphProblem,
+    method: str | Plan,
+    tolerance: Floats,
+    max_steps: int,
+    report: Report | None,
+) -> tuple[Solution, Params]:
+    """A Python loop, which can report and be interrupted. It also gives the unrounded optimum."""
+
+    def run(stage: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        if problem.machine is HOST:
+            return stage(problem, *arguments, **options)
+        return run_compiled(stage, problem, *arguments, **options)
+
+    with working_in(problem.working):
+        start = _start(problem, HOST)
+        if not problem.factors:
+            return jax.device_put(_already_solved(problem, start)), start
+        problem = problem.analysed(method)
+        problem = problem if problem.machine is HOST else jax.device_put(problem)
+        state = run(begin, start, damping=problem.first_damping)
+        if not np.isfinite(state.at.cost + state.at.diagonal.sum()):
+            for name, x in start.items():
+                refuse_unprojected(f"graph.params[{name!r}]", x, NotFinite)
+            refuse_non_finite(values_of(problem), start)
+    while unfinished(state, max_steps):
+        with working_in(problem.working):
+            state = run(advance, state, tolerance)
+            so_far = report and _rounded(state.solution, problem.dtype)
+        if report is not None:
+            report(jax.device_put(so_far))
+    with working_in(problem.working):
+        found = _as_stored(problem, state.solution)
+    return jax.device_put(found), state.params
+
+
+def _as_stored(problem: GraphProblem, found: Solution) -> Solution:
+    """Rounded to the caller's dtype, with the cost that it then has."""
+    if problem.dtype == problem.working:
+        return found
+    rounded = values_of(_rounded(found, problem.dtype))
+    stored = replace(values_of(problem), given=rounded.params, machine=HOST).errors()[1]
+    if stored - found.cost > _ROUNDING_WARNING * (found.cost + 1):
+        warn(
+            f"Rounding the optimum to {problem.dtype} raises its cost from {found.cost:.6g} to "
+            f"{stored:.6g}. Turn on jax_enable_x64 and pass float64, or move the origin close to "
+            "the data."
+        )
+    return rounded._replace(cost=stored.astype(problem.dtype))

@@ -6,88 +6,133 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxrot._calling.arrays import as_array, common_dtype, working_dtype
+from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
+from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal, reporting, whole
 from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
+from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
-from jaxrot._formulas.linalg import identity_like
 from jaxrot._formulas.scaling import eps
-from jaxrot._solver.levenberg import Problem, Proposal, Solution, implicit_step, minimise
-from jaxrot._solver.manifold import Manifold
+from jaxrot._solver.dense import Dense
+from jaxrot._solver.derivative import optimum_tangent
+from jaxrot._solver.levenberg import FIRST_DAMPING, Linearisation, Solution, minimise
+from jaxrot._solver.machine import DEVICE, HOST, Floats, Machine
+from jaxrot._solver.manifold import Manifold, group_of, item_rank
 from jaxrot._solver.robust import Loss, LossName
-
-_FIRST_DAMPING = 1e-4
-
-
-def _equilibrate(H: Array) -> tuple[Array, Array]:
-    """H scaled to a unit diagonal, and the scale, so that the parameters' units do not matter."""
-    diagonal = abs(jnp.diagonal(H))
-    scale = lax.rsqrt(jnp.where(diagonal == 0, 1, diagonal))
-    return scale[:, None] * H * scale[None], scale
-
-
-def _solve_hessian(_: object, product: Callable[[Array], Array], b: Array) -> Array:
-    """Leaves out the directions along which the optimum is not unique."""
-    H, scale = _equilibrate(jax.vmap(product)(varying(jnp.eye(len(b), dtype=b.dtype), b)))
-    return scale * matmul(jnp.linalg.pinv(H, rtol=4 * eps(b), hermitian=True), scale * b)
+from jaxrot._solver.start import projected, refuse_unprojected
+from jaxrot._solver.stopping import checked_tolerance, is_positive
+from jaxrot._solver.system import System, Term
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Dense:
-    """A problem whose steps are flat vectors."""
+class _DenseProblem:
+    """To the linear solver it is one item, on one block."""
 
     residuals: Program
+    loss: Loss
     manifold: Manifold = field(metadata={"static": True})
-    loss: Loss = field(metadata={"static": True})
+    machine = DEVICE
+    solver = Dense()
 
-    def zero(self, params: Any) -> Array:
+    def _zero(self, params: Any) -> Array:
         zero: Array = ravel_pytree(self.manifold.zeros(params))[0]
         return varying(zero, params)
 
-    def plus(self, params: Any, step: Array) -> Any:
+    def hold(self, params: Any) -> Any:
+        return params
+
+    def plus(self, params: Any, step: Floats) -> Any:
         return self.manifold.plus(params, ravel_pytree(self.manifold.zeros(params))[1](step))
 
-    def cost(self, params: Any) -> Array:
-        return self.loss.cost(self.residuals(params) ** 2)
+    def cost_and_gradient(self, params: Any) -> tuple[Floats, Floats]:
+        def cost(step: Array) -> Array:
+            return self.loss.cost(self.residuals(self.plus(params, step)) ** 2)
 
-    def propose(self, params: Any, damping: Array, close: Array) -> Proposal:
-        linearise = jax.jacfwd(lambda v: (self.residuals(self.plus(params, v)),) * 2, has_aux=True)
-        J, r = linearise(self.zero(params))
-        weights, bends = self.loss.slopes(r * r, close)
-        gradient, H = matmul(weights * r, J), matmul(J.T, (weights + bends * r * r)[:, None] * J)
-        diagonal, (H, scale) = abs(jnp.diagonal(H)), _equilibrate(H)
-        # With less damping than this, rounding could make H indefinite.
-        factor = cho_factor(H + (damping + 4 * eps(H)) * identity_like(H))
-        step = -scale * cho_solve(factor, scale * gradient)
-        return Proposal(step, gradient, diagonal, jnp.bool_(True))
+        both: tuple[Array, Array] = jax.value_and_grad(cost)(self._zero(params))
+        return both
+
+    def linearise(self, params: Any) -> Linearisation:
+        both = jax.jacfwd(lambda v: (self.residuals(self.plus(params, v)),) * 2, has_aux=True)
+        J, r = both(self._zero(params))
+        weights = self.loss.slopes(r * r)[0]
+        WJ = weights[:, None] * J
+        system = System(
+            [Term(np.zeros((1, 1), np.int32), J[None], WJ[None])], 1, J.shape[1], DEVICE
+        )
+        magnitudes = ravel_pytree(self.manifold.magnitudes(params))[0]
+        return Linearisation(
+            self.loss.cost(r * r), matmul(r, WJ), system, (J * WJ).sum(0), magnitudes
+        )
+
+    def curvature(self, params: Any, exact: bool = False) -> list[Floats | None]:
+        """That of the loss too, which acts on each entry apart."""
+        r = self.residuals(params)
+        weights, bends = self.loss.slopes(r * r)
+
+        def beyond_gauss_newton(step: Array) -> Array:
+            change = self.residuals(self.plus(params, step)) - r
+            work = weights * r * change
+            return jnp.sum(work if self.loss.name is None else work + bends * (r * change) ** 2 / 2)
+
+        try:
+            S = jax.hessian(beyond_gauss_newton)(self._zero(params))
+        except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
+            return [None]
+        return [jnp.where(jnp.isfinite(S), S, 0)[None]]
 
 
-def _gradient(inputs: tuple[_Dense, Any], step: Array) -> Array:
-    dense, params = inputs
-    gradient: Array = jax.grad(lambda v: dense.cost(dense.plus(params, v)))(step)
-    return gradient
+def _solve_hessian(product: Callable[[Floats], Floats], b: Floats) -> Floats:
+    """Leaves out the directions along which the optimum is not unique."""
+    H = jnp.asarray(jax.vmap(product)(varying(jnp.eye(len(b), dtype=b.dtype), b)))
+    # At a unit diagonal, so that the parameters' units do not matter.
+    diagonal = abs(jnp.diagonal(H))
+    scale = lax.rsqrt(jnp.where(diagonal == 0, 1, diagonal))
+    inverse = jnp.linalg.pinv(scale[:, None] * H * scale[None], rtol=4 * eps(b), hermitian=True)
+    return scale * matmul(inverse, scale * b)
+
+
+def _tangent(
+    optimum: tuple[Any, Floats], problem: _DenseProblem, change: Any
+) -> tuple[Any, Floats]:
+    gradient = _DenseProblem.cost_and_gradient
+    return optimum_tangent(problem, change, optimum[0], gradient, _solve_hessian)
+
+
+def _start(machine: Machine, manifold: Manifold, init: Any) -> Any:
+    """On the groups. A start that cannot be projected is refused, or NaN on the device."""
+    paths, structure = jax.tree.flatten_with_path(init)
+    leaves = []
+    for (path, x), space in zip(paths, manifold.spaces, strict=True):
+        item = x.shape[x.ndim - item_rank(space) :]
+        g = projected(machine, group_of(space), x.reshape(-1, *item))
+        if machine is HOST:
+            refuse_unprojected(f"init{jax.tree_util.keystr(path)}", g)
+        leaves.append(g.reshape(x.shape))
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _solve(
-    program: Program, start: Any, max_steps: Array, manifold: Manifold, loss: Loss, dtype: Any
+    problem: _DenseProblem,
+    init: Any,
+    tolerance: Floats,
+    max_steps: Array,
+    dtype: Any,
+    project: bool,
 ) -> Solution:
-    def magnitudes(params: Any) -> Array:
-        return jnp.maximum(*(ravel_pytree(manifold.magnitudes(x))[0] for x in (params, start)))
-
-    dense = _Dense(program, manifold, loss)
-    constant = lax.stop_gradient(dense)
-    problem = Problem(constant.cost, constant.plus, constant.propose, magnitudes)
-    found = minimise(problem, manifold.project(start), max_steps, _FIRST_DAMPING)
-    step = implicit_step(dense.zero(found.params), (dense, found.params), _gradient, _solve_hessian)
-    params = dense.plus(found.params, step)
-    params, cost = jax.tree.map(lambda x: x.astype(dtype), (params, dense.cost(params)))
+    start = _start(DEVICE, problem.manifold, init) if project else init
+    is_valid = is_positive(tolerance) & is_positive(problem.loss.scale)
+    start = jax.tree.map(lambda x: DEVICE.nan_unless(is_valid, x), start)
+    found = minimise(lax.stop_gradient(problem), start, FIRST_DAMPING, tolerance, max_steps)
+    optimum = found.params, DEVICE.nan_unless(is_valid, found.cost)
+    optimum = implicit(optimum, problem, _tangent, skip_zeros=True)
+    params, cost = jax.tree.map(lambda x: x.astype(dtype), optimum)
     return found._replace(params=params, cost=cost)
 
 
@@ -107,6 +152,7 @@ def least_squares(
     *,
     loss: LossName = None,
     max_steps: int = 100,
+    tolerance: ArrayLike | None = None,
 ) -> Solution:
     """Minimise ½ Σ ρ(r²) over the entries r of `residual(params, *args)`, by Levenberg–Marquardt.
 
@@ -116,12 +162,15 @@ def least_squares(
 
     Args:
         residual: Returns an array or a pytree of arrays.
-        init: The parameters to start from.
+        init: The parameters to start from. They are first projected onto their groups.
         groups: The group of each parameter, as in the module's help.
         args: Further arguments of `residual`.
         loss: `None` for ρ(s) = s, `"huber"`, `"cauchy"`, or a name with the size of residual at
-            which it sets in, such as `("huber", 0.1)`. By default that size is 1.
+            which it sets in, such as `("huber", 0.1)`. By default that size is 1. It may be an
+            array, in which the result is differentiable.
         max_steps: The most steps to try.
+        tolerance: Stop when an undamped step gains, and the model promises, less than this share
+            of the cost. By default it goes on to rounding.
 
     >>> from jaxrot import so3
     >>> def residual(R, target):
@@ -138,19 +187,21 @@ def least_squares(
     if not any(x.size for x, _ in arrays):
         raise Refusal("init", "hold at least one number", repr(init))
     dtype = common_dtype([x.dtype for x, typed in arrays if typed])
-    start = jax.tree.unflatten(structure, [jnp.asarray(x, working_dtype(dtype)) for x, _ in arrays])
+    start = jax.tree.unflatten(structure, [x.astype(working_dtype(dtype)) for x, _ in arrays])
     manifold = Manifold.of(groups, start)
 
     def residuals(params: Any) -> Array:
         parts = [as_array("residual", r)[0] for r in jax.tree.leaves(residual(params, *args))]
         return jnp.concatenate([replicated(r).astype(working_dtype(dtype)).ravel() for r in parts])
 
-    start = jax.tree.map(replicated, lax.stop_gradient(start))
-    program = Program.of(residuals, start)
-    if jax.sharding.get_abstract_mesh().manual_axes:  # The solution varies as the data do.
-        start = varying(start, program)
-        program = Program.of(residuals, start)
+    start = values_of(jax.tree.map(replicated, start))
+    program = Program.of(residuals, start, order=2, reads=args)
     _check_size(sum(v.size for v in jax.tree.leaves(manifold.shapes(start))), program.shapes.size)
-    return run_compiled(
-        _solve, program, start, max_steps, manifold=manifold, loss=robust, dtype=dtype
-    )
+    if not (project := is_traced(start)):
+        start = _start(HOST, manifold, start)
+    if jax.sharding.get_abstract_mesh().manual_axes:  # The solution varies as the data do.
+        start = varying(start, program, robust)
+        program = Program.of(residuals, start, order=2, reads=args)
+    problem = _DenseProblem(program, robust, manifold)
+    stop_at = checked_tolerance(tolerance, 0, working_dtype(dtype))
+    return run_compiled(_solve, problem, start, stop_at, max_steps, dtype=dtype, project=project)

@@ -1,8 +1,19 @@
 """Pose graphs in SE(2) and SE(3): g2o files, and a sparse, differentiable solver."""
 
 from jaxrot._solver.levenberg import Solution
+from jaxrot._solver.plan import Plan
 from jaxrot.posegraph._g2o import read_g2o, write_g2o
-from jaxrot.posegraph._graph import PoseGraph, cost
-from jaxrot.posegraph._solve import solve
+from jaxrot.posegraph._graph import PoseGraph, cost, errors
+from jaxrot.posegraph._solve import analyse, solve
 
-__all__ = ["PoseGraph", "Solution", "cost", "read_g2o", "solve", "write_g2o"]
+__all__ = [
+    "Plan",
+    "PoseGraph",
+    "Solution",
+    "analyse",
+    "cost",
+    "errors",
+    "read_g2o",
+    "solve",
+    "write_g2o",
+]

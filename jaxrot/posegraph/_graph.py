@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +11,13 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxrot import factorgraph, se2, se3
-from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, concrete, working_dtype
-from jaxrot._calling.context import is_staging, is_traced
+from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, concrete
+from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal, reporting
 from jaxrot._compiler.sharding import replicated
-from jaxrot._solver.backend import Values
+from jaxrot._solver.machine import Flags, Floats, Integers
 from jaxrot._solver.robust import LossName
+from jaxrot._solver.start import are_poses
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,8 @@ class PoseGraph:
         poses: (N, 4, 4) in SE(3), or (N, 3, 3) in SE(2).
         edges: (E, 2) integers (i, j), which index `poses`.
         measurements: One pose for each edge, a measurement Z of Tᵢ⁻¹Tⱼ.
-        information: (E, 6, 6) or (E, 3, 3) inverse covariances, translation first.
+        information: (E, 6, 6) or (E, 3, 3) inverse covariances, translation first. An edge
+            whose information is zero is ignored, so graphs can be padded.
         ids: The (N,) numbers that the poses have in a file, by default 0, 1, …. They are a static
             NumPy array, so they keep their 64 bits whatever JAX's precision.
         fixed: An (N,) mask of the poses that `solve` must not move, by default none.
@@ -61,13 +62,13 @@ jax.tree_util.register_pytree_with_keys(PoseGraph, _flatten, _unflatten)
 
 
 class Arrays(NamedTuple):
-    """A checked graph, in NumPy's float64 if nothing is traced. Concrete indices stay NumPy's."""
+    """A checked graph, whose arrays are NumPy's unless they are traced."""
 
-    poses: Values
-    edges: Values
-    measurements: Values
-    information: Values
-    fixed: Values
+    poses: Floats
+    edges: Integers
+    measurements: Floats
+    information: Floats
+    fixed: Flags
 
     @property
     def group(self) -> Any:
@@ -121,17 +122,11 @@ def as_arrays(graph: PoseGraph) -> tuple[Arrays, np.dtype[Any]]:
     fields = validate(graph)
     typed = [as_array(k, getattr(graph, k)) for k in ("poses", "measurements", "information")]
     dtype = common_dtype([x.dtype for x, keep in typed if keep])
-    edges, fixed = (
-        x if is_traced(x) else np.asarray(x) for x in (fields["edges"], fields["fixed"])
-    )
-    traced = is_staging() or is_traced(fields)
-    convert: Any = (
-        partial(jnp.asarray, dtype=working_dtype(dtype))
-        if traced
-        else partial(np.asarray, dtype=float)
-    )
-    poses, measurements, information = (convert(replicated(x) if traced else x) for x, _ in typed)
-    return Arrays(poses, edges, measurements, information, fixed), dtype
+    given = (fields[name] for name in Arrays._fields)
+    arrays = Arrays(*(replicated(x) if is_traced(x) else np.asarray(x) for x in given))
+    if not is_traced(values_of(arrays.measurements)):  # Otherwise the factor's own check serves.
+        are_poses("graph.measurements", arrays.measurements, arrays.information)
+    return arrays, dtype
 
 
 @reporting
@@ -139,3 +134,10 @@ def cost(graph: PoseGraph) -> Array:
     """½ Σ rᵀΛr over the edges, with r = log(Z⁻¹Tᵢ⁻¹Tⱼ) and Λ the information matrix."""
     arrays, dtype = as_arrays(graph)
     return factorgraph.cost(arrays.as_factors(dtype))
+
+
+@reporting
+def errors(graph: PoseGraph) -> Array:
+    """rᵀΛr for each edge (E,). If Λ is right they follow χ², so large ones mark false edges."""
+    arrays, dtype = as_arrays(graph)
+    return factorgraph.errors(arrays.as_factors(dtype))[0]

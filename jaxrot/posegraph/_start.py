@@ -1,118 +1,132 @@
 """The chordal start: rotations as free matrices by linear least squares, and then translations."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrot import son
 from jaxrot._formulas.scaling import eps
-from jaxrot._solver.backend import Values, iterate, namespace, on_host, sum_by, times
-from jaxrot._solver.linear import LinearSolver
-from jaxrot._solver.system import Slots, System
+from jaxrot._solver.linear import Damped, LinearSolver
+from jaxrot._solver.machine import HOST, Flags, Floats, Integers, Machine
+from jaxrot._solver.start import nearest_rotations
+from jaxrot._solver.system import System, Term
 from jaxrot.posegraph._graph import Arrays
 
 _REWEIGHTINGS = 8
 _FAINT = 1e-6  # An edge never counts for less, so that it still keeps the graph connected.
-_TOLERANCE = 1e-10
-Fit: TypeAlias = Callable[[Values], tuple[Values, Values]]
 
 
-def _links(graph: Arrays, transport: Values) -> Values:
+class _Fit(NamedTuple):
+    """The linear problem xⱼ ≈ transport·xᵢ + offset, with x known at the fixed poses."""
+
+    transport: Floats
+    offsets: Floats
+    known: Floats
+    precision: Floats
+
+
+class _State(NamedTuple):
+    fit: _Fit
+    x: Floats
+    rotations: Floats
+    trust: Floats
+    """In each edge, from the rotations."""
+    agreement: Floats
+    turn: Integers
+
+
+def _links(machine: Machine, graph: Arrays, transport: Floats) -> Floats:
     """The orthogonal transport from each pose to the next, or the identity if no edge has it."""
-    xp, (i, j), count = namespace(transport), graph.edges.T, len(graph.poses)
+    xp, (i, j), count = machine.xp, graph.edges.T, len(graph.poses)
     forwards = xp.where((i < j)[:, None, None], transport, transport.mT)
     place = xp.where(abs(i - j) == 1, xp.minimum(i, j), count)
-    sums, found = (sum_by(x, place, count + 1)[:-1] for x in (forwards, xp.ones_like(forwards)))
-    return xp.where(
-        found > 0, sums / xp.maximum(found, 1), np.eye(sums.shape[-1], dtype=sums.dtype)[None]
+    sums, found = (
+        machine.segment_sum(x, place, count + 1)[:-1] for x in (forwards, xp.ones_like(forwards))
     )
+    one = np.eye(sums.shape[-1], dtype=sums.dtype)[None]
+    links: Floats = xp.where(found > 0, sums / xp.maximum(found, 1), one)
+    return links
 
 
-def _fit(
-    graph: Arrays,
-    solver: LinearSolver,
-    transport: Values,
-    offsets: Values,
-    known: Values,
-    precision: Values,
-) -> Fit:
-    """The linear problem xⱼ ≈ transport·xᵢ + offset, with x known at the fixed poses.
+def _solve(
+    machine: Machine, solver: LinearSolver, graph: Arrays, fit: _Fit, weights: Floats
+) -> tuple[Floats, Floats]:
+    """x, and each edge's squared residual."""
+    xp, b, (i, j) = machine.xp, fit.transport.shape[-1], graph.edges.T
+    one = xp.zeros_like(fit.transport) + np.eye(b, dtype=weights.dtype)[None]
+    J = xp.concatenate([-fit.transport, one], axis=2)
+    J = xp.where(graph.fixed[graph.edges].repeat(b, axis=1)[:, None], 0, J)
+    WJ, start = weights[:, None, None] * J, xp.where(graph.fixed[:, None, None], fit.known, 0)
+    links = None if solver.is_direct else _links(machine, graph, fit.transport)
+    system = System([Term(graph.edges, J, WJ)], len(start), b, machine, links)
 
-    The result maps the trust in each edge to the solution, and each edge's squared residual.
-    """
-    xp, (m, b, _), (i, j) = namespace(transport), transport.shape, graph.edges.T
-    J = xp.stack([-transport, 0 * transport + np.eye(b, dtype=transport.dtype)[None]], axis=1)
-    J = xp.where(graph.fixed[graph.edges][:, :, None, None], 0, J)
-    no_leaves = Slots(np.zeros((m, 0), np.int32), *[xp.zeros((m, 0, b, 0), J.dtype)] * 2)
-    precision = xp.where(precision > 0, precision, _FAINT * precision.mean() + eps(precision))
-    start = xp.where(graph.fixed[:, None, None], known, 0)
+    def misfit(x: Floats) -> Floats:
+        return machine.matmul(fit.transport, x[i]) + fit.offsets - x[j]
 
-    def misfit(x: Values) -> Values:
-        return times(transport, x[i]) + offsets - x[j]
-
-    def fit(trust: Values) -> tuple[Values, Values]:
-        weights = (trust * precision)[:, None, None]
-        terms = [(Slots(graph.edges, J, weights[:, None] * J), no_leaves)]
-        system = System(terms, ((len(start), b), (0, 0)))
-        inverse = solver.inverse(system, system.diagonal(), 0.0, partial(_links, graph, transport))
-        change, _ = inverse.solve(
-            system.pull([weights * misfit(start)]), _TOLERANCE if xp is np else None
-        )
-        x = start + change.reshape(start.shape)
-        return x, (misfit(x) ** 2).sum(axis=(-2, -1))
-
-    return fit
+    matrix = Damped.of(system, system.diagonal(), solver)
+    rhs = system.scatter([machine.matmul(WJ.mT, misfit(start))])
+    if matrix.needs_refining:
+        change = matrix.solve(matrix.factorise(matrix.no_factor()).factor, rhs, eps(rhs) ** 0.75)[0]
+    else:  # Every component has a fixed pose, so the matrix is positive definite.
+        change = solver.substitute(solver.factorise(system, matrix.shift)[0], rhs)
+    x = start + change.reshape(start.shape)
+    return x, (misfit(x) ** 2).sum(axis=(1, 2))
 
 
-def _reweighted(fit: Fit, closures: Values, trust: Values, x: Values) -> tuple[Values, Values]:
-    """Start from the backbone, and let each other edge in as far as it agrees with the rest."""
-    xp = namespace(trust)
-
-    def refit(state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
-        x, squares = fit(xp.where(closures, xp.maximum(state[1], _FAINT), 1))
-        ranked = xp.sort(xp.where(closures, squares, np.inf))
-        typical = ranked[closures.sum() * 3 // 4] + eps(squares)
-        return x, trust / (1 + squares / (4 * typical)) ** 2, state[2] + 1
-
-    start = x, xp.zeros_like(trust), np.int32(0)
-    return iterate(lambda state: state[2] < _REWEIGHTINGS, refit, start)[:2]
-
-
-def _nearest_rotations(M: Values) -> Values:
-    if not on_host(M):
-        return son.project(M)
-    M = np.nan_to_num(M)
-    if M.shape[-1] == 2:  # An SVD would take a twentieth of the whole solve.
-        z = np.exp(1j * np.arctan2(M[:, 1, 0] - M[:, 0, 1], M[:, 0, 0] + M[:, 1, 1]))
-        return np.stack([z.real, -z.imag, z.imag, z.real], axis=-1).reshape(M.shape)
-    U, _, Vt = np.linalg.svd(M)
-    U[..., -1] *= np.linalg.det(U @ Vt)[:, None]
-    return U @ Vt
-
-
-def chordal(graph: Arrays, closures: Values | None, solver: LinearSolver) -> Values:
+def chordal(
+    graph: Arrays, closures: Flags | None, solver: LinearSolver, machine: Machine
+) -> Floats:
     """Poses from the measurements alone. Edges marked as `closures` may be false."""
-    xp, n = namespace(graph.poses), graph.poses.shape[-1] - 1
-    turns, shifts = graph.measurements[:, :n, :n], graph.measurements[:, :n, n:]
-    precisions = xp.diagonal(graph.information, axis1=-2, axis2=-1)
+    xp, n, dtype = machine.xp, graph.poses.shape[-1] - 1, graph.poses.dtype
+    is_used = (graph.information != 0).any(axis=(1, 2))
+    Z = xp.where(is_used[:, None, None], graph.measurements, np.eye(n + 1, dtype=dtype)[None])
+    precisions = graph.information.diagonal(0, 1, 2)
 
-    def run(
-        trust: Values, transport: Values, offsets: Values, known: Values, precision: Values
-    ) -> Any:
-        fit = _fit(graph, solver, transport, offsets, known, precision.mean(axis=-1))
-        if closures is None:
-            return fit(trust)[0], trust
-        return _reweighted(fit, closures, trust, known)
+    def precision(of: slice) -> Floats:
+        mean = precisions[:, of].mean(axis=1)
+        floored = xp.where(mean > 0, mean, _FAINT * abs(mean).mean() + eps(mean))
+        result: Floats = xp.where(is_used, floored, 0)
+        return result
 
     # Rⱼ = Rᵢ Z, transposed.
-    known, ones = graph.poses[:, :n, :n].mT, xp.ones_like(precisions[:, 0])
-    transposed, trust = run(ones, turns.mT, xp.zeros_like(turns), known, precisions[:, n:])
-    rotations = _nearest_rotations(transposed.mT)
+    turns = Z[:, :n, :n].mT
+    of_rotations = _Fit(turns, 0 * turns, graph.poses[:, :n, :n].mT, precision(slice(n, None)))
 
-    # tⱼ = tᵢ + Rᵢ z, as rows, so that the coordinates share one matrix.
-    offsets, known = times(rotations[graph.edges[:, 0]], shifts).mT, graph.poses[:, None, :n, n]
-    translations, _ = run(trust, ones[:, None, None], offsets, known, precisions[:, :n])
-    last_row = xp.broadcast_to(np.eye(n + 1, dtype=turns.dtype)[n:], (len(rotations), 1, n + 1))
-    return xp.concatenate([xp.concatenate([rotations, translations.mT], axis=2), last_row], axis=1)
+    # tⱼ = tᵢ + Rᵢ z. On the host that is scalars. On the device it has the rotations' shapes, so
+    # that one factorisation is compiled for both.
+    b = 1 if machine is HOST else n
+    same = xp.zeros_like(turns[:, :b, :b]) + np.eye(b, dtype=dtype)[None]
+
+    def of_translations(rotations: Floats) -> _Fit:
+        offsets = machine.matmul(rotations[graph.edges[:, 0]], Z[:, :n, n:]).mT
+        rows = (xp.pad(x, [(0, 0), (0, b - 1), (0, 0)]) for x in (offsets, graph.poses[:, None, :n, n]))
+        return _Fit(same, *rows, precision(slice(n)))  # type: ignore[call-arg]
+
+    rounds = 1 if closures is None else _REWEIGHTINGS
+
+    def refit(state: _State) -> _State:
+        """Start from the backbone, and let each other edge in as far as it agrees with the rest."""
+        fit, _, _, trust, agreement, _ = state
+        if closures is None:
+            return state._replace(x=_solve(machine, solver, graph, fit, fit.precision)[0])
+        doubted = closures & is_used
+        weights = xp.where(doubted, xp.maximum(agreement, _FAINT), 1) * fit.precision
+        x, squares = _solve(machine, solver, graph, fit, weights)
+        typical = xp.sort(xp.where(doubted, squares, np.inf))[doubted.sum() * 3 // 4] + eps(squares)
+        return state._replace(x=x, agreement=trust / (1 + squares / (4 * typical)) ** 2)
+
+    def on_to_translations(state: _State) -> _State:
+        rotations = nearest_rotations(machine, xp.nan_to_num(state.x.mT))[0]
+        trust, fit = state.agreement, of_translations(rotations)
+        return state._replace(fit=fit, rotations=rotations, trust=trust, agreement=0 * trust)
+
+    def advance(state: _State) -> _State:
+        state = refit(machine.when(state.turn == rounds, on_to_translations, state))
+        return state._replace(turn=state.turn + 1)
+
+    blank, ones = of_rotations.known, xp.ones_like(of_rotations.precision)
+    start = _State(of_rotations, blank, blank, ones, 0 * ones, np.zeros((), np.int32))
+    last = machine.loop(lambda state: state.turn < 2 * rounds, advance, start)
+    top = xp.concatenate([last.rotations, last.x[:, :1].mT], axis=2)
+    last_row = xp.broadcast_to(np.eye(n + 1, dtype=dtype)[n:], (len(top), 1, n + 1))
+    poses: Floats = xp.concatenate([top, last_row], axis=1)
+    return poses

@@ -4,48 +4,47 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from jaxrot._solver.backend import Values, iterate, namespace, on_host, sum_by
+from jaxrot._solver.machine import HOST, Flags, Integers, Machine
 
 _MOST_NEIGHBOURS = 64  # Cycles through a pose with more are not looked for, which bounds the work.
 
 
-def _least_by(values: Values, index: Values, start: Values) -> Values:
-    if not on_host(values, index, start):
+def _least_by(machine: Machine, values: Integers, index: Integers, start: Integers) -> Integers:
+    if machine is not HOST:
         return jnp.asarray(start).at[index].min(values)
     np.minimum.at(least := start.copy(), index, values)
     return least
 
 
-def _roots(edges: Values, count: int) -> Values:
+def _roots(machine: Machine, edges: Integers, count: int) -> Integers:
     """For each pose, the first of its connected component."""
     index = np.arange(count, dtype=np.int32)
-    if on_host(edges):
+    if machine is HOST:
         _, labels = connected_components(coo_array((np.ones(len(edges)), edges.T), (count, count)))
-        return _least_by(index, labels, np.full_like(index, count))[labels]
+        return _least_by(machine, index, labels, np.full_like(index, count))[labels]
 
-    def merge(labels: Array) -> Values:
+    def merge(labels: Integers) -> Integers:
         """Hang each tree on the lowest that it touches, and halve the trees' depth."""
         ends = labels[edges]
-        labels = _least_by(ends[:, ::-1], ends, labels)
+        labels = _least_by(machine, ends[:, ::-1], ends, labels)
         return labels[labels]
 
     start = merge(jnp.asarray(index)), jnp.asarray(index)
-    return iterate(lambda x: (x[0] != x[1]).any(), lambda x: (merge(x[0]), x[0]), start)[0]
+    return machine.loop(lambda x: (x[0] != x[1]).any(), lambda x: (merge(x[0]), x[0]), start)[0]
 
 
-def anchors(edges: Values, fixed: Values) -> Values:
+def anchors(machine: Machine, edges: Integers, fixed: Flags) -> Flags:
     """The poses to hold: the fixed ones, and the first of each component that has none."""
-    roots, index = _roots(edges, len(fixed)), np.arange(len(fixed), dtype=np.int32)
-    loose = _least_by((~fixed).astype(np.int32), roots, np.ones_like(index))
+    roots, index = _roots(machine, edges, len(fixed)), np.arange(len(fixed), dtype=np.int32)
+    loose = _least_by(machine, (~fixed).astype(np.int32), roots, np.ones_like(index))
     return fixed | ((roots == index) & (loose == 1))
 
 
-def _in_short_cycle(edges: NDArray[np.intp], count: int) -> Values:
+def _in_short_cycle(edges: NDArray[Any], count: int) -> Any:
     """Whether each edge is in a cycle of three or four."""
     pairs = np.unique(np.r_[edges, edges[:, ::-1]], axis=0)
     pairs = pairs[
@@ -58,26 +57,28 @@ def _in_short_cycle(edges: NDArray[np.intp], count: int) -> Values:
     return (two[i, j] > 0) | (two[i].multiply(A[j]).sum(axis=1) > retraced)
 
 
-def backbone(edges: Values, count: int) -> Values:
+def backbone(machine: Machine, edges: Integers, count: int) -> Flags:
     """A spanning forest of the edges that are least likely to be false loop closures.
 
     A false closure gives both its poses a third edge, and is in no short cycle. Among equals the
     earlier edge wins, as odometry comes before the closures that reach back over it. The numbers
     of the poses play no part.
     """
-    xp, total_edges = namespace(edges), len(edges)
-    degree = sum_by(xp.ones(edges.size), edges.ravel(), count)
+    xp, total_edges = machine.xp, len(edges)
+    degree = machine.segment_sum(xp.ones(edges.size), edges.ravel(), count)
     doubt = xp.where(degree[edges].min(axis=1) <= 2, 0, 2)
-    if xp is np:
-        doubt = np.minimum(doubt, 2 - _in_short_cycle(edges, count))
+    if machine is HOST:
+        doubt = np.minimum(doubt, 2 - _in_short_cycle(np.asarray(edges), count))
     rank = xp.argsort(xp.argsort(doubt, stable=True)).astype(np.int32)
 
-    def grow(state: tuple[Values, Values]) -> tuple[Values, Values]:
+    def grow(state: tuple[Flags, Flags]) -> tuple[Flags, Flags]:
         """Borůvka's step: each tree takes the best edge that leaves it."""
-        ends = _roots(xp.where(state[0][:, None], edges, 0), count)[edges]
+        ends = _roots(machine, xp.where(state[0][:, None], edges, 0), count)[edges]
         leaves = ends[:, 0] != ends[:, 1]
         offers = xp.where(leaves, rank, total_edges)[:, None] + 0 * ends
-        best = _least_by(offers, ends, np.full(count, total_edges, np.int32))
+        best = _least_by(machine, offers, ends, np.full(count, total_edges, np.int32))
         return state[0] | (best[ends] == rank[:, None]).any(axis=1), leaves.any()
 
-    return iterate(lambda state: state[1], grow, (xp.zeros_like(rank, bool), xp.ones((), bool)))[0]
+    return machine.loop(
+        lambda state: state[1], grow, (xp.zeros_like(rank, bool), xp.ones((), bool))
+    )[0]

@@ -39,6 +39,13 @@ def test_camera_pose(tmp_path):
 
 
 @pytest.mark.slow
+def test_edge_weights(tmp_path):
+    printed = numbers("edge_weights.py", "--steps", 200, "--drives", 60, cwd=tmp_path)
+    assert printed["learned weights"][0] < 0.7 * printed["uniform weights"][0]
+    assert (tmp_path / "edge_weights.png").exists()
+
+
+@pytest.mark.slow
 def test_rotation_heads(tmp_path):
     printed = numbers("rotation_heads.py", "--steps", 1000, "--heads", "4D", "6D", cwd=tmp_path)
     assert printed["4D"][-1] > 90

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from examples.pose_graph import make_graph
 from jaxrot import se2, se3
+from jaxrot._solver.machine import DEVICE, HOST
 from jaxrot.posegraph import PoseGraph, Solution, cost, read_g2o, solve
 from jaxrot.posegraph._topology import anchors
 from tests.helpers import close, strict
@@ -86,7 +87,7 @@ def test_anchors_agree_with_scipys_components(rng):
     edges = rng.integers(0, 3000, (2000, 2))
     _, labels = connected_components(coo_array((np.ones(2000), edges.T), (3000, 3000)))
     expected = np.sort(np.unique(labels, return_index=True)[1])
-    for find in anchors, jax.jit(anchors):
+    for find in partial(anchors, HOST), jax.jit(partial(anchors, DEVICE)):
         np.testing.assert_array_equal(np.flatnonzero(find(edges, np.zeros(3000, bool))), expected)
 
 

@@ -1,84 +1,106 @@
+import sys
+
 import jax
 import numpy as np
 import pytest
 
-from jaxrot._solver.linear import LinearSolver
-from jaxrot._solver.ordering import Pattern
-from jaxrot._solver.structure import structure_of
-from jaxrot._solver.system import Slots, System
+from jaxrot._solver import plan
+from jaxrot._solver.analysis import Analysis
+from jaxrot._solver.dense import Dense
+from jaxrot._solver.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
+from jaxrot._solver.linear import Damped
+from jaxrot._solver.machine import DEVICE, HOST
+from jaxrot._solver.multilevel import Multilevel
+from jaxrot._solver.pattern import Pattern
+from jaxrot._solver.system import System, Term
 from tests.helpers import close
 
+BLOCK = 4
 
-def random_system(rng, nodes, leaves, items):
-    """With repeated, self-coupled and untouched blocks. Returns it with its dense matrix."""
+
+def random_terms(rng, count, items):
+    """With repeated, self-coupled and untouched blocks, and points. And their dense matrix."""
     terms, H = [], 0
-    for k, has_leaf in (2, 0), (3, 0), (2, bool(leaves)), (1, 0):
-        index = (
-            rng.integers(1, nodes, (items, k)),
-            rng.integers(0, leaves or 1, (items, int(has_leaf))),
-        )
-        J = [
-            rng.normal(size=(*x.shape, 5, b))
-            for x, b in zip(index, (4, 2 * bool(leaves)), strict=True)
-        ]
-        terms.append(tuple(Slots(x, j, 2 * j) for x, j in zip(index, J, strict=True)))
-        rows = np.zeros((items, 5, 4 * nodes + 2 * leaves))
-        for offset, x, j in zip((0, 4 * nodes), index, J, strict=True):
-            for item, slot in np.ndindex(x.shape):
-                rows[item, :, offset + j.shape[-1] * x[item, slot] :][:, : j.shape[-1]] += j[
-                    item, slot
-                ]
+    points = np.c_[rng.integers(1, 5, (items, 2)), count // 2 + np.arange(items) % (count // 2)]
+    for index in [*(rng.integers(1, count // 2, (items, k)) for k in (2, 3, 1)), points]:
+        J = rng.normal(size=(items, 5, index.shape[1], BLOCK))
+        rows = np.zeros((items, 5, count, BLOCK))
+        for item, k in np.ndindex(index.shape):
+            rows[item, :, index[item, k]] += J[item, :, k]
+        terms.append(Term(index, J := J.reshape(items, 5, -1), 2 * J))
         H += 2 * (rows := rows.reshape(5 * items, -1)).T @ rows
-    return System(terms, ((nodes, 4), (leaves, 2 * bool(leaves)))), H
+    return terms, H
 
 
-@pytest.mark.parametrize("leaves", [0, 150])
-@pytest.mark.parametrize("way", ["batches", "columns", "device", "cg", "traced cg"])
-def test_against_a_dense_solve(way, leaves, rng, monkeypatch):
-    system, H = random_system(
-        rng, 260 if "cg" in way else 60, leaves, items=40 if way == "device" else 120
-    )
+def analysed(count, indices):
+    return Analysis(count, BLOCK, (), indices)
+
+
+SOLVERS = {
+    "batches": lambda x: x.host_cholesky,
+    "columns": lambda x: x.host_cholesky,
+    "tiles": lambda x: DeviceCholesky(x.tight_plan, CPU_BATCHES),
+    "large tiles on an accelerator": lambda x: DeviceCholesky(x.coarse_plan(), ACCELERATOR_BATCHES),
+    "dense": lambda _: Dense(),
+    "multilevel": lambda _: Multilevel(),
+}
+
+
+@pytest.mark.parametrize("way", SOLVERS)
+def test_against_a_dense_solve(way, rng, monkeypatch):
+    count = 400 if way == "multilevel" else 160
+    terms, H = random_terms(rng, count, items=130)
     monkeypatch.setattr(Pattern, "has_little_fill", lambda *_: way == "columns")
-    structure = structure_of(system.shapes[0], [(a.index, b.index) for a, b in system.terms])
-    solver = LinearSolver(
-        None if way == "traced cg" else structure, "cg" if way == "cg" else "direct"
-    )
-    rhs = rng.normal(size=(len(H), 3))
+    if "large" in way:
+        monkeypatch.setattr(plan, "_tile_size", lambda _: 8)
+    machine = HOST if way in ("batches", "columns") else DEVICE
+    solver, rhs = SOLVERS[way](analysed(count, [x.index for x in terms])), rng.normal(size=(len(H), 3))
 
-    def solve(terms, rhs):
-        given = system._replace(terms=terms)
-        inverse = solver.inverse(given, given.diagonal(), 0.01, lambda: None)
-        return inverse.M(rhs), *inverse.solve(rhs), given.diagonal()
+    def solve(system, solver, damping):
+        matrix = Damped.of(system, system.diagonal(), solver, damping * system.diagonal())
+        factor, definite, _ = matrix.factorise(matrix.no_factor())
+        return solver.substitute(factor, rhs), matrix.solve(factor, rhs, 1e-12), definite, matrix.shift
 
-    rough, x, solved, diagonal = (jax.jit(solve) if way in ("device", "traced cg") else solve)(
-        system.terms, rhs
-    )
-    expected = np.linalg.solve(H + np.diag(np.where(diagonal == 0, 1, 0.01 * diagonal)[:, 0]), rhs)
-    assert solved
+    solve, system = solve if machine is HOST else jax.jit(solve), System(terms, count, BLOCK, machine)
+    rough, (x, error), definite, shift = solve(system, solver, 0.01)
+    expected = np.linalg.solve(H + np.diag(shift), rhs)
+    assert definite
+    assert (error < 1e-20).all()
     close(x, expected, 1e-8)
-    if "cg" not in way:
+    if solver.is_direct:
         close(rough, expected, 1e-10)
+        with np.errstate(all="ignore"):
+            assert not solve(system, solver, -0.9)[2]
 
 
-def test_a_long_chain_has_few_batches_and_little_fill():
-    k = np.random.default_rng(0).permutation(20_000)
-    pattern = Pattern(len(k), k[:-1], k[1:], block=6, overhead=2000)
-    assert len(pattern.batches) < 40
-    assert pattern.size < 10 * len(k)
+@pytest.mark.parametrize("with_metis", [True, False])
+def test_a_shuffled_grid_has_few_levels_and_little_fill(with_metis, monkeypatch):
+    if not with_metis:
+        monkeypatch.setitem(sys.modules, "pymetis", None)
+    k = np.random.default_rng(0).permutation(10_000).reshape(100, 100)
+    edges = np.r_[np.c_[k[:-1].ravel(), k[1:].ravel()], np.c_[k[:, :-1].ravel(), k[:, 1:].ravel()]]
+    found = analysed(k.size, [edges]).tight_plan
+    assert found._table[0] < 200
+    assert found._capacity < 40 * k.size  # In the natural order it would be 100.
 
 
-def test_an_inverse_in_use_outlives_later_ones_of_its_pattern(rng):
-    system, H = random_system(rng, 30, 0, items=20)
-    indices = [(a.index, b.index) for a, b in system.terms]
-    solver = LinearSolver(structure_of(system.shapes[0], indices), "direct")
-    diagonal, rhs = system.diagonal(), rng.normal(size=(len(H), 1))
+@pytest.mark.parametrize("points", [999, 1000, 5000])
+def test_a_point_that_all_see_fills_nothing(points):
+    k, own = np.arange(1000), np.arange(1, points)
+    indices = [np.c_[k, np.roll(k, 1)], np.c_[k, 0 * k + 1000], np.c_[own % 1000, 1000 + own]]
+    assert analysed(1000 + points, indices).tight_plan._capacity < 20 * (1000 + points)
 
-    def check(inverse, damping):
-        shift = np.where(diagonal == 0, 1, damping * diagonal)[:, 0]
-        close(inverse.M(rhs), np.linalg.solve(H + np.diag(shift), rhs), 1e-10)
 
-    first = solver.inverse(system, diagonal, 0.5, lambda: None)
-    for damping in 1.0, 2.0, 3.0:
-        assert not solver.inverse(system, diagonal, -2.0, lambda: None).exact
-        check(solver.inverse(system, diagonal, damping, lambda: None), damping)
+def test_a_factor_in_use_outlives_later_ones_of_its_pattern(rng):
+    terms, H = random_terms(rng, 30, items=20)
+    solver, system = analysed(30, [x.index for x in terms]).host_cholesky, System(terms, 30, BLOCK, HOST)
+    rhs, ones = rng.normal(size=(len(H), 1)), np.ones(len(H))
+
+    def check(factor, shift):
+        close(solver.substitute(factor, rhs), np.linalg.solve(H + np.diag(shift * ones), rhs), 1e-10)
+
+    first = solver.factorise(system, 0.5 * ones)[0]
+    for shift in 1.0, 2.0, 3.0:
+        assert not solver.factorise(system, -2 * ones)[1]
+        check(solver.factorise(system, shift * ones)[0], shift)
     check(first, 0.5)

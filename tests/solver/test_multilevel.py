@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxrot import so2
 from jaxrot._solver import multilevel
-from jaxrot._solver.cg import conjugate_gradients
-from jaxrot._solver.multilevel import preconditioner
-from jaxrot._solver.system import Slots, System
+from jaxrot._solver.linear import Damped
+from jaxrot._solver.machine import DEVICE
+from jaxrot._solver.multilevel import Multilevel
+from jaxrot._solver.system import System, Term
 from tests.helpers import close
 
 
@@ -16,35 +17,35 @@ def chain(count, rng, dtype):
     one = jnp.broadcast_to(jnp.eye(2, dtype=dtype), links[1:].shape)
     edges = np.c_[np.arange(count - 1), np.arange(1, count)]
     held = np.isin(np.arange(count), [0, 1, 2, 3, 5])[:, None, None]
-    J = jnp.where(held[edges], 0, jnp.stack([-links[:-1], one], 1))
-    return Slots(edges, J, J), held * np.eye(2, dtype=dtype), links, held
+    J = jnp.where(held[edges], 0, jnp.stack([-links[:-1], one], 1)).swapaxes(1, 2).reshape(-1, 2, 4)
+    return System([Term(edges, J, J)], count, 2, DEVICE, links)
 
 
 def test_a_long_chain_needs_far_fewer_iterations_than_poses(rng, dtype):
-    slots, shift, links, held = chain(10_001, rng, dtype)
+    links = (system := chain(10_001, rng, dtype)).links
     # A drift that grows along the whole chain, which is the mode that local corrections miss.
     angles = np.r_[0, np.cumsum(so2.to_angle(links[:-1].astype(float)))]
     drift = np.maximum(np.arange(len(links)) - 5, 0) / len(links)
     expected = (drift[:, None, None] * so2.from_angle(angles)[..., :1]).astype(dtype).reshape(-1, 1)
-    none = Slots(slots.index[:, :0], slots.J[:, :0, :, :0], slots.J[:, :0, :, :0])
-    product = System([(slots, none)], ((len(links), 2), (0, 0))).product
 
     @jax.jit
     def recover(x):
-        M = preconditioner([slots], jnp.asarray(shift), links, held)
-        return conjugate_gradients(
-            product, lambda r: M(r.reshape(-1, 2, 1)).reshape(-1, 1), product(x), 1e-6, 60
-        )[0]
+        matrix = Damped.of(system, system.diagonal(), Multilevel())
+        return matrix.solve(matrix.factorise(matrix.no_factor()).factor, system.product(x), 1e-6, 60)[0]
 
     close(recover(expected), expected, 1e-3)
 
 
 def test_positive_definite_even_for_an_indefinite_system(rng, dtype, monkeypatch):
     monkeypatch.setattr(multilevel, "_MOST_DENSE", 8)
-    slots, shift, links, held = chain(13, rng, dtype)
-    slots = slots._replace(A=slots.A.at[8].multiply(-3))
-    basis = np.eye(26, dtype=dtype).reshape(13, 2, 26)
-    M = jax.jit(lambda r: preconditioner([slots], jnp.asarray(shift), links, held)(r))(basis)
-    M = M.reshape(26, 26)
+    system = chain(13, rng, dtype)
+    system.terms[0] = system.terms[0]._replace(WJ=system.terms[0].WJ.at[8].multiply(-3))
+
+    @jax.jit
+    def inverse(system):
+        factor, _ = Multilevel().factorise(system, (system.diagonal() == 0).astype(dtype))
+        return Multilevel().substitute(factor, jnp.eye(26, dtype=dtype))
+
+    M = inverse(system)
     close(M, M.T, 10 * np.finfo(dtype).eps)
     assert np.linalg.eigvalsh(M).min() > 0.1

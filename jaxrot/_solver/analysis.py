@@ -1,0 +1,104 @@
+"""From the blocks that each item joins to a linear solver. No value is looked at."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from jaxrot._calling.context import is_traced
+from jaxrot._calling.errors import Refusal, one_of
+from jaxrot._solver.dense import Dense
+from jaxrot._solver.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
+from jaxrot._solver.host_cholesky import HostCholesky
+from jaxrot._solver.linear import LinearSolver
+from jaxrot._solver.machine import DEVICE, HOST, Flags, Integers, Machine, platform
+from jaxrot._solver.multilevel import Multilevel
+from jaxrot._solver.ordering import Indices, adjacency, elimination_ranks
+from jaxrot._solver.plan import Plan, make_plan
+
+_MOST_ITEMS_DIRECT = 10_000_000  # Beyond this, the factor may not fit in memory.
+_MOST_UNKNOWNS_DENSE = 150
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Of concrete indices. It compares by them, and works out each part when it is first used."""
+
+    count: int
+    block: int
+    fingerprint: tuple[Any, ...]
+    indices: list[Indices] = field(compare=False)
+
+    @cached_property
+    def _ordered_graph(self) -> tuple[Any, Indices]:
+        graph = adjacency(self.count, self.indices)
+        return graph, elimination_ranks(graph)
+
+    @cached_property
+    def host_cholesky(self) -> HostCholesky:
+        return HostCholesky(self.indices, *self._ordered_graph, self.block)
+
+    @cached_property
+    def tight_plan(self) -> Plan:
+        return make_plan(self.indices, *self._ordered_graph, coarse=False)
+
+    def coarse_plan(self) -> Plan:
+        return make_plan(self.indices, *self._ordered_graph, coarse=True)
+
+
+@lru_cache(4)
+def _most_recent(analysis: Analysis) -> Analysis:
+    return analysis
+
+
+def analysis_of(count: int, block: int, indices: list[Integers]) -> Analysis:
+    """The last four are kept, so a start and its solve, or a solve and its covariance, share one."""
+    copies = [np.array(x, np.intp, order="C") for x in indices]
+    fingerprint = tuple((x.shape, hashlib.blake2b(x.tobytes()).digest()) for x in copies)
+    return _most_recent(Analysis(count, block, fingerprint, copies))
+
+
+def check_method(method: object) -> None:
+    if not isinstance(method, Plan):
+        one_of("linear_solver", method, ("auto", "direct", "cg"))
+
+
+def fits(method: str | Plan, count: int, indices: list[Integers]) -> Flags:
+    """Whether a plan is that of these indices. If that can be seen not to hold, it is refused."""
+    if not isinstance(method, Plan):
+        return np.True_
+    shapes = [[x.shape for x in arrays] for arrays in (method._indices, indices)]
+    same: Any = np.bool_(shapes[0] == shapes[1] and method._diagonal.shape == (count,))
+    for a, b in zip(method._indices, indices, strict=False) if same else ():
+        same &= (a == b).all() if is_traced(a, b) else np.array_equal(a, b)
+    if not is_traced(same) and not same:
+        raise Refusal("linear_solver", "be the plan of this graph", "that of another")
+    return same  # type: ignore[no-any-return]
+
+
+def is_iterative(method: str | Plan, items: int) -> bool:
+    return method == "cg" or (method == "auto" and items > _MOST_ITEMS_DIRECT)
+
+
+def machine_for(method: str | Plan, items: int) -> Machine:
+    """For concrete values. The host is for direct solves that would run on the CPU anyway."""
+    return HOST if platform() == "cpu" and not is_iterative(method, items) else DEVICE
+
+
+def linear_solver(
+    method: str | Plan, count: int, block: int, indices: list[Integers], machine: Machine
+) -> LinearSolver:
+    """Without a plan, traced indices leave nothing to factorise, and "direct" iterates too."""
+    if machine is HOST:
+        return analysis_of(count, block, indices).host_cholesky
+    if is_iterative(method, sum(map(len, indices))):
+        return Multilevel()
+    if count * block <= _MOST_UNKNOWNS_DENSE or count == 1:
+        return Dense()
+    if not isinstance(method, Plan):
+        if is_traced(indices):
+            return Multilevel()
+        method = analysis_of(count, block, indices).tight_plan
+    return DeviceCholesky(method, CPU_BATCHES if platform() == "cpu" else ACCELERATOR_BATCHES)

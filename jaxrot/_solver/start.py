@@ -1,0 +1,94 @@
+"""A start on the group. Steps keep whatever defect it has, so it must have none."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrot import quat, se2, se3, so2, so3, son
+from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.errors import Refusal
+from jaxrot._formulas.scaling import eps
+from jaxrot._solver.machine import Flags, Floats, Machine
+
+# In eps. Within it a start is left exactly as it is.
+_ROUNDING = 16
+_MOST_IN_LAST_ROW = 1e-3
+
+
+def nearest_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
+    """For finite matrices (..., n, n), and whether each has only one nearest rotation."""
+    xp = machine.xp
+    if M.shape[-1] == 2:  # An SVD would take a twentieth of a whole solve.
+        x, y = M[..., 0, 0] + M[..., 1, 1], M[..., 1, 0] - M[..., 0, 1]
+        length = xp.hypot(x, y)
+        unique = length > _ROUNDING * eps(M) * abs(M).max(axis=(-2, -1))
+        c, s = (xp.where(unique, a, b) / xp.where(unique, length, 1) for a, b in ((x, 1), (y, 0)))
+        return xp.stack([c, -s, s, c], axis=-1).reshape(M.shape), unique
+    U, sigma, Vt = xp.linalg.svd(M)
+    side = xp.sign(xp.linalg.det(machine.matmul(U, Vt)))
+    U = xp.concatenate([U[..., :-1], U[..., -1:] * side[..., None, None]], axis=-1)
+    unique = sigma[..., -2] + side * sigma[..., -1] > _ROUNDING * eps(M) * sigma[..., 0]
+    return machine.matmul(U, Vt), unique
+
+
+def _repaired_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
+    xp, one = machine.xp, np.eye(M.shape[-1], dtype=M.dtype)[None]
+    defect = abs(machine.matmul(M.mT, M) - one).max(axis=(1, 2), initial=0)
+    valid = (defect <= _ROUNDING * eps(M)) & (xp.linalg.det(M) > 0)
+
+    def repair(_: object) -> tuple[Floats, Flags]:
+        R, unique = nearest_rotations(machine, M)
+        return xp.where(valid[:, None, None], M, R), unique
+
+    return machine.when(~valid.all(), repair, (M, valid))
+
+
+def _repaired(machine: Machine, group: Any, g: Floats) -> tuple[Floats, Flags]:
+    xp = machine.xp
+    if group in (so2, so3, son):
+        return _repaired_rotations(machine, g)
+    if group in (se2, se3):
+        R, unique = _repaired_rotations(machine, g[:, :-1, :-1])
+        last_row = xp.zeros_like(g[:, -1:]) + np.eye(g.shape[-1], dtype=g.dtype)[None, -1:]
+        return xp.concatenate([xp.concatenate([R, g[:, :-1, -1:]], axis=2), last_row], 1), unique
+    if group is quat:
+        largest = abs(g).max(axis=1, keepdims=True)
+        q = g / xp.where(largest > 0, largest, 1)
+        length = xp.sqrt((q * q).sum(axis=1, keepdims=True))
+        valid = abs(length * largest - 1) <= _ROUNDING * eps(g)
+        return xp.where(valid, g, q / xp.where(largest > 0, length, 1)), largest[:, 0] > 0
+    return g if group is None else xp.asarray(group.project(g)), xp.ones(len(g), bool)
+
+
+def projected(machine: Machine, group: Any, g: Floats) -> Floats:
+    """Elements (count, ...) on the group, and NaN for those that have no one nearest element."""
+    xp, axes = machine.xp, tuple(range(1, g.ndim))
+    finite = xp.isfinite(g).all(axis=axes, keepdims=True)
+    repaired, unique = _repaired(machine, group, xp.where(finite, g, 0))  # An SVD may hang on NaN.
+    return machine.nan_unless(finite & unique.reshape(finite.shape), repaired)
+
+
+def refuse_unprojected(argument: str, g: Floats, kind: type[Exception] = ValueError) -> None:
+    """For the concrete result of `projected`."""
+    for item in np.flatnonzero(~np.isfinite(g).all(axis=tuple(range(1, g.ndim))))[:1]:
+        expected = "be finite, and near one element of its group"
+        raise Refusal(argument, expected, f"NaN, infinity, zero or a mirror at item {item}", kind)
+
+
+def are_poses(argument: str, matrices: Floats, information: Floats | None = None) -> Flags:
+    """Whether the last rows are nearly (0, …, 0, 1). If that can be seen not to hold, it is refused.
+
+    A 3×3 rotation has the shape of a planar pose, and would be solved as one without a word. Items
+    with no `information` do not count.
+    """
+    matrices, information = values_of((matrices, information))
+    wrong = (abs(matrices[:, -1, :-1]) > _MOST_IN_LAST_ROW).any(axis=1)
+    wrong |= matrices[:, -1, -1] < 0
+    if not is_traced(wrong) and not wrong.any():
+        return np.True_
+    if information is not None:
+        wrong = wrong & (information != 0).any(axis=(-2, -1))
+    for item in [] if is_traced(wrong) else np.flatnonzero(wrong)[:1]:
+        expected = "be poses [[R, t], [0, 1]], not bare rotations or transposes"
+        raise Refusal(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
+    return ~wrong.any()
