@@ -85,7 +85,9 @@ def main() -> None:
         graph = io.read_graph(path)
         solve = partial(factorgraph.solve, tolerance=TOLERANCE)
         plan = factorgraph.analyse(graph)
-        traced = compiled(lambda g, plan, f=solve: f(g, linear_solver=plan).cost, *jax.device_put((graph, plan)))
+        traced = compiled(
+            lambda g, plan, f=solve: f(g, linear_solver=plan).cost, *jax.device_put((graph, plan))
+        )
         solvers = {
             "jaxrot": lambda graph=graph, solve=solve: solve(graph).cost,
             "jaxrot, jitted": traced,

@@ -52,8 +52,16 @@ def beside_gtsam(path: Path) -> dict:
     ours, theirs = partial(posegraph.solve, graph), gtsam_solver(path, graph.poses.shape[-1] == 4)
     first = seconds(ours)
     others = itertools.cycle([shorter(graph, k) for k in range(1, 9)])  # More than are kept.
-    traced = compiled(lambda graph, plan: posegraph.solve(graph, linear_solver=plan), graph, posegraph.analyse(graph))
-    contenders = {"new graph": lambda: posegraph.solve(next(others)), "repeated": ours, "jitted": traced}
+    traced = compiled(
+        lambda graph, plan: posegraph.solve(graph, linear_solver=plan),
+        graph,
+        posegraph.analyse(graph),
+    )
+    contenders = {
+        "new graph": lambda: posegraph.solve(next(others)),
+        "repeated": ours,
+        "jitted": traced,
+    }
     times = race(contenders | {"GTSAM": theirs}, budget=3)
     return {
         "graph": path.stem,

@@ -68,7 +68,9 @@ error_and_gradient = jax.jit(jax.value_and_grad(position_error, has_aux=True))
 
 
 def train(network: dict, drives: list[Drive], steps: int) -> tuple[dict, list[float]]:
-    optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(optax.cosine_decay_schedule(0.02, steps)))
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(1), optax.adam(optax.cosine_decay_schedule(0.02, steps))
+    )
 
     @jax.jit
     def update(network, state, gradient):
@@ -89,7 +91,9 @@ def plot(path: Path, history: list[float], networks: dict[str, dict], drive: Dri
     curve.plot(np.convolve(history, np.ones(25) / 25, "valid"))
     curve.set(xlabel="step", ylabel="RMS error (m)", title="Training")
     weights.loglog(drive.noise**-2, edge_weights(networks["learned"], drive.features), ".")
-    weights.set(xlabel="1 / true variance", ylabel="learned weight", title="An unseen drive's edges")
+    weights.set(
+        xlabel="1 / true variance", ylabel="learned weight", title="An unseen drive's edges"
+    )
     paths.plot(*np.asarray(drive.graph.poses)[:, :2, 2].T, "k:", label="truth")
     for name, network in networks.items():
         poses = error_and_gradient(network, drive)[0][1]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh
 
@@ -32,7 +33,7 @@ def values_of(tree: T) -> T:
 
 
 def _is_numbers(x: object) -> bool:
-    return isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def in_pallas_kernel() -> bool:

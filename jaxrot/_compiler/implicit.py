@@ -7,7 +7,7 @@ rotation for an SVD. A primitive keeps its rule.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,8 @@ def implicit(
 def partial_jvp(function: Callable[[X], Y], inputs: X, tangents: Any) -> tuple[Y, Y]:
     """`jax.jvp` in those leaves whose tangent is not None."""
     leaves, structure = jax.tree.flatten(inputs)
-    changes = {k: dx for k, dx in enumerate(structure.flatten_up_to(tangents)) if dx is not None}
+    each = cast(Any, structure).flatten_up_to(tangents)
+    changes = {k: dx for k, dx in enumerate(each) if dx is not None}
 
     def of_moving(moving: dict[int, Any]) -> Y:
         return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values()))

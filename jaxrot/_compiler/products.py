@@ -59,7 +59,9 @@ def _batch(_: object, factors: Sequence[Array], axes: Sequence[int | None]) -> A
 _block_product = Primitive("block_product")
 _block_product.def_impl(by_broadcasting)
 _block_product.def_abstract_eval(lambda a, b: a.update(shape=(*a.shape[:-1], b.shape[-1])))
-ad.defjvp(_block_product, lambda da, _, b: block_product(da, b), lambda db, a, _: block_product(a, db))
+ad.defjvp(
+    _block_product, lambda da, _, b: block_product(da, b), lambda db, a, _: block_product(a, db)
+)
 ad.primitive_transposes[_block_product] = _transpose
 batching.fancy_primitive_batchers[_block_product] = _batch
 mlir.register_lowering(_block_product, mlir.lower_fun(by_broadcasting, multiple_results=False))
@@ -69,6 +71,8 @@ mlir.register_lowering(_block_product, mlir.lower_fun(by_broadcasting, multiple_
 def small_product(a: Array, b: Array) -> Array:
     """a @ b, elementwise. Broadcasting is faster than components, but it transposes into sums."""
     return by_broadcasting(a, b)
+
+
 # Fused into one loop, a chain of products would work out each entry again for every use of it.
 mlir.register_lowering(
     _block_product, mlir.lower_fun(lambda a, b: stored(by_broadcasting(a, b)), False), "cpu"

@@ -135,8 +135,9 @@ def _with_scalars_as_inputs(jaxpr: Any, dtypes: tuple[Any, ...]) -> tuple[Any, l
     values = {}
 
     def variable(v: Any) -> Any:
-        if isinstance(v, core.Literal) and any(jnp.issubdtype(v.aval.dtype, x) for x in dtypes):
-            values[new := core.Var(v.aval)] = np.array(v.val, v.aval.dtype)
+        aval = v.aval
+        if isinstance(v, core.Literal) and any(jnp.issubdtype(aval.dtype, x) for x in dtypes):
+            values[new := core.Var(aval)] = np.array(v.val, aval.dtype)
             return new
         return v
 

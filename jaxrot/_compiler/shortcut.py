@@ -33,10 +33,14 @@ def _evaluate(*inputs: Array, function: Flat, **_: object) -> Sequence[Array]:
     return function(*inputs)
 
 
+def _zeros(like: Any) -> Any:
+    return np.zeros(like.shape, like.dtype)
+
+
 def _transpose(
     cotangents: Sequence[Any], *inputs: Any, function: Flat, transpose: Flat, **_: object
 ) -> Sequence[Any]:
-    given = [np.zeros(x.aval.shape, x.aval.dtype) if type(x) is ad.Zero else x for x in cotangents]
+    given = [_zeros(x.aval) if type(x) is ad.Zero else x for x in cotangents]
     wanted = list(map(ad.is_undefined_primal, inputs))
     if is_traced(given) or is_staging():
         types = [x.aval if want else jax.typeof(x) for x, want in zip(inputs, wanted, strict=True)]

@@ -1,12 +1,13 @@
 """Lengths and directions at any magnitude, without overflow."""
 
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.newton import rsqrt
@@ -15,7 +16,7 @@ from jaxrot._compiler.typed import jit
 Parts = TypeVar("Parts", Vec, Mat)
 
 
-def eps(x: Array) -> float:
+def eps(x: Array | NDArray[Any]) -> float:
     """The gap between 1 and the next number of x's dtype."""
     return float(np.finfo(x.dtype).eps)
 

@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxrot._solver.dense import Dense
 from jaxrot._solver.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
 from jaxrot._solver.host_cholesky import HostCholesky
 from jaxrot._solver.linear import LinearSolver
-from jaxrot._solver.machine import DEVICE, HOST, Flags, Integers, Machine, platform
+from jaxrot._solver.machine import DEVICE, HOST, YES, Flags, Integers, Machine, platform
 from jaxrot._solver.multilevel import Multilevel
 from jaxrot._solver.ordering import Indices, adjacency, elimination_ranks
 from jaxrot._solver.plan import Plan, make_plan
@@ -54,7 +54,7 @@ def _most_recent(analysis: Analysis) -> Analysis:
 
 
 def analysis_of(count: int, block: int, indices: list[Integers]) -> Analysis:
-    """The last four are kept, so a start and its solve, or a solve and its covariance, share one."""
+    """The last four are kept, so that a start, its solve and its covariance share one."""
     copies = [np.array(x, np.intp, order="C") for x in indices]
     fingerprint = tuple((x.shape, hashlib.blake2b(x.tobytes()).digest()) for x in copies)
     return _most_recent(Analysis(count, block, fingerprint, copies))
@@ -68,14 +68,14 @@ def check_method(method: object) -> None:
 def fits(method: str | Plan, count: int, indices: list[Integers]) -> Flags:
     """Whether a plan is that of these indices. If that can be seen not to hold, it is refused."""
     if not isinstance(method, Plan):
-        return np.True_
+        return YES
     shapes = [[x.shape for x in arrays] for arrays in (method._indices, indices)]
     same: Any = np.bool_(shapes[0] == shapes[1] and method._diagonal.shape == (count,))
     for a, b in zip(method._indices, indices, strict=False) if same else ():
         same &= (a == b).all() if is_traced(a, b) else np.array_equal(a, b)
     if not is_traced(same) and not same:
         raise Refusal("linear_solver", "be the plan of this graph", "that of another")
-    return same  # type: ignore[no-any-return]
+    return cast(Flags, same)
 
 
 def is_iterative(method: str | Plan, items: int) -> bool:

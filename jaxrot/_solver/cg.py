@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxrot._solver.machine import Flags, Floats, Integers, Machine
+from jaxrot._solver.machine import ZERO, Flags, Floats, Integers, Machine, magnitude
 
 Linear: TypeAlias = Callable[[Floats], Floats]
 
@@ -65,8 +65,8 @@ def conjugate_gradients(
         return state.active.any() & (state.steps <= most_steps)
 
     zeros, zero = xp.zeros_like(rhs), xp.zeros_like(rhs[:1])
-    start = _State(zeros, rhs, zeros, zero, zero, zero == 0, np.zeros((), np.int32))
+    start = _State(zeros, rhs, zeros, zero, zero, zero == 0, ZERO)
     last = machine.loop(unfinished, advance, start)
     error = xp.where(last.energy == 0, 0, xp.where(last.gain > 0, 0, np.inf).astype(rhs.dtype))
-    error += ratio(last.gain > 0, abs(last.energy), last.gain)
+    error += ratio(last.gain > 0, magnitude(last.energy), last.gain)
     return xp.where(last.steps == 1, last.direction, last.x), error[0]

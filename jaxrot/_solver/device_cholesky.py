@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
-from jaxrot._solver.machine import DEVICE, Flags, Floats
+from jaxrot._solver.machine import DEVICE, ZERO, Flags, Floats, Integers
 from jaxrot._solver.plan import ABSENT, INVERT, LARGEST_BATCH, SCALE, STAGES, UPDATE, Plan
 from jaxrot._solver.system import System
 
@@ -35,7 +35,7 @@ ACCELERATOR_BATCHES = Batches(*[LARGEST_BATCH] * 4)
 
 
 def _for_each(count: Any, step: Callable[[Array, T], T], state: T) -> T:
-    result: T = lax.fori_loop(np.int32(0), count, step, varying(state, count))
+    result: T = lax.fori_loop(ZERO, count, step, varying(state, count))
     return result
 
 
@@ -43,7 +43,7 @@ def _slice(table: Array, start: Array, length: int) -> Array:
     return lax.dynamic_slice_in_dim(table, start, length, allow_negative_indices=False)
 
 
-def _add(rows: Array, index: Any, values: Array) -> Array:
+def _add(rows: Array, index: Integers, values: Floats) -> Array:
     """Absent indices drop their values."""
     window = lax.ScatterDimensionNumbers((1,), (0,), (0,))
     values = values.reshape(-1, rows.shape[1])
@@ -91,13 +91,15 @@ class DeviceCholesky:
         lanes = max(1, min(batch, self.plan._capacity // 8) // t**2)
         offset, count = _slice(table, 1 + 2 * (level * len(STAGES) + stage), 2)
 
-        def run_batch(carry: tuple[Array, T]) -> tuple[Array, T]:
+        def run_batch(carry: tuple[Any, T]) -> tuple[Any, T]:
             done, state = carry
             records = _slice(table, offset + width * done, lanes * width)
             is_task = np.arange(lanes, dtype=np.int32)[:, None] < count - done
-            return done + lanes, task(jnp.where(is_task, records.reshape(lanes, width), ABSENT), state)
+            return done + lanes, task(
+                jnp.where(is_task, records.reshape(lanes, width), ABSENT), state
+            )
 
-        return DEVICE.loop(lambda carry: carry[0] < count, run_batch, (np.int32(0), state))[1]
+        return DEVICE.loop(lambda carry: carry[0] < count, run_batch, (ZERO, state))[1]
 
     def _read(self, blocks: Array, addresses: Array, b: int, finished: bool = True) -> Array:
         """Tiles, as matrices. What is read for an absent task is never written."""
@@ -159,7 +161,11 @@ class DeviceCholesky:
             M = self._read(factor, records[:, 0], b)
             source, target = records[:, 2 : 2 + t], records[:, 2 + t :]
             M, source, target = (M, source, target) if forwards else (M.mT, target, source)
-            x = vector.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False).reshape(len(M), t * b, c)
+            x = (
+                vector.at[source]
+                .get(mode="fill", fill_value=0, wrap_negative_indices=False)
+                .reshape(len(M), t * b, c)
+            )
             return _add(vector, target, matmul(M, x))
 
         def sweep(forwards: bool, turn: Array, vector: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxrot._compiler.components import total
-from jaxrot._solver.machine import Flags, Floats
+from jaxrot._solver.machine import NO, YES, Flags, Floats
 from jaxrot._solver.ordering import Indices
 from jaxrot._solver.pattern import Numbers, Pattern, adder
 from jaxrot._solver.simplicial import Simplicial, has_qdldl
@@ -73,7 +73,7 @@ class HostCholesky:
         pattern.diagonal.add(blocks := blocks.reshape(-1, b, b), shifts[:, None] * np.eye(b))
         if pattern.has_little_fill(b) and has_qdldl():
             solve = self._simplicial.factorise(blocks)
-            return solve, np.bool_(solve is not None)
+            return solve, NO if solve is None else YES
         factors = []
         for batch in pattern.batches:
             n, k, r = batch.panels, batch.pivots, batch.rows.shape[1]
@@ -81,14 +81,14 @@ class HostCholesky:
             panels = panels.reshape(n, (k + r) * b, k * b)
             root = _inverse_root(panels[:, : k * b])
             if not np.isfinite(root[:, -1, -1].sum()):
-                return None, np.False_
+                return None, NO
             below = panels[:, k * b :] @ root.mT
             factors.append((root, -below))
             if r:
                 update = (below @ factors[-1][1].mT).reshape(n, r, b, r, b)
                 panel, row, column = batch.pairs
                 batch.to_blocks.add(blocks, update[panel, row, :, column])
-        return partial(self._solve, factors), np.True_
+        return partial(self._solve, factors), YES
 
     def _solve(self, factors: list[tuple[Numbers, Numbers]], rhs: Numbers) -> Numbers:
         """`factors` has L₁₁⁻¹ and −L₂₁ for each batch, so that solving is all products."""
@@ -104,7 +104,7 @@ class HostCholesky:
             if batch.rows.size:
                 y = y + below.mT @ x.take(batch.rows, axis=0).reshape(batch.panels, -1, c)
             x[batch.unknowns] = (root.mT @ y).reshape(-1, *x.shape[1:])
-        return x[pattern.place].reshape(-1, c)
+        return np.reshape(x[pattern.place], (-1, c))
 
     def substitute(self, factor: Callable[[Floats], Floats] | None, rhs: Floats) -> Floats:
         return np.full_like(rhs, np.nan) if factor is None else factor(rhs)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.linear import Damped, LinearSolver, Step
-from jaxrot._solver.machine import Flags, Floats, Integers, Machine
+from jaxrot._solver.machine import NO, YES, ZERO, Flags, Floats, Integers, Machine, magnitude
 from jaxrot._solver.stopping import Trial, cost_rounding, has_converged
 from jaxrot._solver.system import System
 
@@ -20,7 +20,8 @@ FIRST_DAMPING = 1e-4
 _LEAST, _MOST = 1e-30, 1e30  # Dampings that float32 holds.
 _MEMORY = 0.9  # The share of the damping's scale that outlasts a step.
 _SLOW, _PATIENCE = 1e-2, 2  # So many steps in a row may promise under this share of the cost.
-_TINY = 1e-10
+_TINY = 1e-9  # Under this share of the cost, the promise of Newton's model is exact.
+_LIGHT = 1e-10  # A damping of this share of the diagonal hides next to nothing.
 _CLOSE = 1e-3  # After a step that promised under this share, the old factor may still serve.
 
 
@@ -84,6 +85,11 @@ class Damping(NamedTuple):
     is_newton: Flags
     slow_steps: Integers
 
+    @property
+    def is_a_test(self) -> Flags:
+        """Whether it is off only to see if the solve has converged, and not for lack of need."""
+        return self.is_off & (self.value > _LEAST)
+
 
 class State(NamedTuple):
     params: Any
@@ -119,18 +125,18 @@ def unfinished(state: State, max_steps: Integers | int) -> Flags:
 
 def begin(problem: Problem, start: Any, damping: float) -> State:
     machine, xp, at = problem.machine, problem.machine.xp, problem.linearise(start)
-    zero, no, none = xp.zeros_like(at.cost), np.False_, np.zeros((), np.int32)
+    zero, is_off = xp.zeros_like(at.cost), NO if damping else YES
     return State(
         start,
         at,
         Scale(at.diagonal, at.diagonal, xp.minimum(at.magnitudes, 1)),
-        Damping(zero + max(damping, _LEAST), zero, zero + 2, zero, np.bool_(not damping), no, none),
+        Damping(zero + max(damping, _LEAST), zero, zero + 2, zero, is_off, NO, ZERO),
         curvature=machine.placeholder(lambda: problem.curvature(start), start),
         factor=Damped.of(at.system, at.diagonal, problem.solver).no_factor(),
-        reuse_factor=no,
+        reuse_factor=NO,
         last_promised=zero + np.inf,
-        steps=none,
-        converged=no,
+        steps=ZERO,
+        converged=NO,
     )
 
 
@@ -156,7 +162,12 @@ def advance(problem: Problem, state: State, tolerance: Floats) -> State:
     gain = xp.where(usable, at.cost - new.cost, -np.inf)
     rounding = cost_rounding(at.cost, at.diagonal, xp.maximum(at.magnitudes, state.scale.extent))
     trial = Trial(
-        at.cost, promised, gain, state.last_promised, rounding, _is_tiny(xp, state, new, s, promised)
+        at.cost,
+        promised,
+        gain,
+        state.last_promised,
+        rounding,
+        _is_tiny(xp, state, new, s, promised),
     )
     accepted = gain > xp.where(trial.is_below_rounding, -rounding, 0)
     converged = damping.is_off & step.solved & usable & has_converged(trial, tolerance)
@@ -168,7 +179,7 @@ def advance(problem: Problem, state: State, tolerance: Floats) -> State:
     rival = machine.when(damping.is_newton, gauss_newton_promise, promised)
     halving = slope / xp.where(slope > 0, (s * weights * s).sum(), 1)
     adjusted = _adjusted(xp, damping, trial, step, accepted, halving, tolerance)
-    adjusted = _with_better_hessian(machine, adjusted, trial, damping.is_off & ~accepted, rival)
+    adjusted = _with_better_hessian(machine, adjusted, trial, damping.is_a_test & ~accepted, rival)
     moved = params, new, _rescaled(xp, state.scale, at, new)
     return State(
         *machine.select(accepted, moved, (state.params, at, state.scale)),
@@ -205,16 +216,18 @@ def _damped_model(
     is_noise = damping.is_newton & (state.scale.peak < small * unit)
     shift = xp.where(is_noise, xp.minimum(small**0.6 * unit, 100 * diagonal), 0)
     diagonal = xp.maximum(diagonal, at.diagonal)
-    shift += xp.where(damping.is_off, 0, damping.value) * weights + damping.least * diagonal
+    shift += xp.where(damping.is_off, damping.least * diagonal, damping.value * weights)
     return Damped.of(system, diagonal, problem.solver, shift)
 
 
 def _is_tiny(xp: Any, state: State, new: Linearisation, step: Floats, promised: Floats) -> Flags:
     """Short in its entries, or for Newton's model in its promise, and with the same Jacobian."""
     at, small = state.at, eps(step)
-    short = abs(step) <= xp.maximum(small**0.5 * state.scale.extent, 4 * small * at.magnitudes)
+    short = magnitude(step) <= xp.maximum(
+        small**0.5 * state.scale.extent, 4 * small * at.magnitudes
+    )
     short |= state.damping.is_newton & (promised <= _TINY * at.cost)
-    tiny: Flags = (short & (abs(new.diagonal - at.diagonal) <= 1e-3 * at.diagonal)).all()
+    tiny: Flags = (short & (magnitude(new.diagonal - at.diagonal) <= 1e-3 * at.diagonal)).all()
     return tiny
 
 
@@ -246,17 +259,17 @@ def _adjusted(
     )
     value = xp.where(accepted, eased, raised)
     # An undamped step that was only a test says nothing about the damping.
-    value = xp.where(damping.is_off & (damping.value > _LEAST), damping.value, value)
+    value = xp.where(damping.is_a_test, damping.value, value)
 
     # A damped step that promises next to nothing is put to the test of an undamped one.
     negligible = xp.maximum(trial.rounding, xp.maximum(tolerance, small**0.5) * trial.cost)
     worth_a_test = step.definite & ((trial.promised <= negligible) | trial.is_tiny)
     # If that fails, it may have followed rounding along a direction that nothing determines.
-    least = xp.where(damping.is_off & ~accepted, xp.maximum(tolerance, 4 * small), damping.least)
+    least = xp.where(accepted, 0, xp.maximum(tolerance, max(4 * small, _LIGHT)))
     return damping._replace(
         value=xp.clip(value, _LEAST, _MOST),
         growth=xp.where(accepted, 2, xp.minimum(2 * damping.growth, 1000)),
-        least=least,
+        least=xp.where(damping.is_a_test, least, damping.least),
         is_off=xp.where(damping.is_off, accepted & (quality > 0.25), worth_a_test),
     )
 
@@ -268,8 +281,8 @@ def _with_better_hessian(
     xp, (cost, promised, gain, last_promised, *_) = machine.xp, trial
     is_slow = (promised > 0.1 * last_promised).astype(np.int32)
     slow_steps = xp.where(promised < _SLOW * cost, damping.slow_steps + is_slow, 0)
-    stuck = (slow_steps > _PATIENCE) | (failed_test & (promised < _SLOW * cost))
-    outdone = ~trial.is_below_rounding & (abs(gain - rival) < abs(gain - promised))
+    stuck = (slow_steps > _PATIENCE) | failed_test
+    outdone = ~trial.is_below_rounding & (magnitude(gain - rival) < magnitude(gain - promised))
     switched = damping._replace(
         value=xp.where(damping.other > 0, damping.other, damping.value),
         other=damping.value,

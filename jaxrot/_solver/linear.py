@@ -4,6 +4,7 @@ Each gives a rough inverse, and conjugate gradients on the system in its factors
 Cholesky factor leaves them nothing to do in float64, and in float32 only the softest modes.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.cg import conjugate_gradients
-from jaxrot._solver.machine import Flags, Floats, Integers
+from jaxrot._solver.machine import NO, YES, ZERO, Flags, Floats, Integers
 from jaxrot._solver.system import System
 
 LEAST_DAMPING = 1e-14  # Of the diagonal. It makes a system with a free gauge regular.
@@ -57,7 +58,7 @@ class Damped(NamedTuple):
         factorise = partial(self.solver.factorise, self.system, self.shift)
         return self.system.machine.placeholder(lambda: factorise()[0], self.shift)
 
-    def factorise(self, old: Any, wanted: Flags = np.True_) -> "Factorised":
+    def factorise(self, old: Any, wanted: Flags = YES) -> "Factorised":
         """A factor if one is `wanted`, with as little further shift as rounding allows."""
         machine, small = self.system.machine, eps(self.diagonal)
 
@@ -69,7 +70,7 @@ class Damped(NamedTuple):
         def failing(state: Factorised) -> Flags:
             return ~state.definite & (state.tries < _MOST_TRIES)
 
-        return machine.loop(failing, attempt, Factorised(old, ~wanted, np.zeros((), np.int32)))
+        return machine.loop(failing, attempt, Factorised(old, ~wanted, ZERO))
 
     def solve(
         self, factor: Any, rhs: Floats, tolerance: Floats | float, most_steps: Any = None
@@ -87,16 +88,30 @@ class Damped(NamedTuple):
     def most_steps(self) -> int:
         return _MOST_REFINEMENTS if self.solver.is_direct else 1000 + 2 * len(self.shift)
 
-    def solve_exactly(self, factor: Any, rhs: Floats) -> tuple[Floats, Flags]:
-        """The solution, and for each column whether the system determines it.
+    def solve_exactly(self, factor: Any, rhs: Floats, rough: Flags = NO) -> tuple[Floats, Flags]:
+        """The solution without any damping, and for each column whether the system determines it.
 
-        It does not if the iteration gave up, or if the solution runs off along a direction whose
-        curvature is no more than rounding.
+        It does not if the iteration gave up, or if the solution runs off along a free gauge. With
+        `rough` the factor alone solves, and the gauge may run off if `rhs` hardly has a part in it.
         """
-        small = eps(rhs)
-        x, error = self.solve(factor, rhs, small**0.6)
-        curvature, length = (x * rhs).sum(axis=0), (x * self.diagonal[:, None] * x).sum(axis=0)
-        return x, (error <= small**0.6) & (curvature >= 2 * LEAST_DAMPING * length)
+        small, system, xp = eps(rhs), self.system, self.system.machine.xp
+        undamped = self._replace(shift=(self.diagonal == 0).astype(rhs.dtype))
+        # A tighter tolerance would chase rounding into a gauge that `rhs` has no part in.
+        tolerance, steps = max(small**0.6, 3e-7), xp.where(rough, 0, self.most_steps)
+        x, error = undamped.solve(factor, rhs, tolerance, steps)
+
+        def squared(v: Floats, power: int) -> Floats:
+            return (v * (self.diagonal + undamped.shift)[:, None] ** power * v).sum(axis=0)
+
+        length, curvature, slight = squared(x, 1), (x * rhs).sum(axis=0), 1e-6 * squared(rhs, -1)
+        # Along a gauge the true Hessian has what is left of the gradient, and JᵀWJ only eps².
+        measured = (x * replace(system, curvature=None).product(x)).sum(axis=0)
+        least = xp.maximum(max(1e3 * small**2, 1e-22) * length, 1e-3 * curvature)
+        is_bound = (measured >= least) | (curvature >= small**0.5 * length)
+        will_do = (squared(rhs - undamped.product(x), -1) <= slight) & (
+            is_bound | (curvature**2 <= slight * length)
+        )
+        return x, xp.where(rough, will_do, (error <= small**0.6) & is_bound)
 
     def step(self, old: Any, reuse: Flags, rhs: Floats) -> "Step":
         """A solution that is good enough for a step. With `reuse`, it tries the old factor first.
@@ -116,10 +131,10 @@ class Damped(NamedTuple):
                 x, error = self.solve(factor, rhs, enough, steps)
                 return x, exact | (error <= enough**2).all()
 
-            x, solved = machine.when(definite, solve, (xp.zeros_like(rhs), np.False_))
-            return Step(x, definite, solved, factor), np.False_, reuse & ~solved
+            x, solved = machine.when(definite, solve, (xp.zeros_like(rhs), NO))
+            return Step(x, definite, solved, factor), NO, reuse & ~solved
 
-        start = Step(rhs, np.False_, np.False_, old), reuse, np.True_
+        start = Step(rhs, NO, NO, old), reuse, YES
         return machine.loop(lambda state: state[2], attempt, start)[0]
 
 

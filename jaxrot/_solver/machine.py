@@ -5,7 +5,7 @@ nothing. On the device the same stages trace to one program.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from types import ModuleType
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
@@ -24,10 +24,16 @@ from jaxrot._formulas.nans import nan_where
 T = TypeVar("T")
 Floats: TypeAlias = Array | NDArray[np.floating[Any]]
 Integers: TypeAlias = Array | NDArray[np.integer[Any]]
-Flags: TypeAlias = Array | NDArray[np.bool_] | np.bool_
+Flags: TypeAlias = Array | NDArray[np.bool_]
+YES, NO = cast(Flags, np.True_), cast(Flags, np.False_)
+ZERO = cast(Integers, np.int32(0))
 
 
-class Machine(Protocol):
+magnitude = cast(Callable[[Floats], Floats], abs)
+"""`abs`, whose own type loses a union."""
+
+
+class Machine(Hashable, Protocol):
     xp: ModuleType
     """`numpy` or `jax.numpy`."""
 
@@ -56,8 +62,8 @@ class Machine(Protocol):
         """The sums (count, ...) of the values that have each index."""
 
 
-class _Host(Machine):
-    xp = np
+class _Host:
+    xp: ModuleType = np
 
     def loop(self, unfinished: Callable[[T], Flags], advance: Callable[[T], T], state: T) -> T:
         while unfinished(state):
@@ -89,8 +95,8 @@ class _Host(Machine):
         return sums.reshape(shape)
 
 
-class _Device(Machine):
-    xp = jnp
+class _Device:
+    xp: ModuleType = jnp
 
     def loop(self, unfinished: Callable[[T], Flags], advance: Callable[[T], T], state: T) -> T:
         return lax.while_loop(unfinished, lambda x: varying(advance(x), x), varying(state))
@@ -126,7 +132,7 @@ DEVICE: Machine = _Device()
 
 def platform() -> str:
     """That of JAX's default device."""
-    chosen = jax.default_device.value  # type: ignore[attr-defined]
+    chosen = jax.default_device.value
     return str(getattr(chosen, "platform", chosen) or jax.default_backend())
 
 
@@ -137,6 +143,6 @@ def has_float64() -> bool:
 @contextlib.contextmanager
 def working_in(dtype: np.dtype[np.generic]) -> Iterator[None]:
     """The solver judges what is not finite by itself, so NumPy need not warn of it."""
-    with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
-        with jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-            yield
+    widened = jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+    with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"), widened:
+        yield

@@ -16,7 +16,7 @@ from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.sharding import varying
-from jaxrot._solver.machine import DEVICE, Floats, Machine
+from jaxrot._solver.machine import DEVICE, Floats, Machine, magnitude
 from jaxrot.group import Group
 
 
@@ -147,13 +147,13 @@ class Manifold:
         )
 
 
-def magnitudes(machine: Machine, space: Any, g: Floats, shape: tuple[int, ...]) -> Floats:
+def magnitudes(machine: Machine, space: Any, g: Floats, shape: tuple[int, ...]) -> Any:
     """`Manifold.magnitudes` of one array, whose tangent has this shape."""
     if space is Ordinary:
-        return abs(g)
+        return magnitude(g)
     xp = machine.xp
     if space not in (se2, se3):
         return xp.ones(shape, g.dtype)
     moves = np.arange(shape[-1]) < g.shape[-1] - 1
-    reach = reduce(xp.maximum, (abs(g[..., k, -1:]) for k in range(g.shape[-1] - 1)))
+    reach = reduce(xp.maximum, (magnitude(g[..., k, -1:]) for k in range(g.shape[-1] - 1)))
     return xp.where(np.broadcast_to(moves, shape), reach, 1)

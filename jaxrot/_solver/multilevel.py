@@ -93,7 +93,8 @@ class Multilevel:
 
     def factorise(self, system: System, shift: Floats) -> tuple[Any, Flags]:
         """The levels, and the inverse of the last. It leaves out the residuals' curvature."""
-        system, b, levels = replace(system, curvature=None), system.block, []
+        levels: list[_Level] = []
+        system, b = replace(system, curvature=None), system.block
         held = system.diagonal().reshape(-1, b, 1) == 0
         shifts = jax.vmap(jnp.diag)(shift.reshape(-1, b))
         links = identity_like(shifts) if system.links is None else jnp.asarray(system.links)

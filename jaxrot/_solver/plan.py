@@ -7,7 +7,7 @@ chain of panels, whose pivots fill one tile. A level of the elimination tree the
 |---|---|---|
 | invert | pivot tile, which becomes L₁₁⁻¹ | its address twice, its blocks in x, and those in y |
 | scale | row tile, which becomes −L₂₁ | its address, its pivot's, the pivots in y, its rows in x |
-| update | pair of row tiles of one panel | their addresses, and where each block of the product goes |
+| update | pair of row tiles of one panel | their addresses, and those of the product's blocks |
 
 Here x and y, with y = L⁻¹x, are the two halves of the vector that substitution works on.
 """

@@ -35,7 +35,7 @@ class Loss:
         name, scale = loss if isinstance(loss, tuple) and len(loss) == 2 else (loss, default_scale)
         try:
             if name in list(_SHAPES):
-                return cls(positive_number(argument, scale), name)  # type: ignore[arg-type]
+                return cls(positive_number(argument, scale), name)
         except Refusal:
             pass
         expected = 'be None, "huber", "cauchy", or a name and a positive scale like ("huber", 2)'

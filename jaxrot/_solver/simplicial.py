@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csc_array, tril
 
+from jaxrot._solver.ordering import Indices
 from jaxrot._solver.pattern import Numbers, Pattern
 
 
@@ -63,7 +64,7 @@ class Simplicial:
         except (RuntimeError, ValueError):
             return None
 
-        def permuted(x: Numbers, index: Any) -> Numbers:
+        def permuted(x: Numbers, index: Indices) -> Numbers:
             return x.reshape(len(index), -1).take(index, axis=0).reshape(x.shape)
 
         def solve(rhs: Numbers) -> Numbers:

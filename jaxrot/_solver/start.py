@@ -1,6 +1,6 @@
 """A start on the group. Steps keep whatever defect it has, so it must have none."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from jaxrot import quat, se2, se3, so2, so3, son
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal
 from jaxrot._formulas.scaling import eps
-from jaxrot._solver.machine import Flags, Floats, Machine
+from jaxrot._solver.machine import YES, Flags, Floats, Machine, magnitude
 
 # In eps. Within it a start is left exactly as it is.
 _ROUNDING = 16
@@ -21,7 +21,7 @@ def nearest_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
     if M.shape[-1] == 2:  # An SVD would take a twentieth of a whole solve.
         x, y = M[..., 0, 0] + M[..., 1, 1], M[..., 1, 0] - M[..., 0, 1]
         length = xp.hypot(x, y)
-        unique = length > _ROUNDING * eps(M) * abs(M).max(axis=(-2, -1))
+        unique = length > _ROUNDING * eps(M) * magnitude(M).max(axis=(-2, -1))
         c, s = (xp.where(unique, a, b) / xp.where(unique, length, 1) for a, b in ((x, 1), (y, 0)))
         return xp.stack([c, -s, s, c], axis=-1).reshape(M.shape), unique
     U, sigma, Vt = xp.linalg.svd(M)
@@ -33,7 +33,7 @@ def nearest_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
 
 def _repaired_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
     xp, one = machine.xp, np.eye(M.shape[-1], dtype=M.dtype)[None]
-    defect = abs(machine.matmul(M.mT, M) - one).max(axis=(1, 2), initial=0)
+    defect = magnitude(machine.matmul(M.mT, M) - one).max(axis=(1, 2), initial=0)
     valid = (defect <= _ROUNDING * eps(M)) & (xp.linalg.det(M) > 0)
 
     def repair(_: object) -> tuple[Floats, Flags]:
@@ -52,10 +52,10 @@ def _repaired(machine: Machine, group: Any, g: Floats) -> tuple[Floats, Flags]:
         last_row = xp.zeros_like(g[:, -1:]) + np.eye(g.shape[-1], dtype=g.dtype)[None, -1:]
         return xp.concatenate([xp.concatenate([R, g[:, :-1, -1:]], axis=2), last_row], 1), unique
     if group is quat:
-        largest = abs(g).max(axis=1, keepdims=True)
+        largest = magnitude(g).max(axis=1, keepdims=True)
         q = g / xp.where(largest > 0, largest, 1)
         length = xp.sqrt((q * q).sum(axis=1, keepdims=True))
-        valid = abs(length * largest - 1) <= _ROUNDING * eps(g)
+        valid = magnitude(length * largest - 1) <= _ROUNDING * eps(g)
         return xp.where(valid, g, q / xp.where(largest > 0, length, 1)), largest[:, 0] > 0
     return g if group is None else xp.asarray(group.project(g)), xp.ones(len(g), bool)
 
@@ -76,19 +76,19 @@ def refuse_unprojected(argument: str, g: Floats, kind: type[Exception] = ValueEr
 
 
 def are_poses(argument: str, matrices: Floats, information: Floats | None = None) -> Flags:
-    """Whether the last rows are nearly (0, …, 0, 1). If that can be seen not to hold, it is refused.
+    """Whether the last rows are nearly (0, …, 0, 1). Concrete ones that are not are refused.
 
     A 3×3 rotation has the shape of a planar pose, and would be solved as one without a word. Items
     with no `information` do not count.
     """
     matrices, information = values_of((matrices, information))
-    wrong = (abs(matrices[:, -1, :-1]) > _MOST_IN_LAST_ROW).any(axis=1)
+    wrong: Any = (magnitude(matrices[:, -1, :-1]) > _MOST_IN_LAST_ROW).any(axis=1)
     wrong |= matrices[:, -1, -1] < 0
     if not is_traced(wrong) and not wrong.any():
-        return np.True_
+        return YES
     if information is not None:
         wrong = wrong & (information != 0).any(axis=(-2, -1))
     for item in [] if is_traced(wrong) else np.flatnonzero(wrong)[:1]:
         expected = "be poses [[R, t], [0, 1]], not bare rotations or transposes"
         raise Refusal(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
-    return ~wrong.any()
+    return cast(Flags, ~wrong.any())

@@ -14,17 +14,17 @@ from jaxrot._calling.errors import Refusal
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.machine import Flags, Floats
 
-_MOST_UNKNOWNS_TO_ROUNDING = 100
+_MOST_UNKNOWNS_SMALL = 100
 _LARGE_TOLERANCE = 1e-9  # A few thousandths of a standard deviation, for 10⁴ residuals.
 
 
 def checked_tolerance(tolerance: object, unknowns: int, dtype: np.dtype[np.generic]) -> Floats:
-    """By default a small problem, whose steps cost nothing, goes on to rounding."""
+    """By default a small problem, whose steps cost nothing, goes on to eps^1.5."""
     if tolerance is None:
         # The model still knows the way when the cost, whose error is eps, no longer does.
-        to_rounding = float(np.finfo(dtype.name).eps) ** 1.25
-        is_large = unknowns > _MOST_UNKNOWNS_TO_ROUNDING
-        return np.array(max(to_rounding, _LARGE_TOLERANCE * is_large), dtype)
+        finest = float(np.finfo(dtype.name).eps) ** 1.5
+        is_large = unknowns > _MOST_UNKNOWNS_SMALL
+        return np.array(max(finest, _LARGE_TOLERANCE * is_large), dtype)
     return values_of(positive_number("tolerance", tolerance)).astype(dtype)
 
 

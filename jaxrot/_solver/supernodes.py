@@ -93,10 +93,11 @@ class Addresses:
     def of(self, row: Indices, column: Indices) -> Indices:
         """For ranks row ≥ column."""
         found = np.searchsorted(self._keys, self._panel[column] + row)
-        return self._places[found] + self._column[column]
+        places: Indices = self._places[found] + self._column[column]
+        return places
 
     def of_pairs(self, rows: Indices, columns: Indices, absent: int) -> Indices:
-        """For each of the `rows` (n, a) with each of the `columns` (n, b), in the lower triangle."""
+        """For each of `rows` (n, a) with each of `columns` (n, b), in the lower triangle."""
         i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
         places, lower = np.full(i.shape, absent), (i >= j) & (i < len(self._panel) - 1)
         places[lower] = self.of(i[lower], j[lower])

@@ -9,16 +9,15 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import jax
-import numpy as np
 
 from jaxrot._compiler.components import total
-from jaxrot._solver.machine import Flags, Floats, Integers, Machine
+from jaxrot._solver.machine import NO, Flags, Floats, Integers, Machine, magnitude
 
 
 class Term(NamedTuple):
     """The Gauss–Newton matrices JᵀWJ of m items with r residuals, on k blocks each."""
 
-    index: Integers
+    index: Integers  # type: ignore[assignment]  # It hides tuple.index.
     """(m, k)."""
     J: Floats
     """(m, r, k·block)."""
@@ -43,7 +42,7 @@ class System:
     """For the multilevel preconditioner: how each block's step carries over to the next."""
     curvature: list[Floats | None] | None = None
     """For each term, what the residuals' second derivatives add: (m, k·block, k·block)."""
-    is_curved: Flags = np.False_
+    is_curved: Flags = NO
     """Whether that counts."""
 
     def curved(self, curvature: list[Floats | None], wanted: Flags) -> Self:
@@ -96,7 +95,7 @@ class System:
             self._plus_curvature(t, (x.J * x.WJ).sum(axis=1), lambda S: S.diagonal(0, 1, 2))
             for t, x in enumerate(self.terms)
         ]
-        return abs(self.scatter(parts)[:, 0])
+        return magnitude(self.scatter(parts)[:, 0])
 
     def item_matrices(self) -> list[Floats]:
         """For each term (m, k, block, k, block), to assemble a matrix from."""

@@ -15,7 +15,7 @@ from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal
 from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.sharding import replicated
-from jaxrot._solver.machine import Flags, Floats, Integers
+from jaxrot._solver.machine import YES, Flags, Floats, Integers
 from jaxrot._solver.manifold import space_of, tangent_shape
 from jaxrot._solver.robust import Loss
 from jaxrot._solver.start import are_poses
@@ -56,7 +56,7 @@ def checked_index(argument: str, indices: Any, count: int) -> tuple[Integers, Fl
         raise Refusal(
             argument, f"index the {count} variables", f"{index.ravel()[item]} at item {item}"
         )
-    return index.astype(np.int32), np.True_
+    return index.astype(np.int32), YES
 
 
 def _item_shape(group: Any, x: Floats) -> tuple[int, ...]:
@@ -173,6 +173,6 @@ def checked(graph: FactorGraph) -> GraphProblem:
         {name: (len(x), *tangent_shape(spaces[name], x.shape[1:])) for name, x in params.items()},
         [(len(x.indices[0]), x.names) for x in factors],
     )
-    is_valid = reduce(operator.and_, (x for _, x in pairs), np.True_)
+    is_valid = reduce(operator.and_, (x for _, x in pairs), YES)
     free, named_spaces = _free(graph, params), tuple(spaces.items())
     return GraphProblem(params, free, factors, is_valid, named_spaces, layout, dtype, working)

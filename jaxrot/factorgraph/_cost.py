@@ -1,7 +1,6 @@
 """The cost of a graph, and the share of each item."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,8 +26,10 @@ def _errors_and_cost(graph: FactorGraph) -> tuple[list[Array], Array]:
             squares, total = wide.errors()
     found = {x.position: y for x, y in zip(problem.factors, squares, strict=True)}
     every = [found.get(k, np.zeros(0)) for k in range(len(graph.factors))]
-    result: Any = jax.device_put(jax.tree.map(lambda x: x.astype(problem.dtype), (every, total)))
-    return result  # type: ignore[no-any-return]
+    result: tuple[list[Array], Array] = jax.device_put(
+        jax.tree.map(lambda x: x.astype(problem.dtype), (every, total))
+    )
+    return result
 
 
 @reporting

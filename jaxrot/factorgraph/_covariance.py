@@ -38,7 +38,7 @@ def _covariances(problem: GraphProblem, index: Integers, name: str) -> Floats:
     hessian = Damped.of(constant.system, constant.diagonal, problem.solver)
     factor = hessian.factorise(hessian.no_factor()).factor
     unknowns = xp.arange(len(at.diagonal), dtype=np.int32)
-    rows = problem.layout.unpack(unknowns)[name][index]
+    rows: Any = problem.layout.unpack(unknowns)[name][index]
     rows = rows.reshape(len(index), size := math.prod(rows.shape[1:]))
 
     def solve(_: object, rhs: Floats) -> Floats:

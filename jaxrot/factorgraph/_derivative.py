@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxrot._calling.context import is_traced, values_of
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.shortcut import with_concrete_transpose
-from jaxrot._solver.derivative import Polished, optimum_tangent, polish
+from jaxrot._solver.derivative import optimum_tangent, polish
 from jaxrot._solver.levenberg import Solution
 from jaxrot._solver.machine import DEVICE, HOST, Flags, Floats, working_in
 from jaxrot._solver.manifold import Ordinary, tangent_shape
@@ -33,11 +33,12 @@ def _tangent(optimum: Optimum, inputs: tuple[GraphProblem, Flags], changes: Any)
     params = {name: x.astype(problem.working) for name, x in optimum[0].items()}
     polished = polish(*lax.stop_gradient((problem, params)), converged)
     # At the polished values, but still a function of the inputs, for the next derivative's sake.
-    params = jax.tree.map(lambda x, y: x + lax.stop_gradient(y - x), params, polished.params)
+    exact = jax.tree.map(lambda x, y: x + lax.stop_gradient(y - x), params, polished.params)
     tangent = optimum_tangent(
         problem,
         changes[0],
         params,
+        exact,
         partial(GraphProblem.cost_and_gradient, padding=polished.at.padding),
         lambda _, rhs: polished.solve(rhs),
     )
@@ -47,8 +48,10 @@ def _tangent(optimum: Optimum, inputs: tuple[GraphProblem, Flags], changes: Any)
 
 def differentiable(problem: GraphProblem, found: Solution) -> Solution:
     """The solution of `problem`, which was found without its derivative."""
-    params, cost = implicit(found[:2], (problem, found.converged), _tangent, skip_zeros=True)
-    return found._replace(params=params, cost=cost)
+    inputs: tuple[GraphProblem, Flags] = problem, found.converged
+    optimum: Optimum = found[:2]
+    params, cost = implicit(optimum, inputs, _tangent, skip_zeros=True)
+    return found._replace(params=params, cost=cast(Array, cost))
 
 
 def _to_tangent(pair: tuple[Array, Array], space: Any) -> Any:
@@ -96,24 +99,30 @@ def _pull_back_factor(
 
 
 def _pull_back(
-    problem: GraphProblem, sources: GraphProblem, polished: Polished, cotangent: Optimum
+    problem: GraphProblem,
+    sources: GraphProblem,
+    params: Params,
+    converged: Flags,
+    cotangent: Optimum,
 ) -> dict[int, Floats]:
     """The transpose of `_tangent`, in NumPy.
 
     `sources` has in place of each array the number of the input that it is, or −1.
     """
+    polished = polish(problem, params, converged)
     of_params, of_cost = jax.tree.map(lambda x: x.astype(problem.working), cotangent)
     of_steps = {
         name: of_params[name]
         if space is Ordinary or not len(of_params[name])
-        else over_items(HOST, _to_tangent, (), (polished.params[name], of_params[name]), space)
+        else over_items(HOST, _to_tangent, (), (params[name], of_params[name]), space)
         for name, space in problem.spaces
     }
     of_gradient = -polished.solve(problem.layout.pack(HOST, of_steps))[:, None]
     totals: dict[Any, Any] = {}
 
     def add(source: Any, value: Floats) -> None:
-        totals[source] = totals.get(source, 0) + value
+        if source >= 0:
+            totals[source] = totals.get(source, 0) + value
 
     def add_if_fixed(name: str, value: Floats) -> None:
         add(sources.given[name], np.where(problem.free[name], 0, value.T).T)
@@ -173,11 +182,11 @@ def differentiable_eagerly(
 
         def on_host(*cotangents: Floats) -> Sequence[Floats]:
             with working_in(wide.working):
-                solvable = wide.analysed(method)
-                polished = polish(solvable, exact, converged)
                 cotangent = jax.tree.unflatten(structure, cotangents)
-                totals = _pull_back(solvable, wide_sources, polished, cotangent)
-            zeros = (np.zeros(inputs[k].shape, inputs[k].dtype) for k in moving)
+                totals = _pull_back(
+                    wide.analysed(method), wide_sources, exact, converged, cotangent
+                )
+            zeros = (np.zeros_like(inputs[k], jax.typeof(inputs[k]).dtype) for k in moving)
             return [
                 x + np.asarray(totals.get(k, 0), x.dtype)
                 for k, x in zip(moving, zeros, strict=True)

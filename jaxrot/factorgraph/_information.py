@@ -29,7 +29,7 @@ def _is_indefinite(machine: Machine, matrices: Floats, margin: float) -> Flags:
     try:
         np.linalg.cholesky(shifted)  # Several times as fast as the eigenvalues.
     except np.linalg.LinAlgError:
-        return np.linalg.eigvalsh(shifted)[:, 0] < 0  # type: ignore[no-any-return]
+        return np.linalg.eigvalsh(shifted)[:, 0] < 0
     return np.zeros(len(matrices), bool)
 
 
@@ -46,7 +46,7 @@ def _spectrum(machine: Machine, matrices: Floats) -> tuple[Flags, Floats, Floats
         return tuple(machine.xp.linalg.eigh(wanted))
 
     nothing: Any = machine.xp.zeros_like(matrices[:, 0]), machine.xp.zeros_like(matrices)
-    values, vectors = machine.when(bad.any(), decompose, nothing)
+    values, vectors = machine.when(machine.xp.any(bad), decompose, nothing)
     return bad, values, vectors
 
 
@@ -57,7 +57,7 @@ def _clipped(machine: Machine, matrices: Floats) -> Floats:
         rebuilt = machine.matmul(V * machine.xp.maximum(values, 0)[:, None], V.mT)
         return machine.xp.where(bad[:, None, None], rebuilt, matrices)
 
-    return machine.when(bad.any(), clip, matrices)
+    return machine.when(machine.xp.any(bad), clip, matrices)
 
 
 def _clipping_tangent(_: Array, matrices: Array, change: Array) -> Array:
@@ -87,9 +87,8 @@ def semidefinite(argument: str, information: Floats) -> Floats:
         margin = max(_FILE_ROUNDING, _rounding(values))
         if len(items := np.flatnonzero(_is_indefinite(HOST, values, margin))):
             others = f" and {len(items) - 1} more" * (len(items) > 1)
-            warn(
-                f"`{argument}` has negative eigenvalues at item {items[0]}{others}. They count as 0."
-            )
+            place = f"at item {items[0]}{others}"
+            warn(f"`{argument}` has negative eigenvalues {place}. They count as 0.")
         if not is_traced(information):
             return _clipped(HOST, values).reshape(information.shape)
     return _clipped_on_device(jnp.reshape(information, shape)).reshape(information.shape)

@@ -62,7 +62,7 @@ def _weigh(residual: Residual, item: Item, x: Array) -> Array:
     return block_product(information, x.reshape(len(x), -1)).reshape(x.shape)
 
 
-def _is_padding(residual: Residual, item: Item, *results: Array) -> Array:
+def _is_padding(residual: Residual, item: Item, *results: Array) -> Any:
     if (information := _information(residual, item)) is None:
         return jnp.bool_(False)
     return (information == 0).all() & ~jnp.stack([jnp.isfinite(x).all() for x in results]).all()
@@ -116,7 +116,7 @@ def item_error(residual: Residual, item: Item) -> tuple[Array, Array]:
 
 
 def item_is_padding(residual: Residual, item: Item) -> Array:
-    return _is_padding(residual, item, residual.value(*_inputs(item)))
+    return jnp.asarray(_is_padding(residual, item, residual.value(*_inputs(item))))
 
 
 def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
@@ -138,7 +138,7 @@ def item_gradient(residual: Residual, item: Item, block: int) -> tuple[Floats, F
     return linearise_item(residual, item, block)[:2]
 
 
-def item_curvature(residual: Residual, item: Item, block: int, exact: bool) -> Array:
+def item_curvature(residual: Residual, item: Item, block: int) -> Array:
     """Σ fᵢ∇²rᵢ with the force f = ρ′Λr, which is what Gauss and Newton leave out."""
     r = residual.value(*_inputs(item))
     force = _weigh(residual, item, r)
@@ -157,7 +157,7 @@ def item_curvature(residual: Residual, item: Item, block: int, exact: bool) -> A
     else:  # The Jacobians depend on the variables through r alone.
         S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
     # A norm has no second derivative at 0, where it exerts no force either.
-    left_out = (force == 0).all() | _is_padding(residual, item, r) if exact else ~jnp.isfinite(S)
+    left_out = (force == 0).all() | _is_padding(residual, item, r)
     return jnp.where(left_out, 0, S)
 
 
@@ -176,7 +176,7 @@ def without_padding(
 
     def guarded(x: Any) -> Any:
         is_float = jnp.issubdtype(x.dtype, jnp.inexact)
-        return select(is_padding.all(), lax.stop_gradient(x), x) if is_float else x
+        return select(jnp.all(is_padding), lax.stop_gradient(x), x) if is_float else x
 
     results: T = jax.tree.map(
         lambda y: jnp.where(is_padding.reshape(-1, *[1] * (y.ndim - 1)), 0, y),

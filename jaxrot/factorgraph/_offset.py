@@ -27,7 +27,7 @@ def _brackets(size: int, is_planar: bool) -> NDArray[np.float64]:
     hat, zero = np.cross(np.eye(3)[:, None], np.eye(3)[None]).mT, np.zeros((3, 3, 3))
     whole = np.r_[np.block([[zero, hat], [zero, zero]]), np.block([[hat, zero], [zero, hat]])]
     part = [0, 1, 5] if is_planar else list(range(6 - size, 6))
-    return whole[np.ix_(part, part, part)].reshape(size, -1)
+    return np.reshape(whole[np.ix_(part, part, part)], (size, -1))
 
 
 def _even_part(ad: Array, angle_squared: Array) -> Array:
@@ -52,13 +52,14 @@ class Offset:
         return self.group in _GROUPS_IN_CLOSED_FORM
 
     def _orthogonal(self, Z: Array) -> Array:
-        """After a Newton–Schulz step. With rounded digits the Jacobians would not fit the cost."""
+        """With its defect cubed. With rounded digits the Jacobians would not fit the cost."""
         if self.group not in (so3, se2, se3):
             return Z
         is_rotation = np.arange(len(Z)) < len(Z) - (self.group is not so3)
         one = np.diag(is_rotation).astype(Z.dtype)
         R = Z * np.outer(is_rotation, is_rotation).astype(Z.dtype)
-        return Z + 0.5 * block_product(R, one - block_product(R.T, R))
+        defect = one - block_product(R.T, R)
+        return Z + block_product(block_product(R, defect), 0.5 * one + 0.375 * defect)
 
     @partial(jax.jit, static_argnums=0)
     def __call__(self, *arguments: Array) -> Array:
@@ -69,7 +70,9 @@ class Offset:
             g = rigid.relative(g, first[0])
         elif first:
             g = group.compose(group.inverse(first[0]), g)
-        r: Array = group.minus(g, self._orthogonal(measured) if measured.ndim == 2 == g.ndim else measured)
+        r: Array = group.minus(
+            g, self._orthogonal(measured) if measured.ndim == 2 == g.ndim else measured
+        )
         return son.vee(r) if group is son else r
 
     @partial(jax.jit, static_argnums=0)
@@ -79,7 +82,10 @@ class Offset:
         if group in (None, so2):
             return [-(one := jnp.eye(size, dtype=r.dtype)), one]
         brackets = jnp.asarray(_brackets(size, group is se2), r.dtype)
-        ad, turn = block_product(r[None], brackets).reshape(size, size), r[-1:] if group is se2 else r[-3:]
+        ad, turn = (
+            block_product(r[None], brackets).reshape(size, size),
+            r[-1:] if group is se2 else r[-3:],
+        )
         even = _even_part(ad, block_product(turn[None], turn[:, None])[0, 0])
         back = group.adjoint(group.inverse(self._orthogonal(measured)))
         return [block_product(0.5 * ad - even, back), 0.5 * ad + even]

@@ -15,7 +15,7 @@ from jaxrot._compiler.sharding import varying
 from jaxrot._solver.analysis import linear_solver
 from jaxrot._solver.levenberg import FIRST_DAMPING, Linearisation
 from jaxrot._solver.linear import LinearSolver
-from jaxrot._solver.machine import DEVICE, Flags, Floats, Integers, Machine
+from jaxrot._solver.machine import DEVICE, Flags, Floats, Integers, Machine, magnitude
 from jaxrot._solver.manifold import Ordinary, magnitudes
 from jaxrot._solver.plan import Plan
 from jaxrot._solver.system import System, Term
@@ -128,6 +128,7 @@ class GraphProblem:
         return {name: choose(self.free[name], params[name], x) for name, x in self.params.items()}
 
     def plus(self, params: Params, step: Floats) -> Params:
+        moved: Params
         tangents, moved = self.layout.unpack(step), {}
         for name, space in self.spaces:
             g, v = params[name], tangents[name]
@@ -189,23 +190,24 @@ class GraphProblem:
             cost=self._total([x.cost for x in parts]),
             gradient=system.scatter([x.gradient for x in parts])[:, 0],
             system=system,
-            diagonal=abs(system.scatter([x.diagonal for x in parts])[:, 0]),
+            diagonal=magnitude(system.scatter([x.diagonal for x in parts])[:, 0]),
             magnitudes=self._magnitudes(params),
             padding=[x.is_padding for x in parts],
         )
 
     def curvature(self, params: Params, exact: bool = False) -> list[Floats | None]:
-        mapped = self.mapped(item_curvature, self.layout.block, exact)
+        mapped = self.mapped(item_curvature, self.layout.block)
 
         def of(factor: CheckedFactor) -> Any:
             if factor.residual.jacobians is not None and not exact:
                 return None  # Their Jacobians never lose rank.
             try:
-                return mapped(factor.residual, self.items(factor, params))
+                S = mapped(factor.residual, self.items(factor, params))
             except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
                 if exact:
                     raise
                 return None
+            return S if exact else self.machine.xp.where(self.machine.xp.isfinite(S), S, 0)
 
         return list(map(of, self.factors))
 

@@ -13,7 +13,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -26,7 +26,16 @@ from jaxrot._calling.errors import NotFinite, Refusal, reporting, warn, whole
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._solver.analysis import analysis_of, check_method, fits
 from jaxrot._solver.levenberg import Solution, advance, begin, minimise, unfinished
-from jaxrot._solver.machine import DEVICE, HOST, Floats, Integers, Machine, working_in
+from jaxrot._solver.machine import (
+    DEVICE,
+    HOST,
+    YES,
+    ZERO,
+    Floats,
+    Integers,
+    Machine,
+    working_in,
+)
 from jaxrot._solver.manifold import group_of
 from jaxrot._solver.plan import Plan
 from jaxrot._solver.start import projected, refuse_unprojected
@@ -54,7 +63,7 @@ def solve(
     """The `params` of least `cost`, by sparse Levenberg–Marquardt from `graph.params`.
 
     It holds no gauge by itself, and converges where one is free. It works under `jit` and `vmap`,
-    and is differentiable in `args`, `shared`, `information`, the losses' scales and the fixed values.
+    and is differentiable in `args`, `shared`, `information`, loss scales and fixed values.
 
     Called eagerly it works in float64, and on a CPU a graph of a new size compiles nothing. Traced,
     it is one program on the device, whose length does not depend on the graph.
@@ -66,7 +75,7 @@ def solve(
             items. Traced indices get `"cg"`, unless this is their `Plan` from `analyse`.
         max_steps: The most steps to try.
         tolerance: Stop when an undamped step gains, and the model promises, less than this share
-            of the cost. By default that is rounding for up to 100 unknowns, and 1e-9 for more.
+            of the cost. By default that is eps^1.5 for up to 100 unknowns, and 1e-9 for more.
         mesh: Devices to share the factors between, in one process or several.
         on_progress: Called with the `Solution` so far after each step. Not under `jit`.
 
@@ -129,7 +138,7 @@ def _rounded(solution: Solution, dtype: np.dtype[Any]) -> Solution:
 
 
 def _already_solved(problem: GraphProblem, start: Params) -> Solution:
-    nothing: Any = np.zeros((), problem.working), np.int32(0), np.True_
+    nothing: Any = np.zeros((), problem.working), ZERO, YES
     return _rounded(Solution(start, *nothing), problem.dtype)
 
 
@@ -192,4 +201,4 @@ def _as_stored(problem: GraphProblem, found: Solution) -> Solution:
             f"{stored:.6g}. Turn on jax_enable_x64 and pass float64, or move the origin close to "
             "the data."
         )
-    return rounded._replace(cost=stored.astype(problem.dtype))
+    return _rounded(rounded._replace(cost=cast(Any, stored)), problem.dtype)

@@ -49,7 +49,9 @@ class _DenseProblem:
         return params
 
     def plus(self, params: Any, step: Floats) -> Any:
-        return self.manifold.plus(params, ravel_pytree(self.manifold.zeros(params))[1](step))
+        return self.manifold.plus(
+            params, ravel_pytree(self.manifold.zeros(params))[1](jnp.asarray(step))
+        )
 
     def cost_and_gradient(self, params: Any) -> tuple[Floats, Floats]:
         def cost(step: Array) -> Array:
@@ -102,7 +104,7 @@ def _tangent(
     optimum: tuple[Any, Floats], problem: _DenseProblem, change: Any
 ) -> tuple[Any, Floats]:
     gradient = _DenseProblem.cost_and_gradient
-    return optimum_tangent(problem, change, optimum[0], gradient, _solve_hessian)
+    return optimum_tangent(problem, change, optimum[0], optimum[0], gradient, _solve_hessian)
 
 
 def _start(machine: Machine, manifold: Manifold, init: Any) -> Any:
@@ -170,7 +172,7 @@ def least_squares(
             array, in which the result is differentiable.
         max_steps: The most steps to try.
         tolerance: Stop when an undamped step gains, and the model promises, less than this share
-            of the cost. By default it goes on to rounding.
+            of the cost. By default that is eps^1.5.
 
     >>> from jaxrot import so3
     >>> def residual(R, target):

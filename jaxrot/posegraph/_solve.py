@@ -13,7 +13,16 @@ from jaxrot._calling.errors import NotFinite, Refusal, one_of, reporting, whole
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._solver.analysis import check_method, fits, linear_solver, machine_for
 from jaxrot._solver.levenberg import Solution
-from jaxrot._solver.machine import DEVICE, HOST, Flags, Floats, has_float64, working_in
+from jaxrot._solver.machine import (
+    DEVICE,
+    HOST,
+    NO,
+    ZERO,
+    Flags,
+    Floats,
+    has_float64,
+    working_in,
+)
 from jaxrot._solver.plan import Plan
 from jaxrot._solver.robust import Loss, LossName
 from jaxrot._solver.start import are_poses, projected, refuse_unprojected
@@ -67,6 +76,36 @@ def _refuse_bad_start(argument: str, poses: Floats, group: Any, counts: Flags) -
         are_poses(argument, poses)
 
 
+def _given_start(graph: Arrays, init: str | ArrayLike | None) -> Floats | None:
+    """None if the chordal start is wanted."""
+    if isinstance(init, str):
+        one_of("init", init, ("chordal", None))
+        return None if len(graph.edges) else graph.poses
+    start: Floats = graph.poses if init is None else as_array("init", init)[0]
+    if start.shape != graph.poses.shape:
+        raise Refusal("init", f"have the shape of the poses, {graph.poses.shape}", start.shape)
+    return start
+
+
+def _solve_from(
+    start: Floats | None,
+    graph: Arrays,
+    loss: LossName,
+    options: dict[str, Any],
+    dtype: np.dtype[Any],
+    eager: bool,
+) -> Solution:
+    if start is None:
+        start = _chordal_start(graph, loss is not None, options["linear_solver"], eager)
+    parts = graph.fixed[:, None, None], graph.poses, values_of(start)
+    poses = _numpy_unless_traced(parts).where(*parts)
+    try:
+        found = factorgraph.solve(graph._replace(poses=poses).as_factors(dtype, loss), **options)
+    except NotFinite:
+        return Solution(*jax.device_put((poses.astype(dtype), np.array(np.nan, dtype), ZERO, NO)))
+    return found._replace(params=found.params["pose"])
+
+
 @reporting
 def solve(
     graph: PoseGraph,
@@ -104,42 +143,23 @@ def solve(
     }
     check_method(linear_solver)
     numbers = Loss.named(loss, default_scale=1), checked_tolerance(tolerance, 0, np.dtype(float))
-    if isinstance(init, str):
-        one_of("init", init, ("chordal", None))
-    elif init is not None and (init := as_array("init", init)[0]).shape != arrays.poses.shape:
-        raise Refusal("init", f"have the shape of the poses, {arrays.poses.shape}", init.shape)
+    start = _given_start(arrays, init)
     machine, links = _links(arrays)
     fixed = anchors(DEVICE if is_traced(arrays.fixed) else machine, links, arrays.fixed)
-    given, held = arrays.poses, fixed[:, None, None]
-    if init is None or not isinstance(init, str):
-        argument, poses = ("graph.poses", given) if init is None else ("init", init)
-        _refuse_bad_start(argument, poses, arrays.group, ~fixed)  # type: ignore[arg-type]
+    arrays = arrays._replace(fixed=fixed)
+    if start is not None:
+        _refuse_bad_start("graph.poses" if init is None else "init", start, arrays.group, ~fixed)
+    if is_concrete(arrays, start, numbers):
+        return _solve_from(start, arrays, loss, options, dtype, eager=True)
 
     # On the device there may be no float64, so work close to the origin. The cost is the same.
-    if not (eager := is_concrete(arrays, numbers, None if isinstance(init, str) else init)):
-        wide = given.astype(working_dtype(dtype))
-        origin = _numpy_unless_traced(wide, fixed).asarray(values_of(wide))[fixed.argmax(), :-1, -1]
-        arrays = arrays._replace(poses=_shifted(wide, -origin))
-    arrays = arrays._replace(fixed=fixed)
-    if not isinstance(init, str | None):
-        start = init if eager else _shifted(init.astype(wide.dtype), -origin)  # type: ignore[union-attr]
-    elif init is None or not len(arrays.edges):
-        start = arrays.poses
-    else:
-        start = _chordal_start(arrays, loss is not None, linear_solver, eager)
-    start = _numpy_unless_traced(held, arrays.poses, start := values_of(start)).where(
-        held, arrays.poses, start
-    )
-    factors = arrays._replace(poses=start).as_factors(dtype if eager else wide.dtype, loss)
-    try:
-        found = factorgraph.solve(factors, **options)
-    except NotFinite:
-        failure = start.astype(dtype), np.array(np.nan, dtype), np.int32(0), np.False_
-        return Solution(*jax.device_put(failure))
-    if eager:
-        return found._replace(params=found.params["pose"])
-    poses = jnp.where(held, wide, _shifted(found.params["pose"], origin)).astype(dtype)
-    return found._replace(params=poses, cost=found.cost.astype(dtype))
+    given = arrays.poses.astype(working_dtype(dtype))
+    origin = _numpy_unless_traced(given, fixed).asarray(values_of(given))[fixed.argmax(), :-1, -1]
+    start = None if start is None else _shifted(start.astype(given.dtype), -origin)
+    arrays = arrays._replace(poses=_shifted(given, -origin))
+    found = _solve_from(start, arrays, loss, options, given.dtype, eager=False)
+    poses = jnp.where(fixed[:, None, None], given, _shifted(found.params, origin))
+    return found._replace(params=poses.astype(dtype), cost=found.cost.astype(dtype))
 
 
 @reporting

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.linear import Damped, LinearSolver
-from jaxrot._solver.machine import HOST, Flags, Floats, Integers, Machine
+from jaxrot._solver.machine import HOST, ZERO, Flags, Floats, Integers, Machine
 from jaxrot._solver.start import nearest_rotations
 from jaxrot._solver.system import System, Term
 from jaxrot.posegraph._graph import Arrays
@@ -98,7 +98,9 @@ def chordal(
 
     def of_translations(rotations: Floats) -> _Fit:
         offsets = machine.matmul(rotations[graph.edges[:, 0]], Z[:, :n, n:]).mT
-        rows = (xp.pad(x, [(0, 0), (0, b - 1), (0, 0)]) for x in (offsets, graph.poses[:, None, :n, n]))
+        rows = (
+            xp.pad(x, [(0, 0), (0, b - 1), (0, 0)]) for x in (offsets, graph.poses[:, None, :n, n])
+        )
         return _Fit(same, *rows, precision(slice(n)))  # type: ignore[call-arg]
 
     rounds = 1 if closures is None else _REWEIGHTINGS
@@ -124,7 +126,7 @@ def chordal(
         return state._replace(turn=state.turn + 1)
 
     blank, ones = of_rotations.known, xp.ones_like(of_rotations.precision)
-    start = _State(of_rotations, blank, blank, ones, 0 * ones, np.zeros((), np.int32))
+    start = _State(of_rotations, blank, blank, ones, 0 * ones, ZERO)
     last = machine.loop(lambda state: state.turn < 2 * rounds, advance, start)
     top = xp.concatenate([last.rotations, last.x[:, :1].mT], axis=2)
     last_row = xp.broadcast_to(np.eye(n + 1, dtype=dtype)[n:], (len(top), 1, n + 1))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from jaxrot._solver.machine import HOST, Flags, Integers, Machine
+from jaxrot._solver.machine import HOST, YES, Flags, Integers, Machine
 
 _MOST_NEIGHBOURS = 64  # Cycles through a pose with more are not looked for, which bounds the work.
 
@@ -16,7 +16,7 @@ _MOST_NEIGHBOURS = 64  # Cycles through a pose with more are not looked for, whi
 def _least_by(machine: Machine, values: Integers, index: Integers, start: Integers) -> Integers:
     if machine is not HOST:
         return jnp.asarray(start).at[index].min(values)
-    np.minimum.at(least := start.copy(), index, values)
+    np.minimum.at(least := np.array(start), index, values)
     return least
 
 
@@ -33,7 +33,7 @@ def _roots(machine: Machine, edges: Integers, count: int) -> Integers:
         labels = _least_by(machine, ends[:, ::-1], ends, labels)
         return labels[labels]
 
-    start = merge(jnp.asarray(index)), jnp.asarray(index)
+    start: tuple[Integers, Integers] = merge(jnp.asarray(index)), jnp.asarray(index)
     return machine.loop(lambda x: (x[0] != x[1]).any(), lambda x: (merge(x[0]), x[0]), start)[0]
 
 
@@ -79,6 +79,5 @@ def backbone(machine: Machine, edges: Integers, count: int) -> Flags:
         best = _least_by(machine, offers, ends, np.full(count, total_edges, np.int32))
         return state[0] | (best[ends] == rank[:, None]).any(axis=1), leaves.any()
 
-    return machine.loop(
-        lambda state: state[1], grow, (xp.zeros_like(rank, bool), xp.ones((), bool))
-    )[0]
+    start: tuple[Flags, Flags] = xp.zeros_like(rank, bool), YES
+    return machine.loop(lambda state: state[1], grow, start)[0]

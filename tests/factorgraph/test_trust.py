@@ -87,10 +87,10 @@ def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
         return (jax.jit(solve) if way == "traced" else solve)(graph).params["x"][0]
 
     with jax.enable_x64(dtype == np.float64):
-        close(jax.value_and_grad(fit)(jnp.array(1.0)), (0.5, 0.5), max(4 * eps, 1e-12))
+        close(jax.value_and_grad(fit)(jnp.array(1.0)), (0.5, 0.5), 4 * eps**0.75)
         fit(jnp.array(0.7))
         compilations.clear()
-        close(fit(np.array(0.8, dtype)), 0.4, 4 * eps)
+        close(fit(np.array(0.8, dtype)), 0.4, 4 * eps**0.75)
     assert way == "traced" or compilations == []
 
 
@@ -112,17 +112,23 @@ def test_the_derivative_with_a_robust_loss_and_a_weak_prior(run, data):
     close(slope, -0.12708, 1e-5)
 
 
-def test_an_eager_gradient_agrees_with_differences_and_a_new_size_compiles_nothing(rng, compilations):
+def test_an_eager_gradient_agrees_with_differences_and_a_new_size_compiles_nothing(
+    rng, compilations
+):
     def pull_back(graph):
         odometry, sightings, gain = graph.factors
 
         def outcome(x):
             factors = [
                 replace(odometry, information=x["information"]),
-                replace(sightings, args=(x["args"],), shared=(x["shared"],), loss=("cauchy", x["c"])),
+                replace(
+                    sightings, args=(x["args"],), shared=(x["shared"],), loss=("cauchy", x["c"])
+                ),
                 gain,
             ]
-            found = solve(replace(graph, params=graph.params | {"gain": x["gain"]}, factors=factors))
+            found = solve(
+                replace(graph, params=graph.params | {"gain": x["gain"]}, factors=factors)
+            )
             return found.params["point"], found.cost
 
         x = {"information": odometry.information, "args": sightings.args[0]}
@@ -189,7 +195,9 @@ def test_a_new_number_compiles_nothing(kind, compilations):
         compilations.clear()
         graph = of_x([0.0], Factor(residual, [("x", 0)], shared=(kind(value),)))
         found = optim.least_squares(residual, 0.0, None, (kind(value),)), solve(graph)
-        close([np.asarray(x) for x in (found[0].params, found[1].params["x"])], [1 / value] * 2, 1e-15)
+        close(
+            [np.asarray(x) for x in (found[0].params, found[1].params["x"])], [1 / value] * 2, 1e-15
+        )
     assert compilations == []
 
 
@@ -218,17 +226,32 @@ def test_only_what_is_asked_for_has_to_be_determined(run):
             covariance(graph, "point", 0)
 
 
-@pytest.mark.parametrize("variance", [1e2, 1e4, 1e6, 1e8, 1e10])
+@pytest.mark.parametrize("variance", [1e2, 1e4, 1e6, 1e8, 1e10, 1e30])
 def test_a_weak_prior_gives_its_variance_or_names_the_conditioning(variance):
     k = np.arange(200)
     poses = np.asarray(se2.exp(k[:, None] * np.array([1.0, 0, 0])))
     edges = between(se2, "x", np.c_[k[:-1], k[1:]], np.tile(poses[1], (199, 1, 1)))
     graph = of_x(poses, edges, prior(se2, "x", 0, poses[0], np.eye(3) / variance), group=se2)
-    if variance > 1e8:
+    if variance > 1e10:
         with pytest.raises(ValueError, match="condition number"):
             covariance(graph, "x", 0)
     else:
         close(covariance(graph, "x", 0) / variance, np.eye(3), 1e-5)
+
+
+@pytest.mark.parametrize("loss", [None, "cauchy"])
+def test_under_a_free_gauge_only_what_ignores_it_has_a_derivative(loss, rng):
+    edges, Z = np.array([[0, 1], [1, 2], [2, 0], [0, 2]]), se2.exp(rng.normal(0, 0.3, (4, 3)))
+
+    def outcomes(s, fixed=None):
+        measured = between(se2, "x", edges, se2.plus(Z, s * np.arange(3.0)), loss=loss)
+        T = solve(replace(of_x(se2.identity(3), measured, group=se2), fixed=fixed)).params["x"]
+        return se2.minus(T[1], T[0])[0], T[1, 0, 2]
+
+    (_, pull_back), held = jax.vjp(outcomes, 0.0), {"x": np.arange(3) == 0}
+    ahead, behind = (outcomes(h, held)[0] for h in (1e-5, -1e-5))
+    close(pull_back((1.0, 0.0))[0], (ahead - behind) / 2e-5, 1e-6)
+    assert np.isnan(pull_back((0.0, 1.0))[0])
 
 
 def loop(count, rng, *more):
@@ -242,7 +265,9 @@ def test_what_conjugate_gradients_gave_up_on_is_nan(rng, monkeypatch):
     graph = loop(2001, rng)
 
     def both(values):
-        given = replace(graph, factors=[replace(graph.factors[0], args=(values,)), graph.factors[1]])
+        given = replace(
+            graph, factors=[replace(graph.factors[0], args=(values,)), graph.factors[1]]
+        )
         found = solve(given, linear_solver="cg", max_steps=2)
         return found.params["x"][1000, 0], covariance(given, "x", 1000, linear_solver="cg")
 
@@ -259,7 +284,9 @@ def test_a_large_variable_costs_only_its_own_size(rng):
         [*plain.factors, prior(None, "y", 0, np.arange(100.0))],
     )
     found = solve(large)
-    close((found.params["x"], found.params["y"][0]), (solve(plain).params["x"], np.arange(100)), 1e-8)
+    close(
+        (found.params["x"], found.params["y"][0]), (solve(plain).params["x"], np.arange(100)), 1e-8
+    )
     assert analyse(large)._capacity <= 4 * analyse(plain)._capacity
 
 

@@ -51,7 +51,9 @@ def test_a_traced_plan_gives_the_eager_solution_and_the_true_gradient(dtype, rng
         close(found.params, solve(graph).params, 1e-5 if dtype == np.float64 else 1e-3)
         step = rng.normal(size=zero.shape)
         ahead, behind = (
-            solve(replace(graph, measurements=se2.plus(graph.measurements, h * step)), tolerance=1e-20)
+            solve(
+                replace(graph, measurements=se2.plus(graph.measurements, h * step)), tolerance=1e-20
+            )
             for h in (1e-5, -1e-5)
         )
         slope = (ahead.params - behind.params)[-1, 0, 2] / 2e-5
@@ -62,7 +64,9 @@ def test_another_graphs_plan_is_refused():
     graph = drive(0)
     close(solve(graph, linear_solver=analyse(graph)).params, solve(graph).params, 0)
     for other in drive(1), drive(0, poses=121):
-        with pytest.raises(ValueError, match="posegraph.solve: `linear_solver` must be the plan of"):
+        with pytest.raises(
+            ValueError, match=r"posegraph.solve: `linear_solver` must be the plan of"
+        ):
             solve(graph, linear_solver=analyse(other))
     with pytest.raises(ValueError, match="must have concrete indices"):
         jax.jit(analyse)(graph)
@@ -117,16 +121,24 @@ def test_a_batch_of_graphs_with_their_plans():
 def test_covariance_with_a_traced_plan():
     poses = drive(0)
     edges = factorgraph.between(se2, "T", poses.edges, poses.measurements)
-    graph = factorgraph.FactorGraph({"T": poses.poses}, {"T": se2}, [edges], {"T": np.arange(120) < 1})
+    graph = factorgraph.FactorGraph(
+        {"T": poses.poses}, {"T": se2}, [edges], {"T": np.arange(120) < 1}
+    )
     traced = jax.jit(lambda g, plan: factorgraph.covariance(g, "T", [7, 119], linear_solver=plan))
-    close(traced(graph, factorgraph.analyse(graph)), factorgraph.covariance(graph, "T", [7, 119]), 1e-8)
+    close(
+        traced(graph, factorgraph.analyse(graph)),
+        factorgraph.covariance(graph, "T", [7, 119]),
+        1e-8,
+    )
 
 
 def test_rotations_are_not_taken_for_planar_poses(rng):
     graph = drive(0)
     graph = replace(graph, measurements=so3.exp(rng.normal(size=(len(graph.edges), 3))))
     for function in solve, cost:
-        with pytest.raises(ValueError, match="`graph.measurements` must be poses.* not bare rotations"):
+        with pytest.raises(
+            ValueError, match=r"`graph.measurements` must be poses.* not bare rotations"
+        ):
             function(graph)
     assert np.isnan(jax.jit(cost)(graph))
 

@@ -159,7 +159,8 @@ def test_a_start_is_projected_or_refused(name, solve, run):
     close(found.params, one, 1e-15)
     for bad in 0 * one, np.nan * one:
         if run is jax.jit:
-            assert np.isnan((found := fit(bad)).cost)
+            found = fit(bad)
+            assert np.isnan(found.cost)
             assert not found.converged
         else:
             with pytest.raises(ValueError, match=r"`(init|graph.params\['x'\])` must .* at item 0"):
@@ -199,7 +200,10 @@ def test_a_tolerance_stops_a_bundle_adjustment_that_only_creeps(rng):
     # Some points are seen from one place only, but for the noise in the start.
     (_, i), _, (_, j) = seen.variables
     first = 5 * j
-    i, pixels = np.where(is_far[j], i[first], i), np.where(is_far[j, None], seen.args[0][first], seen.args[0])
+    i, pixels = (
+        np.where(is_far[j], i[first], i),
+        np.where(is_far[j, None], seen.args[0][first], seen.args[0]),
+    )
     seen = replace(seen, variables=[("pose", i), ("lens", i), ("point", j)], args=(pixels,))
     graph, costs = replace(graph, factors=[seen]), []
     best = factorgraph.solve(graph, on_progress=lambda x: costs.append(float(x.cost)))

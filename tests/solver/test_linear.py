@@ -54,14 +54,25 @@ def test_against_a_dense_solve(way, rng, monkeypatch):
     if "large" in way:
         monkeypatch.setattr(plan, "_tile_size", lambda _: 8)
     machine = HOST if way in ("batches", "columns") else DEVICE
-    solver, rhs = SOLVERS[way](analysed(count, [x.index for x in terms])), rng.normal(size=(len(H), 3))
+    solver, rhs = (
+        SOLVERS[way](analysed(count, [x.index for x in terms])),
+        rng.normal(size=(len(H), 3)),
+    )
 
     def solve(system, solver, damping):
         matrix = Damped.of(system, system.diagonal(), solver, damping * system.diagonal())
         factor, definite, _ = matrix.factorise(matrix.no_factor())
-        return solver.substitute(factor, rhs), matrix.solve(factor, rhs, 1e-12), definite, matrix.shift
+        return (
+            solver.substitute(factor, rhs),
+            matrix.solve(factor, rhs, 1e-12),
+            definite,
+            matrix.shift,
+        )
 
-    solve, system = solve if machine is HOST else jax.jit(solve), System(terms, count, BLOCK, machine)
+    solve, system = (
+        solve if machine is HOST else jax.jit(solve),
+        System(terms, count, BLOCK, machine),
+    )
     rough, (x, error), definite, shift = solve(system, solver, 0.01)
     expected = np.linalg.solve(H + np.diag(shift), rhs)
     assert definite
@@ -93,11 +104,16 @@ def test_a_point_that_all_see_fills_nothing(points):
 
 def test_a_factor_in_use_outlives_later_ones_of_its_pattern(rng):
     terms, H = random_terms(rng, 30, items=20)
-    solver, system = analysed(30, [x.index for x in terms]).host_cholesky, System(terms, 30, BLOCK, HOST)
+    solver, system = (
+        analysed(30, [x.index for x in terms]).host_cholesky,
+        System(terms, 30, BLOCK, HOST),
+    )
     rhs, ones = rng.normal(size=(len(H), 1)), np.ones(len(H))
 
     def check(factor, shift):
-        close(solver.substitute(factor, rhs), np.linalg.solve(H + np.diag(shift * ones), rhs), 1e-10)
+        close(
+            solver.substitute(factor, rhs), np.linalg.solve(H + np.diag(shift * ones), rhs), 1e-10
+        )
 
     first = solver.factorise(system, 0.5 * ones)[0]
     for shift in 1.0, 2.0, 3.0:

@@ -31,7 +31,9 @@ def test_a_long_chain_needs_far_fewer_iterations_than_poses(rng, dtype):
     @jax.jit
     def recover(x):
         matrix = Damped.of(system, system.diagonal(), Multilevel())
-        return matrix.solve(matrix.factorise(matrix.no_factor()).factor, system.product(x), 1e-6, 60)[0]
+        return matrix.solve(
+            matrix.factorise(matrix.no_factor()).factor, system.product(x), 1e-6, 60
+        )[0]
 
     close(recover(expected), expected, 1e-3)
 
