@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # A requirement that pins JAX, such as "jax==0.10.*". By default pip takes the newest it can.
 JAX ?= jax
+# More requirements, without blanks in them.
+PINS ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs bench bench-gpu accuracy clean
@@ -43,5 +45,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]" "$(JAX)"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" "$(JAX)" $(PINS)
 	touch $@

@@ -1,65 +1,55 @@
 """Differentiable rotations in pure JAX: plain arrays, and a module for each representation."""
 
-from jaxrot import (
-    axis_angle,
-    compat,
-    curves,
-    davenport,
-    distributions,
-    euler,
-    factorgraph,
-    fit,
-    gibbs,
-    grids,
-    group,
-    harmonics,
-    heads,
-    io,
-    kinematics,
-    losses,
-    montecarlo,
-    mrp,
-    optim,
-    posegraph,
-    quat,
-    sample,
-    se2,
-    se3,
-    sine_vector,
-    so2,
-    so3,
-    son,
-)
+import importlib
+from typing import TYPE_CHECKING
 
 __version__ = "0.2.0"
 
 __all__ = [
-    "axis_angle",
-    "compat",
-    "curves",
-    "davenport",
-    "distributions",
-    "euler",
-    "factorgraph",
-    "fit",
-    "gibbs",
-    "grids",
-    "group",
-    "harmonics",
-    "heads",
-    "io",
-    "kinematics",
-    "losses",
-    "montecarlo",
-    "mrp",
-    "optim",
-    "posegraph",
-    "quat",
-    "sample",
-    "se2",
-    "se3",
-    "sine_vector",
-    "so2",
-    "so3",
-    "son",
-]
+    "axis_angle", "compat", "curves", "davenport", "distributions", "euler", "factorgraph", "fit",
+    "gibbs", "grids", "group", "harmonics", "heads", "io", "kinematics", "losses",
+    "montecarlo", "mrp", "optim", "posegraph", "quat", "sample", "se2", "se3",
+    "sine_vector", "so2", "so3", "son",
+]  # fmt: skip
+
+if TYPE_CHECKING:
+    from jaxrot import (
+        axis_angle,
+        compat,
+        curves,
+        davenport,
+        distributions,
+        euler,
+        factorgraph,
+        fit,
+        gibbs,
+        grids,
+        group,
+        harmonics,
+        heads,
+        io,
+        kinematics,
+        losses,
+        montecarlo,
+        mrp,
+        optim,
+        posegraph,
+        quat,
+        sample,
+        se2,
+        se3,
+        sine_vector,
+        so2,
+        so3,
+        son,
+    )  # fmt: skip
+else:
+    # A module loads when it is first used, so that `so3` does not wait for SciPy and Optax.
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return importlib.import_module(f"{__name__}.{name}")
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -20,7 +20,7 @@ from jaxrot._compiler.components import Vec, select
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.axes import about, stored_sincos
-from jaxrot._formulas.nans import taint
+from jaxrot._formulas.nans import bridge_gaps, taint
 from jaxrot._formulas.scaling import eps, norm, sign, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
 
@@ -159,7 +159,8 @@ def _turns_back(angles: Array) -> Array:
 def unroll(angles: ArrayLike, seq: str, axis: int = 0, degrees: bool = False) -> Array:
     """The same rotations, with angles that stay continuous along `axis`. The first item stays.
 
-    They run on past ±π, and through the poles instead of turning back there.
+    They run on past ±π, and through the poles instead of turning back there. An item that is not
+    finite stays so, and the next goes on from the one before it.
 
     >>> unroll([[20, 88, 10], [-160, 88, -170]], "ZYX", degrees=True).round()
     Array([[20., 88., 10.],
@@ -168,7 +169,7 @@ def unroll(angles: ArrayLike, seq: str, axis: int = 0, degrees: bool = False) ->
     axes, given = _axes(seq, fewest=1), jnp.asarray(angles)
     batch_shapes({"angles": given}, {"angles": (len(axes),)})
     axis = batch_axis(axis, given.shape, item_rank=1)
-    x = radians = jnp.moveaxis(given, axis, 0) * _unit(degrees)
+    x = radians = bridge_gaps(jnp.moveaxis(given, axis, 0)) * _unit(degrees)
     if len(axes) == 3:
         x = _through_locks(x, axes, seq.isupper())
         first, middle, third = vector(x)

@@ -1,7 +1,7 @@
 """Real spherical harmonics, and the Wigner matrices that rotate them.
 
 They are orthonormal on the sphere, in the order m = −l … l, with degree 1 proportional to
-+(y, z, x). Several degrees stand side by side from 0 up.
++(y, z, x). Several degrees stand side by side from 0 up. A matrix that mirrors brings (−1)ˡ.
 """
 
 import math
@@ -17,11 +17,12 @@ from jaxrot._calling.errors import Refusal, one_of, whole
 from jaxrot._calling.limits import HARMONIC_DEGREE
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Vec
-from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.layout import vector
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas import quaternion, wigner
-from jaxrot._formulas.scaling import norm, unit
+from jaxrot._formulas.linalg import determinant
+from jaxrot._formulas.scaling import norm, sign, unit
 from jaxrot._formulas.trig import arctan2
 
 __all__ = ["basis", "rotate", "spherical", "wigner_d"]
@@ -47,6 +48,13 @@ def _angles(q: Array) -> Vec:
 def _angular_velocity(q: Array, dq: Array) -> Vec:
     """In the fixed frame, for a unit quaternion."""
     return 2 * quaternion.split(quaternion.multiply(vector(dq), quaternion.conjugate(vector(q))))[1]
+
+
+def _parity(R: ArrayLike, degrees: range) -> tuple[Array, Array]:
+    """The quaternion of R, or of −R if it mirrors, and then (−1)ˡ as (..., degrees, 1)."""
+    side = sign(determinant(lax.stop_gradient(R := jnp.asarray(R))))[..., None, None]
+    is_odd = (np.array(degrees)[:, None] % 2 == 1)[(None,) * (side.ndim - 2)]
+    return quat.from_matrix(side * R), jnp.where(is_odd, side, 1)
 
 
 def _matrices(q: Array, degrees: range) -> Array:
@@ -83,7 +91,8 @@ def wigner_d(degree: int, R: ArrayLike, basis: str = "real") -> Array:
     ascending. For it, Y(R x) = D̄(R) Y(x).
     """
     one_of("basis", basis, ("real", "complex"))
-    D = _matrices(quat.from_matrix(R), range(_degree("degree", degree), degree + 1))[..., 0, :, :]
+    q, parity = _parity(R, degrees := range(_degree("degree", degree), degree + 1))
+    D = _matrices(q, degrees)[..., 0, :, :] * parity
     if basis == "real":
         return D
     D = lax.complex(D, jnp.zeros_like(D))
@@ -101,7 +110,7 @@ def _rotated(q: Array, x: Array) -> Array:
         moved = jnp.einsum("...lmn,...ln->...lm", D, dx, precision=lax.Precision.HIGHEST)
         return wigner.spun(_angular_velocity(q, dq), y, degrees) + moved
 
-    return implicit(wigner.turned(_angles(q), lax.stop_gradient(x), degrees), (q, x), tangent)
+    return implicit(wigner.turned(_angles(q), frozen(x), degrees), (q, x), tangent)
 
 
 @numerical(R=(3, 3), coefficients=("count",))
@@ -114,7 +123,8 @@ def rotate(R: ArrayLike, coefficients: ArrayLike) -> Array:
     present = _present(_degree("degree", max_degree))
     padded = c[..., (np.cumsum(present) - 1).reshape(present.shape)]
     padded = jnp.where(present[(None,) * (c.ndim - 1)], padded, 0)
-    return _unpadded(_rotated(quat.from_matrix(R), padded), present)
+    q, parity = _parity(R, range(max_degree + 1))
+    return _unpadded(_rotated(q, padded) * parity, present)
 
 
 @numerical(R=(3, 3))
@@ -124,6 +134,7 @@ def basis(max_degree: int, R: ArrayLike) -> Array:
     These functions are orthonormal under the uniform distribution of rotations.
     """
     degrees = range(_degree("max_degree", max_degree) + 1)
-    D, present = _matrices(quat.from_matrix(R), degrees), _present(max_degree)
+    (q, parity), present = _parity(R, degrees), _present(max_degree)
+    D = _matrices(q, degrees) * parity[..., None]
     scales = jnp.asarray(np.sqrt(2 * np.array(degrees) + 1)[:, None, None], D.dtype)
     return _unpadded(D * scales[(None,) * (D.ndim - 3)], present[:, :, None] & present[:, None])

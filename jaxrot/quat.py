@@ -12,12 +12,13 @@ from jaxrot._calling import validity
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Complex, Shape, as_shape, batch_axis
+from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_axis
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.gpu import single_kernel
 from jaxrot._compiler.layout import join, join_reused, matrix, stage, vector
 from jaxrot._formulas import defects, quaternion
 from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.nans import bridge_gaps
 from jaxrot._formulas.scaling import moderate, normalise, sign
 from jaxrot._formulas.svd import nearest_quaternion
 
@@ -167,12 +168,16 @@ def canonical(q: ArrayLike) -> Array:
     return join(parts * sign(select(w != 0, w, select(x != 0, x, select(y != 0, y, z)))))
 
 
-@numerical(q=_QUAT)
+@numerical(q=Unbatched(_QUAT))
 def unroll(q: ArrayLike, axis: int = 0) -> Array:
-    """Flip signs along `axis` so that neighbours are on the same side. The first item stays."""
+    """Flip signs along `axis` so that neighbours are on the same side. The first item stays.
+
+    An item that is not finite stays so, and the next follows the one before it.
+    """
     q = jnp.asarray(q)
     axis = batch_axis(axis, q.shape, item_rank=1)
-    flips = quaternion.read(q) @ quaternion.read(jnp.roll(q, 1, axis)) < 0
+    known = jnp.moveaxis(bridge_gaps(jnp.moveaxis(q, axis, 0)), 0, axis)
+    flips = quaternion.read(known) @ quaternion.read(jnp.roll(known, 1, axis)) < 0
     flips &= lax.broadcasted_iota(jnp.int32, flips.shape, axis) > 0
     return jnp.where(jnp.cumsum(flips, axis)[..., None] % 2 == 1, -q, q)
 

@@ -230,3 +230,12 @@ def test_velocity_refuses_times_that_it_would_round():
 def test_cumulative_has_logarithmic_depth():
     program = str(jax.make_jaxpr(partial(curves.cumulative, quat))(np.zeros((10**6, 4))))
     assert sum(map(int, re.findall(r"length=(\d+)", program))) < 400
+
+
+def test_a_repeated_time_is_a_step_of_length_zero_unless_it_is_rounding():
+    found = curves.integrate(so2, [0, 0.1, 0.1, 0.2], np.c_[[1, 1, 3, 3]])
+    close(so2.to_angle(found), [0, 0.1, 0.1, 0.4], 1e-15)
+    with pytest.raises(ValueError, match=r"must not decrease, got 1\.0 then 0\.0"):
+        curves.integrate(so2, [1.0, 0.0], np.ones((2, 1)))
+    with pytest.raises(ValueError, match="Pass times as NumPy float64"):
+        curves.integrate(so2, np.float32(1.7e9 + np.arange(300)), np.ones((300, 1)))

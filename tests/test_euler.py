@@ -124,3 +124,10 @@ def test_unroll_through_the_poles_and_past_half_turns(seq, dtype):
         dtype
     )
     close(euler.unroll(wrapped, seq, degrees=True), angles, 1e-3 if dtype == np.float32 else 1e-10)
+
+
+def test_unroll_goes_on_after_a_gap():
+    gap = [np.nan, 0, np.inf]
+    found = np.asarray(euler.unroll([gap, [3, 0, 0], gap, [3.2 - 2 * np.pi, 0, 0]], "ZYX"))
+    close(found[1::2], [[3, 0, 0], [3.2, 0, 0]], 1e-15)
+    assert np.isnan(found[::2, 0]).all()

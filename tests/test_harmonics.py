@@ -132,3 +132,12 @@ def test_the_documented_conversions(rng):
 def test_errors():
     with pytest.raises(ValueError, match=r"harmonics.wigner_d: `degree` must be at most the limit"):
         harmonics.wigner_d(1000, np.eye(3))
+
+
+def test_a_mirror_moves_harmonics_as_it_moves_their_directions(rng):
+    close(harmonics.rotate(-np.eye(3), [0, 1, 2, 3]), [0, -1, -2, -3], 1e-14)
+    M, x = matrices([0.3, -1, 2]) * [1, 1, -1], rng.normal(size=3)
+    before, after = (np.asarray(harmonics.spherical(3, y)) for y in (x, M @ x))
+    close(harmonics.rotate(M, before), after, 1e-14)
+    close(harmonics.wigner_d(3, M) @ before[9:], after[9:], 1e-14)
+    close(harmonics.basis(1, M)[1:].reshape(3, 3) @ before[1:4], 3**0.5 * after[1:4], 1e-14)

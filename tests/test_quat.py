@@ -130,3 +130,8 @@ def test_the_gpu_restatement_gives_the_same_values(rng, monkeypatch):
     expected = np.einsum("...i,...j->...ij", a, b)
     outer = single_kernel(lambda a, b: a[..., None] * b[..., None, :])
     close(outer(a, b), expected, 0)
+
+
+def test_unroll_goes_on_after_a_gap():
+    found = np.asarray(quat.unroll(np.c_[[np.nan, 1, np.nan, -1, 1]] * [1, 0, 0, 0]))
+    np.testing.assert_array_equal(found[:, 0], [np.nan, 1, np.nan, 1, 1])

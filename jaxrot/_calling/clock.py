@@ -18,8 +18,10 @@ from jax import Array
 from jaxrot._calling.arrays import as_numbers, float_dtype, working_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import Refusal
+from jaxrot._calling.pytrees import exportable
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Clock:
@@ -74,14 +76,21 @@ def as_clock(times: Any) -> Clock:
     return times if isinstance(times, Clock) else Clock.of(times)
 
 
-def check_increasing(times: Any) -> None:
+def check_increasing(times: Any, strictly: bool = True) -> None:
     """Values can be refused only outside `jit`. Inside, they have to give NaN."""
     if is_traced(array := as_numbers("times", times)[0]) or not array.ndim:
         return
     values = np.asarray(array)
-    for *batch, k in np.argwhere(~(values[..., 1:] > values[..., :-1]))[:1].tolist():
+    later, earlier = values[..., 1:], values[..., :-1]
+    # A repeat counts only where it cannot be the rounding of a step like those around it.
+    steps = np.where(later > earlier, later - earlier, 0).astype(float)
+    rounded = jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize < 8
+    gap = abs(later.astype(float)) * (jnp.finfo(values.dtype).eps.item() if rounded else 0)
+    may_repeat = (16 * gap <= steps.max(axis=-1, keepdims=True, initial=0)) & (not strictly)
+    in_order = (later > earlier) | (may_repeat & (later == earlier))
+    for *batch, k in np.argwhere(~in_order)[:1].tolist():
         first, second = values[*batch, k : k + 2]
         got = f"{first} then {second} in {values.dtype} at index {[*batch, k]}"
         if first == second and values.dtype.itemsize < 8:
             got += ". Pass times as NumPy float64 or integers, which keep their digits"
-        raise Refusal("times", "increase strictly", got)
+        raise Refusal("times", "increase strictly" if strictly else "not decrease", got)

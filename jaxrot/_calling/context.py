@@ -42,7 +42,7 @@ def in_pallas_kernel() -> bool:
         return False
     try:
         pallas.num_programs(0)
-    except AssertionError:  # There is no kernel.
+    except (AssertionError, AttributeError):  # There is no kernel. Under -O it is the second.
         return False
     except (IndexError, ValueError):  # The kernel has no grid.
         pass

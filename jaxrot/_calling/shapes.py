@@ -41,6 +41,13 @@ def as_shape(shape: Any) -> tuple[Any, ...]:
     )
 
 
+def refuse_symbolic(argument: str, tree: object) -> None:
+    for x in jax.tree.leaves(tree):
+        if any(map(jax.export.is_symbolic_dim, shape := getattr(x, "shape", ()))):
+            expected = "have fixed sizes. Pad it with items of zero information"
+            raise Refusal(argument, expected, f"the symbolic shape {shape}")
+
+
 def batch_axis(axis: Any, shape: tuple[int, ...], item_rank: int) -> int:
     """`axis`, counted as NumPy counts it, as the index of a batch axis of `shape`."""
     index = whole("axis", axis)

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.reductions import is_plain, reduce_together
-from jaxrot._compiler.taylor import teach_jet
+from jaxrot._compiler.rules import teach_jet, teach_vmap
 
 Terms: TypeAlias = tuple[tuple[tuple[float, int, int], ...], ...]
 """For each result its terms (c, i, j), which stand for c·operand[i]·operand[j]."""
@@ -177,7 +177,7 @@ _bilinear.def_abstract_eval(
 )
 ad.primitive_jvps[_bilinear] = _jvp
 ad.primitive_transposes[_bilinear] = _transpose
-batching.primitive_batchers[_bilinear] = _batch
+teach_vmap(_bilinear, _batch)
 mlir.register_lowering(_bilinear, mlir.lower_fun(_evaluate))
 mlir.register_lowering(_bilinear, mlir.lower_fun(_evaluate_on_cpu), platform="cpu")
 teach_jet(_bilinear)

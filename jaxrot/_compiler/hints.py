@@ -9,14 +9,15 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.experimental import jet
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.loops import Rewrite, plain, stored
+from jaxrot._compiler.rules import teach_vmap
 
 
 def hint(x: Array, forward: Rewrite = plain, backward: Rewrite = plain) -> Array:
@@ -40,7 +41,7 @@ _hint.def_impl(lambda x, **_: x)
 _hint.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_hint, _transpose)
 jet.deflinear(_hint)
-batching.primitive_batchers[_hint] = _batch
+teach_vmap(_hint, _batch)
 mlir.register_lowering(_hint, lambda _, x, **hints: [x])
 mlir.register_lowering(
     _hint, mlir.lower_fun(lambda x, forward, **_: forward(x), False), platform="cpu"
@@ -60,7 +61,7 @@ _settled = Primitive("settled")
 _settled.def_impl(lambda x, *_: x)
 _settled.def_abstract_eval(lambda x, *_: x)
 ad.primitive_jvps[_settled] = lambda xs, dxs: (hint(xs[0], stored), dxs[0])
-batching.primitive_batchers[_settled] = lambda xs, axes: (settled(*xs), axes[0])
+teach_vmap(_settled, lambda xs, axes: (settled(*xs), axes[0]))
 cast(Any, jet.jet_rules)[_settled] = lambda xs, series: (hint(xs[0], stored), series[0])
 mlir.register_lowering(_settled, lambda _, x, *sources: [x])
 
@@ -71,4 +72,4 @@ def restated(function: Callable[..., Array], like: Callable[..., Array]) -> Call
     def tangent(_: Array, inputs: Any, tangents: Any) -> Any:
         return jax.jvp(like, inputs, tangents)[1]
 
-    return lambda *inputs: implicit(function(*lax.stop_gradient(inputs)), inputs, tangent)
+    return lambda *inputs: implicit(function(*frozen(inputs)), inputs, tangent)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.taylor import teach_jet
+from jaxrot._compiler.rules import teach_jet, teach_vmap
 
 X = TypeVar("X")
 Y = TypeVar("Y")
@@ -64,6 +64,14 @@ def implicit(
     return result
 
 
+def frozen(tree: X) -> X:
+    """`stop_gradient`, in a form that `linear_transpose` can pass on its way to an `implicit`."""
+    if in_pallas_kernel():
+        return lax.stop_gradient(tree)
+    leaf_by_leaf: X = jax.tree.map(lambda x: implicit(x, (), cast(Any, None)), tree)
+    return leaf_by_leaf
+
+
 def partial_jvp(function: Callable[[X], Y], inputs: X, tangents: Any) -> tuple[Y, Y]:
     """`jax.jvp` in those leaves whose tangent is not None."""
     leaves, structure = jax.tree.flatten(inputs)
@@ -88,13 +96,33 @@ def _jvp(
     count: int,
     rule: FlatRule,
     skip_zeros: bool,
-) -> tuple[list[Array], list[Array]]:
+) -> tuple[list[Array], list[Any]]:
     ys = _implicit.bind(*operands, count=count, rule=rule, skip_zeros=skip_zeros)
+    if count == len(operands):
+        return ys, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in ys]
     changes: list[Any] = [
         None if skip_zeros and type(dx) is ad.Zero else ad.instantiate_zeros(dx)
         for dx in tangents[count:]
     ]
     return ys, rule(ys, list(operands[count:]), changes)
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, count: int, rule: FlatRule, **_: object
+) -> list[Any]:
+    """Whoever transposes it says that it is linear, and so equal to its derivative at zero."""
+    linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x) and k >= count]
+    if not linear:
+        return [None] * len(operands)
+    at = [ad.zeros_like_aval(x.aval) if ad.is_undefined_primal(x) else x for x in operands]
+
+    def derivative(changes: dict[int, Array]) -> list[Array]:
+        tangents = [changes.get(k, jnp.zeros_like(at[k])) for k in range(count, len(at))]
+        return rule(at[:count], at[count:], tangents)
+
+    pull_back = jax.vjp(derivative, {k: at[k] for k in linear})[1]
+    (results,) = pull_back(list(map(ad.instantiate_zeros, cotangents)))
+    return [results.get(k) for k in range(len(operands))]
 
 
 def _batch(
@@ -104,7 +132,9 @@ def _batch(
     count: int,
     rule: FlatRule,
     **options: bool,
-) -> tuple[list[Array], list[int]]:
+) -> tuple[list[Array], list[Any]]:
+    if count == len(operands):
+        return _implicit.bind(*operands, count=count, rule=rule, **options), list(axes)
     # A solution that is the same for a whole batch may still have a different tangent in each.
     size = next(x.shape[k] for x, k in zip(operands, axes, strict=True) if k is not None)
     pairs = zip(operands[:count], axes, strict=False)
@@ -118,7 +148,8 @@ _implicit.multiple_results = True
 _implicit.def_impl(_solution)
 _implicit.def_abstract_eval(_solution)
 ad.primitive_jvps[_implicit] = _jvp
-batching.primitive_batchers[_implicit] = _batch
+ad.primitive_transposes[_implicit] = _transpose
+teach_vmap(_implicit, _batch)
 mlir.register_lowering(_implicit, lambda _, *operands, **params: _solution(*operands, **params))
 
 teach_jet(_implicit)

@@ -14,6 +14,7 @@ from jaxrot._compiler.hints import restated
 from jaxrot._compiler.layout import join, matrix
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.reductions import is_plain
+from jaxrot._compiler.rules import teach_vmap
 
 _MOST_UNROLLED = 6
 
@@ -48,10 +49,9 @@ def _transpose(cotangent: Any, a: Any, b: Any) -> list[Array | None]:
     return [None, block_product(a.mT, cotangent)]
 
 
-def _batch(_: object, factors: Sequence[Array], axes: Sequence[int | None]) -> Any:
-    if not (sizes := [x.shape[k] for x, k in zip(factors, axes, strict=True) if k is not None]):
-        return block_product(*factors), None
-    moved = (batching.bdim_at_front(x, k, sizes[0]) for x, k in zip(factors, axes, strict=True))
+def _batch(factors: Sequence[Array], axes: Sequence[int | None]) -> Any:
+    size = next(x.shape[k] for x, k in zip(factors, axes, strict=True) if k is not None)
+    moved = (batching.bdim_at_front(x, k, size) for x, k in zip(factors, axes, strict=True))
     return block_product(*moved), 0
 
 
@@ -63,7 +63,7 @@ ad.defjvp(
     _block_product, lambda da, _, b: block_product(da, b), lambda db, a, _: block_product(a, db)
 )
 ad.primitive_transposes[_block_product] = _transpose
-batching.fancy_primitive_batchers[_block_product] = _batch
+teach_vmap(_block_product, _batch)
 mlir.register_lowering(_block_product, mlir.lower_fun(by_broadcasting, multiple_results=False))
 
 

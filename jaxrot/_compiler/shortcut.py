@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import is_staging, is_traced
+from jaxrot._compiler.rules import teach_vmap
 
 Flat: TypeAlias = Callable[..., Sequence[Any]]
 
@@ -50,11 +51,8 @@ def _transpose(
     return [x if want else None for x, want in zip(results, wanted, strict=True)]
 
 
-def _batch(_: object, inputs: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
-    count = len(params["types"])
-    if all(axis is None for axis in axes):
-        return _linear.bind(*inputs, **params), [None] * count
-    return jax.vmap(params["function"], tuple(axes))(*inputs), [0] * count
+def _batch(inputs: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    return jax.vmap(params["function"], tuple(axes))(*inputs), [0] * len(params["types"])
 
 
 _linear = Primitive("linear_with_concrete_transpose")
@@ -62,5 +60,5 @@ _linear.multiple_results = True
 _linear.def_impl(_evaluate)
 _linear.def_abstract_eval(lambda *_, types, **__: list(types))
 ad.deflinear2(_linear, _transpose)
-batching.fancy_primitive_batchers[_linear] = _batch
+teach_vmap(_linear, _batch)
 mlir.register_lowering(_linear, mlir.lower_fun(_evaluate))

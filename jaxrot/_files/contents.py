@@ -1,7 +1,6 @@
 """What a graph file's records mean: variables in the order of their ids, and measurements."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,16 +8,8 @@ from numpy.typing import NDArray
 from jaxrot._files.kinds import SIZES, Kind
 from jaxrot._files.records import Records, Table
 from jaxrot._files.text import error_at, warn_about
-from jaxrot._files.values import (
-    Floats,
-    clip_eigenvalues,
-    convention_scale,
-    least_eigenvalues,
-    symmetric,
-    to_values,
-)
-
-_WIDEST_ANGLE_VARIANCE = 10  # In rad². No real covariance is wider than a half turn each way.
+from jaxrot._files.values import LARGEST, Floats, clip_eigenvalues, convention_scale, to_values
+from jaxrot._files.weights import information_of
 
 
 class Edges(NamedTuple):
@@ -34,9 +25,12 @@ class Edges(NamedTuple):
 
 class Contents:
     def __init__(self, records: Records, convention: str) -> None:
+        """With the convention "isam", all weights are square roots."""
         self.records, self.path, n = records, records.path, records.dimension or 2
         named: dict[str, set[int]] = {"pose": set(), "point": set(), "offset": set()}
         for table in records.tables.values():
+            too_large = (abs(table.numbers[:, : SIZES[table.kind.value]]) > LARGEST).any(axis=1)
+            records.refuse(table, too_large, lambda _: f"a coordinate is beyond {LARGEST}")
             for column, name in enumerate(table.kind.ids):
                 named[name].update(table.ids(column))
         self.ids = {name: sorted(ids) for name, ids in named.items()}
@@ -48,7 +42,6 @@ class Contents:
         for table in records.tables.values():
             if table.kind.role == "vertex":
                 self._add_vertices(table)
-        self._roots = self._holds_square_roots()
         self.edges = [self._edges(x, convention) for x in records.tables.values() if x.kind.weights]
         if clipped := sum(clip_eigenvalues(x.information) for x in self.edges):
             count = sum(len(x.values) for x in self.edges)
@@ -56,17 +49,14 @@ class Contents:
             warn_about(self.path, f"{problem}, so their negative eigenvalues were clipped")
         self.fixed = {name: np.zeros(len(named[name]), bool) for name in ("pose", "point")}
         for id_, line in records.fixed.items():
-            if (owner := next((name for name in self.fixed if id_ in named[name]), None)) is None:
+            if owner := next((name for name in self.fixed if id_ in named[name]), None):
+                self.fixed[owner][self._index[owner][id_]] = True
+            elif id_ not in records.skipped_vertices:
                 raise error_at(self.path, line, f"FIX names {id_}, which is no vertex")
-            self.fixed[owner][self._index[owner][id_]] = True
 
     def _column(self, table: Table, column: int) -> NDArray[np.int64]:
         index = self._index[table.kind.ids[column]]
         return np.fromiter(map(index.__getitem__, table.ids(column)), np.int64)
-
-    def _refuse(self, table: Table, bad: Any, cause: Callable[[int], str]) -> None:
-        for k in np.flatnonzero(bad)[:1].tolist():
-            raise error_at(self.path, table.lines[k], cause(k))
 
     def _add_vertices(self, table: Table) -> None:
         (name,), index = table.kind.ids, self._column(table, 0)
@@ -74,41 +64,13 @@ class Contents:
         new = np.isnan(known[index].reshape(len(index), -1)[:, 0])
         known[index[new][::-1]] = values[new][::-1]  # The first of several stays.
         differs = (known[index] != values).reshape(len(index), -1).any(axis=1)
-        self._refuse(
+        self.records.refuse(
             table, differs, lambda k: f"vertex {table.flat_ids[k]} already has a different {name}"
         )
         if self.records.keeps_text:
             self.vertex_lines |= {
                 line: (name, k) for line, k in zip(table.lines, index.tolist(), strict=True)
             }
-
-    def _holds_square_roots(self) -> bool:
-        """iSAM's own loader has square roots of information where GTSAM's has covariances."""
-        odometry = self.records.tables.get("ODOMETRY")
-        if odometry is None or np.median(odometry.numbers[:, -1]) < _WIDEST_ANGLE_VARIANCE:
-            return False
-        warn_about(
-            self.path,
-            "weights too large for covariances were read as square roots of information",
-        )
-        return True
-
-    def _information(self, table: Table) -> Floats:
-        kind, triangles = table.kind, table.numbers[:, SIZES[table.kind.value] :]
-        if kind.weights == "toro":
-            by_rows = (triangles[:, 2] == 0) & (triangles[:, 3] != 0) & (triangles[:, 5] != 0)
-            self._refuse(
-                table, by_rows, lambda _: "the information is not in TORO's order xx xy yy θθ xθ yθ"
-            )
-            triangles = triangles[:, [0, 1, 4, 2, 5, 3]]
-        matrices = symmetric(triangles, kind.residual_size)
-        if kind.weights != "covariance":
-            return matrices
-        if self._roots:
-            return np.triu(matrices).mT @ np.triu(matrices)
-        singular = ~(least_eigenvalues(matrices) > 1e-15)
-        self._refuse(table, singular, lambda _: "the covariance, by rows, is not positive definite")
-        return np.linalg.inv(matrices)
 
     def _edges(self, table: Table, convention: str) -> Edges:
         kind, indices, offsets = table.kind, [], []
@@ -120,5 +82,9 @@ class Contents:
             for k in np.flatnonzero(np.isnan(offsets[-1][:, 0, 0]))[:1].tolist():
                 cause = f"no PARAMS record has the offset {table.ids(column)[k]}"
                 raise error_at(self.path, table.lines[k], cause)
-        information = self._information(table) * convention_scale(convention, kind.value)
+        with np.errstate(all="ignore"):
+            information = information_of(self.records, table, roots=convention == "isam")
+        too_large = ~(abs(information) < LARGEST**3).all(axis=(1, 2))
+        self.records.refuse(table, too_large, lambda _: "the information overflows")
+        information *= 1 if convention == "isam" else convention_scale(convention, kind.value)
         return Edges(kind, indices, offsets, to_values(table.numbers, kind.value), information)

@@ -14,7 +14,7 @@ class Kind(NamedTuple):
     value: str
     """A key of `SIZES`."""
     weights: str = ""
-    """"upper" information by rows, "toro" information, or "covariance" by rows."""
+    """By rows: "upper" information, a "covariance" or a "root". Or "toro" information."""
 
     @property
     def residual_size(self) -> int:
@@ -41,7 +41,7 @@ KINDS = {
     "EDGE_SE2_POINTXY_OFFSET": Kind("g2o", 2, "sighting", _SEEN + _OFFSET, "xy", "upper"),
     "EDGE_BEARING_SE2_XY": Kind("g2o", 2, "bearing", _SEEN, "angle", "upper"),
     "VERTEX_SE3:QUAT": Kind("g2o", 3, "vertex", _ONE, "quaternion"),
-    "VERTEX_TRACKXYZ": Kind("g2o", 3, "vertex", ("point",), "xyz"),
+    "VERTEX_TRACKXYZ": Kind("g2o isam", 3, "vertex", ("point",), "xyz"),
     "PARAMS_SE3OFFSET": Kind("g2o", 3, "vertex", _OFFSET, "quaternion"),
     "EDGE_SE3:QUAT": Kind("g2o", 3, "between", _TWO, "quaternion", "upper"),
     "EDGE_SE3_OFFSET": Kind("g2o", 3, "between", _TWO + 2 * _OFFSET, "quaternion", "upper"),
@@ -51,10 +51,11 @@ KINDS = {
     "EDGE_POINTXYZ_PRIOR": Kind("g2o", 3, "prior", ("point",), "xyz", "upper"),
     "VERTEX2": Kind("toro isam", 2, "vertex", _ONE, "planar"),
     "VERTEX": Kind("toro", 2, "vertex", _ONE, "planar"),
-    "EDGE2": Kind("toro", 2, "between", _TWO, "planar", "toro"),
+    "EDGE2": Kind("toro isam", 2, "between", _TWO, "planar", "toro"),
     "EDGE": Kind("toro", 2, "between", _TWO, "planar", "toro"),
-    "VERTEX3": Kind("toro", 3, "vertex", _ONE, "rpy"),
-    "EDGE3": Kind("toro", 3, "between", _TWO, "rpy", "upper"),
+    "VERTEX3": Kind("toro isam", 3, "vertex", _ONE, "rpy"),
+    "EDGE3": Kind("toro isam", 3, "between", _TWO, "rpy", "upper"),
     "ODOMETRY": Kind("isam", 2, "between", _TWO, "planar", "covariance"),
     "LANDMARK": Kind("isam", 2, "sighting", _SEEN, "xy", "covariance"),
+    "POINT3": Kind("isam", 3, "sighting", _SEEN, "xyz", "root"),
 }

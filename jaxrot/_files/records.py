@@ -1,16 +1,17 @@
 """The lines of a graph file, as one table for each record type."""
 
+import contextlib
 import math
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from jaxrot._files.kinds import Kind
+from jaxrot._files.kinds import SIZES, Kind
 from jaxrot._files.text import FilePath, Line, as_floats, as_id, error_at, is_number, is_title
 from jaxrot._files.values import Floats
 
@@ -31,6 +32,10 @@ class Table:
     def numbers(self) -> Floats:
         return np.frombuffer(self.flat_numbers).reshape(-1, self.kind.size)
 
+    @property
+    def weights(self) -> Floats:
+        return self.numbers[:, SIZES[self.kind.value] :]
+
 
 @dataclass
 class Records:
@@ -43,6 +48,7 @@ class Records:
     fixed: dict[int, int] = field(default_factory=dict)
     """From id to line."""
     skipped: Counter[str] = field(default_factory=Counter)
+    skipped_vertices: set[int] = field(default_factory=set)
     texts: dict[int, str] = field(default_factory=dict)
     """By line: known records with blanks between their fields, and the others as they were."""
     comments: list[str] = field(default_factory=list)
@@ -84,6 +90,9 @@ class Records:
                 f"expected a record type and then one kind of separator, got {tag[:40]!r}"
             )
         self.skipped[tag[:40]] += 1
+        if tag.startswith("VERTEX"):
+            with contextlib.suppress(ValueError):
+                self.skipped_vertices.update(map(as_id, fields[:1]))
         return line.text
 
     def _add_record(self, tag: str, fields: list[str], line: int) -> None:
@@ -95,8 +104,9 @@ class Records:
                 )
             self.dimension, table = kind.dimension, self.tables.setdefault(tag, Table(kind))
         count = len(kind.ids)
-        if tag == "EDGE3" and len(fields) == 8:  # TORO may leave the information out.
-            fields = fields + [str(x) for x in np.eye(6)[np.triu_indices(6)]]
+        # These two may leave their weights out.
+        if tag in ("EDGE3", "POINT3") and len(fields) == count + (n := SIZES[kind.value]):
+            fields = fields + [str(int(i == j)) for i in range(n) for j in range(i, n)]
         if len(fields) != count + kind.size:
             raise ValueError(f"{tag} needs {count + kind.size} numbers, got {len(fields)}")
         table.flat_ids.extend(map(as_id, fields[:count]))
@@ -104,6 +114,11 @@ class Records:
         table.lines.append(line)
         if kind.value == "quaternion" and math.hypot(*numbers[3:7]) < 1e-100:
             raise ValueError("the quaternion is zero")
+
+    def refuse(self, table: Table, bad: Any, cause: Callable[[int], str]) -> None:
+        """The first of the table's records that is `bad`."""
+        for k in np.flatnonzero(bad)[:1].tolist():
+            raise error_at(self.path, table.lines[k], cause(k))
 
     @property
     def skipped_summary(self) -> str:

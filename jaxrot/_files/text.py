@@ -1,4 +1,4 @@
-"""Reading lines in any encoding and with any separator, and writing them atomically."""
+"""Reading lines in any encoding and with any separator."""
 
 import bz2
 import contextlib
@@ -9,12 +9,9 @@ import json
 import math
 import os
 import re
-import shutil
-import uuid
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from jaxrot._calling.errors import warn
@@ -22,7 +19,11 @@ from jaxrot._calling.limits import FILE_CHARACTERS, LINE_CHARACTERS
 
 FilePath: TypeAlias = str | os.PathLike[str]
 _BY_MAGIC: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
-_BY_SUFFIX: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
+# What spreadsheets and Microsoft's printf put in place of a number. It starts no comment.
+_FAILED_CELL = re.compile(
+    r"(N/A|DIV/0!|(NULL|NUM|REF|VALUE|SPILL|CALC|ERROR)!|NAME\?)(?![^\s,;\"])"
+    r"|(NV|[A-Z¡¿]{3,12}[!?])\"?[,;\t]|#{2,}\"?[,;\t]\W?\d|(INF|IND|[QS]NAN)\d*(?![^\s,;])"
+)
 
 
 class Line(NamedTuple):
@@ -84,6 +85,9 @@ def read_lines(path: FilePath) -> Iterator[Line]:
             # Marks are left inside files that were joined, and DOS ends a file with Ctrl-Z.
             text = text.rstrip("\n").strip("\ufeff\x1a\0")
             data, _, comment = text.partition("#")
+            if comment and _FAILED_CELL.match(comment):
+                cell = re.split(r"[\s,;]", comment[:20])[0]
+                raise error_at(path, number, f"expected a number, got the error value #{cell}")
             if (fields := split_fields(data)) or comment:
                 yield Line(number, fields, comment, text)
     except (EOFError, zlib.error, OSError) as error:
@@ -108,7 +112,7 @@ def as_floats(fields: Sequence[str]) -> list[float]:
     bad = next(
         x
         for x in fields
-        if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", x) or math.isinf(float(x))
+        if not re.fullmatch(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", x) or math.isinf(float(x))
     )
     raise ValueError(f"expected a finite number with a decimal point, got {bad[:40]!r}")
 
@@ -118,29 +122,6 @@ def as_id(text: str) -> int:
         if -(2**63) <= (number := int(text)) < 2**64:
             return number
     raise ValueError(f"expected an id, a whole number of at most 64 bits, got {text[:40]!r}")
-
-
-def format_row(*parts: object, separator: str = " ") -> str:
-    """Floats get the shortest digits that read back as the same number."""
-    return separator.join(map(str, parts))
-
-
-def write_lines(path: FilePath, lines: Iterable[str]) -> None:
-    """Leave either the old file or the whole new one, whatever goes wrong."""
-    opener, path = _BY_SUFFIX.get(Path(path).suffix, open), Path(path).resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with opener(draft, "xt", encoding="utf-8", errors="surrogateescape", newline="\n") as file:
-            file.writelines(f"{line}\n" for line in lines)
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def warn_about(path: FilePath, message: str) -> None:

@@ -14,6 +14,14 @@ from jaxrot._files.kinds import POSES, SIZES
 Floats: TypeAlias = NDArray[np.floating[Any]]
 # What an information matrix's rotation block weighs, as a multiple of the rotation vector.
 _ROTATION_UNITS = {"gtsam": 1.0, "g2o": 0.5}
+LARGEST = 1e100  # Products of larger coordinates would overflow.
+MOST_ROUNDING = 0.05  # Of a rotation's entries.
+
+
+def rotation_defects(R: Floats) -> Floats:
+    """How far each matrix is from orthogonal, and 1 for a mirror."""
+    R = R.clip(-2, 2)
+    return np.where(np.linalg.det(R) > 0, abs(R.mT @ R - np.eye(3)).max(axis=(1, 2)), 1)
 
 
 def as_poses(rotations: Floats, translations: Floats) -> Floats:
@@ -75,7 +83,8 @@ def least_eigenvalues(matrices: Floats) -> Floats:
     """At a unit diagonal, where six-digit rounding is about 1e-6 in any units."""
     scale = np.sqrt(abs(np.diagonal(matrices, axis1=1, axis2=2)))[:, None]
     scale[scale == 0] = 1
-    return np.linalg.eigvalsh(matrices / scale / scale.mT)[:, 0]
+    with np.errstate(over="ignore"):
+        return np.linalg.eigvalsh((matrices / scale / scale.mT).clip(-LARGEST, LARGEST))[:, 0]
 
 
 def clip_eigenvalues(matrices: Floats) -> int:

@@ -30,6 +30,15 @@ def taint_item(x: Array, rank: int) -> Array:
     return taint(x).sum(axis=range(-rank, 0), keepdims=True)
 
 
+def bridge_gaps(x: Array) -> Array:
+    """Vectors (count, ..., k), with the last finite one, or else the first, in place of others."""
+    finite = jnp.isfinite(x).all(axis=-1, keepdims=True)
+    steps = lax.broadcasted_iota(jnp.int32, finite.shape, 0)
+    first = jnp.where(finite, steps, steps.max(0, keepdims=True, initial=0))
+    first = first.min(axis=0, keepdims=True, initial=2**31 - 1)
+    return jnp.take_along_axis(x, lax.cummax(jnp.where(finite, steps, first)), 0)
+
+
 def keeps_nan(formula: F) -> F:
     """Make the components that a formula returns NaN if it ignores an input that is not finite."""
 

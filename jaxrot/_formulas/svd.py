@@ -66,7 +66,12 @@ def singular_frames(x: Array) -> tuple[Vec, Vec]:
 def nearest_quaternion(x: Array) -> Vec:
     """A multiple of the quaternion of the rotation nearest to x. Zero reads as the identity."""
     u, v = svd(lax.stop_gradient(x))
-    return implicit(stage(quaternion.multiply(u, quaternion.conjugate(v))), x, _nearest_tangent)
+    return as_nearest(stage(quaternion.multiply(u, quaternion.conjugate(v))), x)
+
+
+def as_nearest(q: Vec, x: Array) -> Vec:
+    """Return q, which is the nearest to x, with the derivative that this gives it."""
+    return implicit(q, x, _nearest_tangent)
 
 
 def _nearest_tangent(q: Vec, x: Array, dx: Array) -> Vec:

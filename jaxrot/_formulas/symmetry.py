@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.errors import Refusal
+from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._compiler.components import select
 from jaxrot._compiler.products import small_product
 from jaxrot._formulas.nans import taint_item
 
 
+@exportable_tuple
 class Reduced(NamedTuple):
     rotation: Array
     left_index: Array

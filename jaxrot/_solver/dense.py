@@ -29,8 +29,10 @@ class Dense:
     is_direct = True
 
     def factorise(self, system: System, shift: Floats) -> tuple[Any, Flags]:
-        L = lax.linalg.cholesky(dense_matrix(system) + jnp.diag(shift), symmetrize_input=False)
-        return L, jnp.isfinite(L[-1, -1])
+        # LAPACK works by columns, so the two transposes save a copy each.
+        A = dense_matrix(system) + jnp.diag(shift)
+        L = lax.linalg.cholesky(A.T, symmetrize_input=False)
+        return L.T, jnp.isfinite(L[-1, -1])
 
     def substitute(self, factor: Any, rhs: Floats) -> Floats:
-        return cho_solve((factor, True), rhs)
+        return cho_solve((factor.T, True), rhs)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
+from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.linear import Damped, LinearSolver, Step
 from jaxrot._solver.machine import NO, YES, ZERO, Flags, Floats, Integers, Machine, magnitude
@@ -25,6 +26,7 @@ _LIGHT = 1e-10  # A damping of this share of the diagonal hides next to nothing.
 _CLOSE = 1e-3  # After a step that promised under this share, the old factor may still serve.
 
 
+@exportable_tuple
 class Solution(NamedTuple):
     """The result of a solver. `steps` counts rejected steps too.
 

@@ -21,6 +21,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrot._calling.pytrees import exportable
 from jaxrot._solver.machine import Integers
 from jaxrot._solver.ordering import Indices
 from jaxrot._solver.supernodes import Addresses, Supernode, padded, supernodes
@@ -31,6 +32,7 @@ LARGEST_BATCH = 2**14  # Blocks in the tiles of one batch of tasks.
 _TILE = 4  # Blocks along a tile's side. A second size in one program gains less than it compiles.
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:

@@ -28,7 +28,9 @@ def nearest_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
     side = xp.sign(xp.linalg.det(machine.matmul(U, Vt)))
     U = xp.concatenate([U[..., :-1], U[..., -1:] * side[..., None, None]], axis=-1)
     unique = sigma[..., -2] + side * sigma[..., -1] > _ROUNDING * eps(M) * sigma[..., 0]
-    return machine.matmul(U, Vt), unique
+    # An SVD leaves up to 20 eps, with which the result would be projected again as a start.
+    R, one = machine.matmul(U, Vt), np.eye(M.shape[-1], dtype=M.dtype)[None]
+    return machine.matmul(R, 1.5 * one - 0.5 * machine.matmul(R.mT, R)), unique
 
 
 def _repaired_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:

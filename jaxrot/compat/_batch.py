@@ -14,6 +14,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from jaxrot._calling.arrays import as_array, common_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import Refusal
+from jaxrot._calling.pytrees import exportable
 from jaxrot._formulas.nans import nan_where
 
 
@@ -74,6 +75,7 @@ class Batch:
         jax.tree_util.register_pytree_node(
             cls, lambda x: ((x._array,), None), lambda _, x: cls._of(*x)
         )
+        exportable(cls)
 
     @classmethod
     def _of(cls, array: Array) -> Self:

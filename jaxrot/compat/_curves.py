@@ -16,6 +16,7 @@ from jaxrot._calling.arrays import ArrayLike, as_numbers
 from jaxrot._calling.clock import Clock
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import Refusal
+from jaxrot._calling.pytrees import exportable
 from jaxrot._compiler.components import total
 from jaxrot._compiler.layout import join
 from jaxrot._compiler.programs import run_compiled
@@ -59,6 +60,7 @@ class _Keyframes:
             return new
 
         jax.tree_util.register_pytree_node(cls, lambda x: ((vars(x),), None), unflatten)
+        exportable(cls)
 
     @property
     def times(self) -> Any:

@@ -20,13 +20,13 @@ from jaxrot._calling.arrays import ArrayLike, as_array, working_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, matrix
+from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.linalg import unit_item
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, rescale, sign
-from jaxrot._formulas.svd import nearest_quaternion
+from jaxrot._formulas.svd import as_nearest, nearest_quaternion
 from jaxrot.compat import _align
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless, warn_if
 
@@ -34,10 +34,10 @@ _RADIANS = math.pi / 180
 _LOCKED = "Gimbal lock detected. The angles are not unique, so the third is set to zero."
 
 
-def _with_scipys_sign(q: Vec) -> Array:
+def _with_scipys_sign(q: Vec) -> Vec:
     """The largest component is positive, and among equals the first of x, y, z and w."""
     w, *others = q
-    return join(q * sign(reduce(lambda a, b: jnp.where(abs(b) > abs(a), b, a), [*others, w])))
+    return q * sign(reduce(lambda a, b: jnp.where(abs(b) > abs(a), b, a), [*others, w]))
 
 
 @jit("repair")
@@ -45,21 +45,22 @@ def _of_matrix(M: Array, repair: bool) -> tuple[Array, Array]:
     """The quaternions, with NaN for the matrices that SciPy refuses, and whether there are any."""
 
     def valid(M: Array) -> tuple[Array, Array]:
-        return _with_scipys_sign(quaternion.read_matrix(M)), jnp.zeros((), bool)
+        return join(_with_scipys_sign(quaternion.read_matrix(M))), jnp.zeros((), bool)
 
     def repaired(M: Array) -> tuple[Array, Array]:
         x, y, z = rescale(matrix(M))[0]
         refused = x @ y.cross(z) <= 0
-        q = _with_scipys_sign(nearest_quaternion(M))
+        q = join(_with_scipys_sign(nearest_quaternion(M)))
         return nan_where(refused[..., None], q), refused.any()
 
     if not repair:
         return valid(M)
-    x, y, z = matrix(lax.stop_gradient(M))
+    x, y, z = matrix(constant := lax.stop_gradient(M))
     departures = Vec(x @ x - 1, y @ y - 1, x @ y, *(z - x.cross(y)))
     is_valid = (departures @ departures <= (32 * eps(M)) ** 2).all()
-    result: tuple[Array, Array] = lax.cond(is_valid, valid, repaired, M)
-    return result
+    q, refused = lax.cond(is_valid, valid, repaired, constant)
+    # The short cut has the same value at a rotation, but not the same slope away from it.
+    return join(as_nearest(vector(q), M)), refused
 
 
 def _is_key(x: Any) -> bool:

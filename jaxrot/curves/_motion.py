@@ -1,6 +1,7 @@
 """Between velocities and the elements that they lead through."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -61,7 +62,7 @@ def _bracket(group: Group, a: Array, b: Array) -> Array:
     return jnp.sum(slope * b[..., None, :], axis=-1)
 
 
-@checking(times=check_increasing)
+@checking(times=partial(check_increasing, strictly=False))
 @numerical(times=Times(), velocities=Unbatched(), start=Unbatched())
 def integrate(
     group: Group, times: ArrayLike, velocities: ArrayLike, start: ArrayLike | None = None
@@ -70,6 +71,7 @@ def integrate(
 
     The body velocities (..., count, d), such as a gyroscope's, vary linearly between the times.
     Each step is exp(h(v₀ + v₁)/2 + h²[v₀, v₁]/12), whose second term is the coning correction.
+    A repeated time is a step of length zero.
     """
     item = element_shape(group)
     size = jax.eval_shape(lambda: group.adjoint(group.identity())).shape[-1]
@@ -84,7 +86,7 @@ def integrate(
     if v.shape[-2] == 0:
         raise Refusal("times", "hold at least one time", "none")
     spans = clock.spans()
-    h = nan_where(~(spans > 0), spans).astype(v.dtype)[..., None]
+    h = nan_where(~(spans >= 0), spans).astype(v.dtype)[..., None]
     before, after = v[..., :-1, :], v[..., 1:, :]
     steps = group.exp(h * (before + after) / 2 + h * h / 12 * _bracket(group, before, after))
     axis = v.ndim - 2

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.pytrees import exportable
 from jaxrot._calling.shapes import ItemShape, batch_shapes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,6 +27,7 @@ class Distribution:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        exportable(cls)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._items], None

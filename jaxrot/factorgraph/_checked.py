@@ -13,7 +13,7 @@ from jaxrot import se2, se3, son
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, working_dtype
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal
-from jaxrot._calling.shapes import element_shape
+from jaxrot._calling.shapes import element_shape, refuse_symbolic
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.machine import YES, Flags, Floats, Integers
 from jaxrot._solver.manifold import space_of, tangent_shape
@@ -72,6 +72,7 @@ def _params(graph: FactorGraph) -> tuple[Params, dict[str, Any], np.dtype[Any]]:
         raise Refusal(
             "graph.groups", f"be a dict with the names {list(graph.params)}", graph.groups
         )
+    refuse_symbolic("graph", graph)
     params, spaces, dtypes = {}, {}, []
     for name in sorted(graph.params):
         argument, group = f"graph.params[{name!r}]", graph.groups[name]

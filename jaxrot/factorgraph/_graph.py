@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.pytrees import HoldsGroups, exportable
 from jaxrot._solver.robust import LossName
 
 
@@ -34,7 +35,7 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
-class FactorGraph:
+class FactorGraph(HoldsGroups):
     """Variables, and the factors between them. It is a pytree, changed with `dataclasses.replace`.
 
     Attributes:
@@ -85,3 +86,5 @@ def _unflatten_graph(groups: Any, children: Iterable[Any]) -> FactorGraph:
 
 jax.tree_util.register_pytree_with_keys(Factor, _flatten_factor, _unflatten_factor)
 jax.tree_util.register_pytree_with_keys(FactorGraph, _flatten_graph, _unflatten_graph)
+exportable(Factor)
+exportable(FactorGraph)

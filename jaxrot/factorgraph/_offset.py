@@ -15,6 +15,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxrot import quat, se2, se3, so2, so3, son
+from jaxrot._calling.pytrees import HoldsGroups
 from jaxrot._compiler.products import block_product
 from jaxrot._formulas import jacobians, rigid
 
@@ -42,7 +43,7 @@ def _even_part(ad: Array, angle_squared: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Offset:
+class Offset(HoldsGroups):
     """The residual log(Z⁻¹g) of one variable g, or log(Z⁻¹a⁻¹b) of two."""
 
     group: Any

@@ -10,6 +10,7 @@ from jaxrot import so2
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import Refusal
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Unbatched, align_ranks
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import alike
@@ -20,6 +21,7 @@ from jaxrot._formulas.scaling import inverse_scale
 from jaxrot.fit._weights import capped, centred, shares, weighted, without_padding
 
 
+@exportable_tuple
 class Alignment(NamedTuple):
     """target ≈ scale · rotation · source + translation."""
 

@@ -2,14 +2,16 @@
 
 from array import array
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from jaxrot import se3
-from jaxrot._files.text import FilePath, Line, as_floats, as_id, error_at, format_row, is_title
-from jaxrot._files.values import Floats, as_poses
+from jaxrot._files.text import FilePath, Line, as_floats, as_id, error_at, is_title
+from jaxrot._files.values import LARGEST, Floats, as_poses
+from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph
 from jaxrot.io._residuals import reprojection
 from jaxrot.io._source import FileGraph
@@ -30,6 +32,24 @@ def _observation(fields: list[str], counts: list[int]) -> list[float]:
     return as_floats(fields)
 
 
+def _lines(
+    counts: list[int],
+    observations: Floats,
+    cameras: Floats,
+    _: FilePath,
+    params: dict[str, Floats],
+    changed: dict[str, Any],
+    __: object,
+) -> Iterator[str]:
+    poses, new = params["pose"][changed["pose"]], np.hstack([cameras[:, :6], params["lens"]])
+    turns = Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()
+    new[changed["pose"], :6] = np.c_[turns, poses[:, :3, 3]]
+    yield format_row(*counts)
+    indices, pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:].T
+    yield from map(format_row, *indices.tolist(), *pixels.tolist())
+    yield from map(format_row, np.r_[new.ravel(), params["point"].ravel()].tolist())
+
+
 def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
     counts: list[int] = []
     numbers, seen, expected, last = array("d"), 0, 0, 0
@@ -44,6 +64,8 @@ def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
             numbers.extend(
                 _observation(fields, counts) if len(numbers) < seen else as_floats(fields)
             )
+            if max(map(abs, numbers[-len(fields) :])) > LARGEST:
+                raise ValueError(f"a number is beyond {LARGEST}")
             if len(numbers) > expected:
                 raise ValueError(f"the counts {counts} leave no place for this number")
         except ValueError as error:
@@ -54,19 +76,8 @@ def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
     observations, cameras = observations.reshape(-1, 4), cameras.reshape(-1, 9)
     (i, j), pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:]
 
-    def write(
-        _: FilePath, params: dict[str, Floats], changed: dict[str, Any], __: Any
-    ) -> Iterator[str]:
-        poses, new = params["pose"][changed["pose"]], np.hstack([cameras[:, :6], params["lens"]])
-        turns = Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()
-        new[changed["pose"], :6] = np.c_[turns, poses[:, :3, 3]]
-        yield format_row(*counts)
-        yield from map(format_row, i.tolist(), j.tolist(), *pixels.T.tolist())
-        yield from map(format_row, np.r_[new.ravel(), params["point"].ravel()].tolist())
-
     poses = as_poses(Rotation.from_rotvec(cameras[:, :3]).as_matrix(), cameras[:, 3:6])
     params = {"pose": poses, "lens": cameras[:, 6:], "point": points.reshape(-1, 3)}
     factor = Factor(reprojection, [("pose", i), ("lens", i), ("point", j)], (pixels,))
-    return FileGraph.of(
-        FactorGraph(params, {"pose": se3, "lens": None, "point": None}, [factor]), write
-    )
+    graph = FactorGraph(params, {"pose": se3, "lens": None, "point": None}, [factor])
+    return FileGraph.of(graph, partial(_lines, counts, observations, cameras))

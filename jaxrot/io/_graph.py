@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxrot._calling.errors import Refusal, one_of, reporting
 from jaxrot._files.kinds import KINDS
-from jaxrot._files.text import FilePath, is_number, is_title, read_lines, write_lines
-from jaxrot._files.values import convention_scale, finite_floats
+from jaxrot._files.text import FilePath, is_number, is_title, read_lines
+from jaxrot._files.values import finite_floats
+from jaxrot._files.writing import write_lines
 from jaxrot.factorgraph import FactorGraph
 from jaxrot.io._bal import read_bal
 from jaxrot.io._source import FileGraph
@@ -32,9 +33,10 @@ def read_graph(
         format: `"g2o"`, `"toro"`, `"isam"` or `"bal"`. By default the content decides.
         convention: What the rotation block of a 3D g2o information matrix weighs: the rotation
             vector (`"gtsam"`), or the quaternion's vector part (`"g2o"`), which is half as long.
+            `"isam"` says that the weights are square roots of information.
     """
     one_of("format", format, (None, *TAGGED, "bal"))
-    convention_scale(convention, "")
+    one_of("convention", convention, ("gtsam", "g2o", "isam"))
     lines, head, is_bal = read_lines(path), [], format == "bal"
     for line in lines if format is None else ():
         head.append(line)

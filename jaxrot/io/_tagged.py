@@ -1,5 +1,6 @@
 """g2o, TORO and iSAM, whose lines each start with a record type."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxrot import se2, se3
+from jaxrot._calling.errors import Refusal
 from jaxrot._files.contents import Contents, Edges
 from jaxrot._files.kinds import KINDS
 from jaxrot._files.placing import place_missing
 from jaxrot._files.records import Records
-from jaxrot._files.text import FilePath, Line, error_at, format_row, warn_about, warn_about_ids
+from jaxrot._files.text import FilePath, Line, warn_about, warn_about_ids
 from jaxrot._files.values import Floats, to_numbers
+from jaxrot._files.weights import ROOTS_NOTE, file_format, holds_square_roots
+from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph, between, prior
 from jaxrot.io import _residuals
 from jaxrot.io._source import FileGraph
@@ -27,19 +31,6 @@ _RESIDUALS: dict[str, Callable[..., Any]] = {
     "sighting": _residuals.sighting,
     "bearing": _residuals.bearing,
 }
-
-
-def _format(records: Records, wanted: str | None) -> str:
-    """Where several fit, the records mean the same in each."""
-    formats = [wanted] if wanted else list(TAGGED)
-    for tag, table in records.tables.items():
-        if not (fitting := [name for name in formats if name in table.kind.formats.split()]):
-            cause = (
-                f"{tag} is a record of {table.kind.formats.split()[0]}, in a file of {formats[0]}"
-            )
-            raise error_at(records.path, table.lines[0], cause)
-        formats = fitting
-    return formats[0]
 
 
 def _factor(edges: Edges, groups: dict[str, Any]) -> Factor:
@@ -113,18 +104,30 @@ class _Text:
                 which = self.vertex_lines.get(line)
                 yield vertex(*which) if which and changed[which[0]][which[1]] else text
         # Last, for GTSAM reads no further than one of these.
-        ids = self.fixed_ids
-        if not all(np.array_equal(fixed[name], self.fixed[name]) for name in params):
-            ids = [self.ids[name][k] for name in params for k in np.flatnonzero(fixed[name])]
-        yield from (f"FIX {id_}" for id_ in ids)
+        yield from (f"FIX {id_}" for id_ in self._fixed_ids(fixed))
         yield from (f"#{comment}" for comment in self.comments)
+
+    def _fixed_ids(self, fixed: dict[str, Any]) -> list[int]:
+        if all(np.array_equal(mask, self.fixed[name]) for name, mask in fixed.items()):
+            return self.fixed_ids
+        ids = {name: [self.ids[name][k] for k in np.flatnonzero(x)] for name, x in fixed.items()}
+        for id_ in sorted({*ids.get("point", ())} & {*self.ids["pose"]})[:1]:
+            raise Refusal(
+                "graph.fixed", "hold no point with a pose's id, for FIX is the pose's", id_
+            )
+        of_other_vertices = {*self.fixed_ids} - {*self.ids["pose"], *self.ids["point"]}
+        return [*itertools.chain(*ids.values()), *sorted(of_other_vertices)]
 
 
 def read_tagged(
     path: FilePath, lines: Iterable[Line], format: str | None, convention: str
 ) -> FileGraph:
     records = Records(path, KINDS, keeps_text=True).read(lines)
-    format, skipped = _format(records, format), records.skipped_summary
+    wanted, format, skipped = format, file_format(records, format), records.skipped_summary
+    if convention == "isam" or holds_square_roots(records, format, wanted):
+        # Written again it has vertices, and nothing else would tell it from TORO's.
+        convention = "isam"
+        records.comments += [ROOTS_NOTE] * (ROOTS_NOTE not in records.comments)
     contents = Contents(records, convention)
     if not (names := [name for name in ("pose", "point") if contents.ids[name]]):
         raise ValueError(f"{path} holds no poses or points" + (skipped and f", only {skipped}"))

@@ -1,8 +1,9 @@
-"""Trajectories in the formats of TUM, EuRoC and KITTI."""
+"""Trajectories: a row of text for each pose."""
 
 import itertools
-import re
+import operator
 from array import array
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -10,30 +11,34 @@ import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import Refusal, one_of, reporting
-from jaxrot._files.text import (
-    FilePath,
-    as_floats,
-    error_at,
-    format_row,
-    is_title,
-    read_lines,
-    split_fields,
-    warn_about,
-    write_lines,
+from jaxrot._calling.pytrees import exportable_tuple
+from jaxrot._files.text import FilePath, Line, as_floats, error_at, read_lines, warn_about
+from jaxrot._files.values import (
+    MOST_ROUNDING,
+    Floats,
+    as_poses,
+    finite_floats,
+    rotation_defects,
+    to_numbers,
+    to_values,
 )
-from jaxrot._files.values import Floats, as_poses, finite_floats, to_numbers, to_values
+from jaxrot._files.writing import format_row, write_lines
+from jaxrot.io import _layout
+from jaxrot.io._columns import POSITION, QUATERNION, ROTATION, Layout, given_columns
 
-_FORMATS = "tum", "euroc", "kitti"
-_ORDERS = {"tum": "xyzw", "euroc": "wxyz"}
 _HEADERS = {
     "tum": "# timestamp tx ty tz qx qy qz qw",
     "euroc": "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],"
     "q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
 }
+_EXPONENTS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 _MOST_SECONDS, _LEAST_NANOSECONDS = 1e11, 1e17  # As Unix times, the years 5138 and 1973.
-_MOST_ROUNDING, _VALID = 0.05, 1e-5  # Of a rotation's entries.
+# Whole numbers beyond these are more likely ticks of a finer unit than seconds.
+_MOST_WHOLE_SECONDS, _LONGEST_WHOLE_STEP = 2**32, 3600
+_VALID = 1e-5  # Of a rotation's entries.
 
 
+@exportable_tuple
 class Trajectory(NamedTuple):
     """Seconds (n,), or `None` if the file has none, and poses (n, 4, 4)."""
 
@@ -41,103 +46,154 @@ class Trajectory(NamedTuple):
     poses: Floats
 
 
-def _named_order(heading: str) -> str | None:
-    """The order of the quaternion's components, if this line names the columns."""
-    names = split_fields(re.sub(r"\[.*?\]|\(.*?\)", "", heading.lower()))
-    found = [
-        re.search(r"(?:^q|quat|orient|rot)(?:.*[._ ])?[a-z]*?([wxyz])$", name) for name in names
-    ]
-    if len(order := "".join(x[1] for x in found if x)) < 4 or len(names) < 8:
-        return None
-    if sorted(x[1] for x in found[4:8] if x) != list("wxyz"):
-        raise ValueError("the header does not have the time, the position and then the quaternion")
-    return order[:4]
+def _first_row(path: FilePath, lines: Iterator[Line]) -> tuple[list[Line], Line]:
+    """The lines above it, and the row."""
+    above: list[Line] = []
+    for line in lines:
+        if _layout.is_row(line, above[-1] if above else None):
+            return above, line
+        above.append(line)
+    raise ValueError(f"{path} holds no poses")
 
 
-def _layout(
-    fields: list[str], format: str | None, named: str | None, heading: str
-) -> tuple[str | None, bool]:
-    """The quaternion's order, or None for KITTI, and whether times are in nanoseconds."""
-    if format == "kitti" or (format is None and named is None and len(fields) == 12):
-        if len(fields) != 12:
-            raise ValueError(f"expected 12 numbers, got {len(fields)}")
-        return None, False
-    if len(fields) < 8 or (
-        len(fields) > 8 and named is None and format != "euroc" and (format or len(fields) != 17)
-    ):
-        raise ValueError(f"expected 8 numbers (TUM), 12 (KITTI) or 17 (EuRoC), got {len(fields)}")
+def _layout_of(
+    above: list[Line], row: Line, format: str | None, columns: list[str] | None, unit: str | None
+) -> tuple[Layout, bool]:
+    """The layout, and whether anything but the number of columns vouches for it."""
+    width, (named, unclear) = len(row.fields), _layout.from_header(above, row)
+    if columns is not None:
+        if len(columns) != width:
+            raise ValueError(f"`columns` has {len(columns)} names, and the row {width} cells")
+        return Layout(columns), True
+    if named is not None:
+        if format is not None and named.order != (order := Layout(_layout.BY_FORMAT[format]).order):
+            got, wanted = named.order or "a matrix", order or "a matrix"
+            raise ValueError(f"the header has the quaternion as {got}, and {format} as {wanted}")
+        return named, True
+    if above and _layout.counts_columns(above[-1]) and len(above[-1].fields) == width - 1:
+        layout, is_named = _layout_of([], row._replace(fields=row.fields[1:]), format, None, unit)
+        return layout._replace(names=["_", *layout.names]), is_named
     if format is not None:
-        if named not in (None, _ORDERS[format]):
-            raise ValueError(
-                f"the header has the quaternion as {named}, and {format} as {_ORDERS[format]}"
-            )
-        return _ORDERS[format], format == "euroc"
-    stamp = abs(as_floats(fields[:1])[0])
-    in_ns = stamp >= _LEAST_NANOSECONDS or bool(re.search(r"\bns\b|q_rs_", heading.lower()))
-    if named is None and len(fields) == 17 and in_ns:
-        return _ORDERS["euroc"], True
-    if (named is None and (in_ns or len(fields) == 17)) or (stamp > _MOST_SECONDS and not in_ns):
-        raise ValueError(
-            "this could be TUM (seconds, scalar last) or EuRoC (nanoseconds, scalar first). "
-            'Pass format="tum" or format="euroc"'
-        )
-    return named or _ORDERS["tum"], in_ns
+        return Layout(_layout.from_format(format, width)), True
+    if unit is None and width == 17 and abs(as_floats(row.fields[:1])[0]) >= _LEAST_NANOSECONDS:
+        unit = "ns"
+    names = _layout.from_numbers(row, unclear, unit)
+    return Layout(names), names is not _layout.TUM
 
 
-def _from_matrices(rows: Floats) -> tuple[Floats, Floats]:
-    """Poses, and how far each is from having a rotation."""
-    R = rows.reshape(-1, 3, 4)[..., :3].clip(-2, 2)
-    defects = np.where(np.linalg.det(R) > 0, abs(R.mT @ R - np.eye(3)).max(axis=(1, 2)), 1)
+def _evident_unit(stamps: Floats, are_floats: bool) -> str | None:
+    """Unix nanoseconds, or seconds unless these look like ticks. Otherwise None."""
+    if abs(stamps).min() >= _LEAST_NANOSECONDS:
+        return "ns"
+    if abs(stamps).max() > _MOST_SECONDS:
+        return None
+    step = np.median(abs(np.diff(stamps))) if len(stamps) > 1 else 0
+    are_large = abs(stamps).max() > _MOST_WHOLE_SECONDS or step > _LONGEST_WHOLE_STEP
+    return None if are_large and not (are_floats or (stamps % 1).any()) else "s"
+
+
+def _scaled(stamp: str, exponent: int) -> float:
+    """Rounded only once."""
+    digits, _, own = stamp.lower().partition("e")
+    return float(f"{digits}e{int(own or 0) + exponent}")
+
+
+def _poses(columns: dict[str, Floats]) -> tuple[Floats, Floats]:
+    """The poses, and how far each was from having a rotation."""
+    t = np.column_stack([columns[name] for name in POSITION])
+    if "qw" in columns:
+        q = np.column_stack([columns[name] for name in QUATERNION]).clip(-2, 2)
+        defects = abs(np.linalg.norm(q, axis=1) - 1)
+        q[defects > MOST_ROUNDING] = 1
+        return to_values(np.hstack([t, q]), "quaternion"), defects
+    R = np.column_stack([columns[name] for name in ROTATION]).reshape(-1, 3, 3).clip(-2, 2)
+    defects = rotation_defects(R)
     U, _, Vt = np.linalg.svd(R[defects > _VALID])
     R[defects > _VALID] = U @ Vt
-    return as_poses(R, rows[:, 3::4]), defects
+    return as_poses(R, t), defects
 
 
-def _from_quaternions(rows: Floats, order: str) -> tuple[Floats, Floats]:
-    q = rows[:, [4 + order.index(axis) for axis in "xyzw"]].clip(-2, 2)
-    defects = abs(np.linalg.norm(q, axis=1) - 1)
-    q[defects > _MOST_ROUNDING] = 1
-    return to_values(np.hstack([rows[:, 1:4], q]), "quaternion"), defects
+def _read_rows(
+    path: FilePath, rows: Iterator[Line], names: list[str], may_hold_words: bool
+) -> tuple[dict[str, Floats], list[str], Sequence[int]]:
+    """The columns by name, the times as they were written, and each row's line."""
+    used = [k for k, name in enumerate(names) if name != "_" or not may_hold_words]
+    pick, time = operator.itemgetter(*used), names.index("t") if "t" in names else None
+    numbers, lines, stamps = array("d"), array("q"), []
+    for number, fields, *_ in (row for row in rows if row.fields):
+        try:
+            if len(fields) != len(names):
+                raise ValueError(f"expected {len(names)} numbers, got {len(fields)}")
+            numbers.extend(row := as_floats(pick(fields)))
+            if names[-1] == "1" and row[-4:] != [0, 0, 0, 1]:
+                raise ValueError("the last row of the 4×4 matrix is not 0 0 0 1")
+        except ValueError as error:
+            raise error_at(path, number, error) from None
+        lines.append(number)
+        if time is not None:
+            stamps.append(fields[time])
+    table = np.frombuffer(numbers).reshape(len(lines), -1)
+    return {names[k]: column for k, column in zip(used, table.T, strict=True)}, stamps, lines
 
 
 @reporting
-def read_trajectory(path: FilePath, format: str | None = None) -> Trajectory:
+def read_trajectory(
+    path: FilePath,
+    format: str | None = None,
+    *,
+    columns: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
+) -> Trajectory:
     """Read a named tuple `(times, poses)`, in the file's order.
 
-    `format` is `"tum"`, `"euroc"` or `"kitti"`. By default a header that names the columns decides,
-    or else their number. The order of a quaternion is never guessed. Times are seconds, and `None`
-    for KITTI. Rotations that were rounded beyond what `se3.is_valid` admits are repaired.
+    Times are seconds, or `None` if the file has none. Rotations that were rounded beyond what
+    `se3.is_valid` admits are repaired. Where the content fits more than one reading, the error
+    gives the arguments for each.
+
+    Args:
+        path: The file.
+        format: `"tum"`, `"euroc"` or `"kitti"`. By default a header decides, or else the number
+            of columns.
+        columns: A name for each column, as in `"t x y z qw qx qy qz"`, with `_` for one to skip.
+            `r11` to `r33` are a matrix, and `nsec` is nanoseconds to add to `t`. It overrides a
+            header.
+        time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`. It overrides a header, and the format's own.
     """
-    one_of("format", format, (None, *_FORMATS))
-    numbers, lines, width = array("d"), array("q"), 0
-    named, order, in_ns, heading = None, None, False, ""
-    for number, fields, comment, text in read_lines(path):
-        try:
-            if not width and (not fields or is_title(fields)):
-                if found := _named_order(text.lstrip("#% ") if fields else comment):
-                    named, heading = found, text
-                continue
-            if not fields:
-                continue
-            if not width:
-                width, (order, in_ns) = len(fields), _layout(fields, format, named, heading)
-            if len(fields) != width:
-                raise ValueError(f"expected {width} numbers, got {len(fields)}")
-            row = as_floats(fields)
-            if in_ns:
-                row[0] = float(Decimal(fields[0]).scaleb(-9))
-        except ValueError as error:
-            raise error_at(path, number, error) from None
-        numbers.extend(row if order is None else row[:8])
-        lines.append(number)
-    if not lines:
-        raise ValueError(f"{path} holds no poses")
-    rows = np.frombuffer(numbers).reshape(len(lines), -1)
-    poses, defects = _from_matrices(rows) if order is None else _from_quaternions(rows, order)
-    for k in np.flatnonzero(defects > _MOST_ROUNDING)[:1]:
-        cause = "the quaternion is not of unit length" if order else "the matrix is not a rotation"
-        raise error_at(path, lines[k], cause)
-    return Trajectory(None if order is None else rows[:, 0].copy(), poses)
+    one_of("format", format, (None, *_layout.BY_FORMAT))
+    one_of("time_unit", time_unit, (None, *_EXPONENTS))
+    given = None if columns is None else given_columns(columns)
+    above, first = _first_row(path, lines := read_lines(path))
+    try:
+        (names, unit), is_named = _layout_of(above, first, format, given, time_unit)
+        unit = time_unit or unit or _layout.stated_unit(above, first, names)
+    except ValueError as error:
+        raise error_at(path, first.number, error) from None
+    rows = itertools.chain([first], lines)
+    found, stamps, numbers = _read_rows(path, rows, names, bool(above or given))
+    poses, defects = _poses(found)
+    for k in np.flatnonzero(defects > MOST_ROUNDING)[:1]:
+        cause = "quaternion is not of unit length" if "qw" in found else "matrix is not a rotation"
+        hint = f'The columns were read as "{" ".join(names[:20])}". Pass `columns` if they differ'
+        raise error_at(path, numbers[k], f"the {cause}. {hint}")
+    if "t" not in found:
+        return Trajectory(None, poses)
+
+    # `write_trajectory` writes any seconds up to the limit, always with a decimal point.
+    is_ours = bool(above) and above[-1].text == _HEADERS["tum"] and "." in stamps[0]
+    evident = _evident_unit(found["t"], is_ours)
+    if unit == "s" and evident == "ns" and not (time_unit or format):
+        unit = None  # A header that was copied from another file.
+    unit = unit or {"tum": "s", "euroc": "ns"}.get(format or "")
+    if unit is None and not is_named and evident != "s":
+        raise error_at(path, first.number, _layout.both_readings(len(first.fields), None))
+    if (unit := unit or evident) is None:
+        cause = f'the time {stamps[0][:40]} has no unit. Pass time_unit="s", "ms", "us" or "ns"'
+        raise error_at(path, first.number, cause)
+    if unit == "s" and time_unit is None and abs(found["t"]).max() > _MOST_SECONDS:
+        warn_about(path, "the times are too large for seconds. Pass time_unit to convert them")
+    exponent = _EXPONENTS[unit]
+    times = np.array([_scaled(x, exponent) for x in stamps]) if exponent else found["t"]
+    return Trajectory(times + found.get("nsec", 0) / 1e9, poses)
 
 
 @reporting
@@ -148,11 +204,11 @@ def write_trajectory(
 
     KITTI has no place for times, so giving some brings a warning.
     """
-    one_of("format", format, _FORMATS)
+    one_of("format", format, _layout.BY_FORMAT)
     T = finite_floats("poses", poses)
     if T.shape[1:] != (4, 4) or len(T) == 0:
         raise Refusal("poses", "have shape (n, 4, 4), n ≥ 1", T.shape)
-    for k in np.flatnonzero(_from_matrices(T[:, :3].reshape(-1, 12))[1] > _MOST_ROUNDING)[:1]:
+    for k in np.flatnonzero(rotation_defects(T[:, :3, :3]) > MOST_ROUNDING)[:1]:
         raise Refusal("poses", "each hold a rotation", f"another matrix at index {k}")
     seconds = np.arange(float(len(T))) if times is None else finite_floats("times", times)
     if seconds.shape != T.shape[:1] or abs(seconds).max() > _MOST_SECONDS:
@@ -162,7 +218,7 @@ def write_trajectory(
         if times is not None:
             warn_about(path, "KITTI's format has no times, so they are left out")
         return write_lines(path, (format_row(*x[:3].ravel().tolist()) for x in T))
-    columns = [0, 1, 2, *(3 + "xyzw".index(axis) for axis in _ORDERS[format])]
+    columns = [_layout.TUM.index(name) - 1 for name in _layout.BY_FORMAT[format][1:]]
     stamps: list[Any] = seconds.tolist()
     if format == "euroc":
         stamps = [round(Decimal(repr(t)).scaleb(9)) for t in stamps]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.errors import Refusal, reporting, whole
+from jaxrot._calling.pytrees import exportable
 from jaxrot._formulas.scaling import sqrt
 
 
@@ -26,6 +27,7 @@ class Estimate(NamedTuple):
 jax.tree_util.register_pytree_node(
     Estimate, lambda e: ((e.mean, e.stderr), e.count), lambda count, x: Estimate(*x, count=count)
 )
+exportable(Estimate)
 
 
 class Moments(NamedTuple):

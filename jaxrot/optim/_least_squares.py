@@ -139,6 +139,9 @@ def _solve(
 
 
 def _check_size(unknowns: int, residuals: int) -> None:
+    residuals = 1 if jax.export.is_symbolic_dim(residuals) else residuals
+    if jax.export.is_symbolic_dim(unknowns):
+        raise Refusal("init", "have fixed sizes", f"{unknowns} unknowns")
     if unknowns > DENSE_UNKNOWNS or unknowns * residuals > DENSE_JACOBIAN:
         limits = f"{DENSE_UNKNOWNS:,} unknowns and {DENSE_JACOBIAN:,} entries of the dense Jacobian"
         got = f"{unknowns:,} and {unknowns * residuals:,}. Use factorgraph.solve, which is sparse"

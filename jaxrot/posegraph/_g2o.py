@@ -11,15 +11,9 @@ from jaxrot._files.contents import Contents
 from jaxrot._files.kinds import KINDS
 from jaxrot._files.placing import place_missing
 from jaxrot._files.records import Records
-from jaxrot._files.text import (
-    FilePath,
-    format_row,
-    read_lines,
-    warn_about,
-    warn_about_ids,
-    write_lines,
-)
+from jaxrot._files.text import FilePath, read_lines, warn_about, warn_about_ids
 from jaxrot._files.values import Floats, convention_scale, finite_floats, to_numbers
+from jaxrot._files.writing import format_row, write_lines
 from jaxrot.posegraph._graph import PoseGraph, validate
 
 _TAGS = {2: ("VERTEX_SE2", "EDGE_SE2"), 3: ("VERTEX_SE3:QUAT", "EDGE_SE3:QUAT")}

@@ -14,6 +14,8 @@ from jaxrot import factorgraph, se2, se3
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, concrete
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.pytrees import exportable
+from jaxrot._calling.shapes import refuse_symbolic
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.machine import Flags, Floats, Integers
 from jaxrot._solver.robust import LossName
@@ -59,6 +61,7 @@ def _unflatten(ids: tuple[bytes, str] | None, leaves: Iterable[Any]) -> PoseGrap
 
 
 jax.tree_util.register_pytree_with_keys(PoseGraph, _flatten, _unflatten)
+exportable(PoseGraph)
 
 
 class Arrays(NamedTuple):
@@ -86,6 +89,7 @@ def validate(graph: PoseGraph) -> dict[str, Any]:
     """The graph's fields as arrays, with defaults filled in, or a refusal."""
     if not isinstance(graph, PoseGraph):
         raise Refusal("graph", "be a PoseGraph", type(graph).__name__, TypeError)
+    refuse_symbolic("graph", graph)
     poses = as_array("graph.poses", graph.poses)[0]
     if poses.shape[1:] not in ((3, 3), (4, 4)) or len(poses) == 0:
         raise Refusal("graph.poses", "have shape (N, 4, 4) or (N, 3, 3), N ≥ 1", poses.shape)

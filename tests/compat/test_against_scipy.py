@@ -8,6 +8,7 @@ from scipy.spatial import transform
 from jaxrot import compat
 from tests.helpers import close, matrices, rotation_vectors
 
+pytest.importorskip("scipy", "1.17", "the interface is that of SciPy 1.17")
 RNG = np.random.default_rng(0)
 VECTORS = rotation_vectors(RNG, 12)
 GENERIC, POINTS, WEIGHTS = VECTORS[-12:], RNG.normal(size=(40, 3)), RNG.uniform(size=40)

@@ -323,6 +323,10 @@ TESTED_APART = {
         f"posegraph.{name}": "tests/posegraph/test_solve.py"
         for name in ("PoseGraph", "Solution", "cost", "solve")
     },
+    **{
+        f"posegraph.{name}": "tests/posegraph/test_plan.py"
+        for name in ("Plan", "analyse", "errors")
+    },
     **{f"posegraph.{name}": "tests/posegraph/test_g2o.py" for name in ("read_g2o", "write_g2o")},
     **{f"factorgraph.{name}": "tests/factorgraph/test_solve.py" for name in factorgraph.__all__},
     **{f"io.{name}": f"tests/io/test_{name.split('_')[1]}.py" for name in io.__all__},

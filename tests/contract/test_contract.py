@@ -56,14 +56,20 @@ def test_contract(row):
     """One test for each row, so that its points share compiled code."""
     with strict():
         keeps_its_signature(row)
-        takes_explicit_shardings(row)
         is_as_good_in_float32(row)
         keeps_dtypes(row)
+    with strict(), jax.enable_x64(False):
+        takes_explicit_shardings(row)
         broadcasts(row)
         takes_symbolic_shapes(row)
         assert_portable(lambda *x: value_and_gradient(row, *x), row.inputs(np.float32), row.library)
         refuses_bad_arrays(row)
         keeps_nan_in_its_item(row)
+
+
+def is_the_same(row, actual, expected):
+    """Two programs may round to either side of the truth."""
+    assert_close_in_eps(jax.device_get(actual), expected, 2 * row.float32_eps)
 
 
 def keeps_its_signature(row):
@@ -81,15 +87,16 @@ def takes_explicit_shardings(row):
     if row.batched:
         mesh = Mesh(np.array(jax.devices("cpu")), "i", axis_types=(AxisType.Explicit,))
         with jax.set_mesh(mesh):
-            jax.eval_shape(
-                row, *jax.device_put(row.inputs(np.float32), NamedSharding(mesh, P("i")))
-            )
+            found = row(*jax.device_put(row.inputs(np.float32), NamedSharding(mesh, P("i"))))
+        is_the_same(row, found, row(*row.inputs(np.float32)))
 
 
 def is_as_good_in_float32(row):
     single = row.inputs(np.float32)
     double = [x.astype(np.promote_types(x.dtype, float)) for x in single]
-    assert_close_in_eps(row(*single), row(*double), row.float32_eps)
+    with jax.enable_x64(False):
+        found = row(*single)
+    assert_close_in_eps(found, row(*double), row.float32_eps)
 
 
 def keeps_dtypes(row):
@@ -125,12 +132,24 @@ def broadcasts(row):
         ]
         shapes = [y.shape for y in jax.tree.leaves(jax.eval_shape(row, *specs))]
         assert shapes == [np.broadcast_shapes(*batches) + item for item in items]
+    if (
+        len(arrays) > 1
+    ):  # Every first argument with every other, against the same pairs side by side.
+        table = row(arrays[0][:2, None], *(x[:3] for x in arrays[1:]))
+        for k in 0, 1:
+            expected = row(np.repeat(arrays[0][k : k + 1], BATCH, axis=0), *arrays[1:])
+            pairs = zip(*map(jax.tree.leaves, (table, expected)), strict=True)
+            is_the_same(
+                row, *zip(*((np.asarray(a)[k], np.asarray(b)[:3]) for a, b in pairs), strict=True)
+            )
 
 
 def takes_symbolic_shapes(row):
     (n,) = jax.export.symbolic_shape("n")
     specs = [jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype) for x in row.inputs(np.float32)]
-    assert all(y.shape[0] == n for y in jax.tree.leaves(jax.eval_shape(row, *specs)))
+    exported = jax.export.export(jax.jit(row))(*specs)
+    assert all(y.shape[0] == n for y in exported.out_avals)
+    is_the_same(row, exported.call(*row.inputs(np.float32)), row(*row.inputs(np.float32)))
 
 
 def refuses_bad_arrays(row):

@@ -62,7 +62,7 @@ def test_on_several_devices(name, rng):
     placed = jax.device_put(x[2], sharding)
     with jax.set_mesh(mesh):
         close(alone(placed), (values[2], gradients[2]), 1e-7)
-    assert jax.eval_shape(DRIVERS[name], placed).dtype == float
+    close(np.cos(np.asarray(DRIVERS[name](placed)) + 1).sum(), values[2], 1e-7)
 
 
 @pytest.mark.parametrize("current", [False, True])

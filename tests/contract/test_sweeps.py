@@ -1,5 +1,7 @@
 """The points of the contract that take longest to compile. CI runs them for every row."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 from tests.contract.common import assert_close_in_eps, real_outputs, value_and_gradient
 from tests.contract.rows import cases
+from tests.contract.test_transforms import LINEAR
 from tests.helpers import assert_finite, close, strict
 
 
@@ -17,6 +20,7 @@ def test_derivatives(row):
     with strict():
         has_true_derivatives_under_transforms(row)
         hides_no_nan(row)
+        is_linear_only_where_it_is_transposed(row)
 
 
 def transformed(row):
@@ -63,5 +67,18 @@ def has_true_derivatives_under_transforms(row):
 
 
 def hides_no_nan(row):
-    with jax.debug_nans(True), jax.disable_jit():
+    with jax.debug_nans(True), jax.disable_jit(), jax.enable_x64(False):
         assert_finite(value_and_gradient(row, *row.inputs(np.float32, awkward=True)))
+
+
+def is_linear_only_where_it_is_transposed(row):
+    arrays = row.inputs(np.float64)
+    for k, (name, x) in enumerate(zip(row.arrays, arrays, strict=True)):
+        if name in ("weights", "times") or real_outputs(row(*arrays)) is None:
+            continue
+        inputs = x, x[::-1], x - 3 * x[::-1], 0 * x
+        a, b, c, zero = (
+            np.asarray(real_outputs(row(*arrays[:k], y, *arrays[k + 1 :]))) for y in inputs
+        )
+        if a.any() and not zero.any() and np.allclose(a - 3 * b, c):
+            assert re.match(LINEAR, f"{row.name}:{name}")

@@ -15,7 +15,12 @@ from tests.helpers import close
 TPU = jax.sharding.AbstractMesh(
     (), (), abstract_device=jax.sharding.AbstractDevice("TPU v5", 1, "tpu")
 )
-LINEAR = r"\w+\.(hat|vee|rotation|translation|to_6d|(to|from)_xyzw)$|(so[23n]|quat)\.inverse$"
+# As function:argument. `test_sweeps.py` finds any that is missing here.
+LINEAR = (
+    r"\w+\.(hat|vee|rotation|translation|to_6d|(to|from)_xyzw|from_su2):|(so[23n]|quat)\.inverse:"
+    r"|so[23n]\.(compose|apply|bracket):|so[23n]\.(plus|adjoint(?<!so2.adjoint)):g|so3.change_basis:R"
+    r"|quat.apply:points|harmonics.rotate:coefficients"
+)
 # Loops and factorisations have no Taylor rule, and no place in a kernel.
 ELEMENTWISE = (
     r"(so[23]|se[23]|quat|euler|axis_angle|gibbs|mrp|sine_vector|heads)"
@@ -23,12 +28,29 @@ ELEMENTWISE = (
 )
 
 
-@pytest.mark.parametrize("row", [r for r in ROWS if re.match(LINEAR, r.name)], ids=lambda r: r.name)
-def test_linear_functions_transpose(row, rng):
-    (x,) = row.inputs(np.float64)
-    y = row(x)
+def linear_arguments():
+    for row in ROWS:
+        for k, name in enumerate(row.arrays):
+            if re.match(LINEAR, f"{row.name}:{name}"):
+                yield pytest.param(row, k, id=f"{row.name}:{name}")
+
+
+@pytest.mark.parametrize(("row", "k"), linear_arguments())
+def test_what_is_linear_in_an_argument_transposes(row, k, rng):
+    arrays = row.inputs(np.float64)
+
+    def linear(x):
+        return row(*arrays[:k], x, *arrays[k + 1 :])
+
+    y = linear(x := rng.normal(size=arrays[k].shape).astype(arrays[k].dtype))
     z = rng.normal(size=y.shape)
-    close(np.vdot(jax.linear_transpose(row, x)(z)[0], x), np.vdot(z, y), 1e-13)
+    close(np.vdot(jax.linear_transpose(linear, x)(z)[0], x).real, np.vdot(z, y), 1e-12)
+
+
+def test_an_iterative_solver_inverts_a_product(rng):
+    R, A = so3.exp(rng.normal(size=3)), rng.normal(size=(3, 3))
+    found, _ = jax.scipy.sparse.linalg.gmres(lambda X: so3.change_basis(X, R), A, tol=1e-13)
+    close(found, R.T @ A @ R, 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,6 @@
+import copy
+import pickle
+import warnings
 from dataclasses import replace
 
 import gtsam
@@ -83,7 +86,7 @@ def test_each_g2o_record_by_its_definition(n, read, rng):
 
 def test_toro_and_isam(read):
     close(
-        read("EDGE2 0 1 0 0 0 9 1 8 7 2 3").factors[0].information,
+        read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro").factors[0].information,
         [[9, 1, 2], [1, 8, 3], [2, 3, 7]],
         0,
     )
@@ -94,7 +97,8 @@ def test_toro_and_isam(read):
         1e-15,
     )
     close(graph.factors[0].information, np.eye(6), 0)
-    graph = read("ODOMETRY 0 1 1 0 0 4 1 0 3 0 2\nLANDMARK 1 2 3 4 2 0 4")
+    with pytest.warns(UserWarning, match="read as covariances"):
+        graph = read("ODOMETRY 0 1 1 0 0 4 1 0 3 0 2\nLANDMARK 1 2 3 4 2 0 4")
     close(graph.factors[0].information[0] @ [[4, 1, 0], [1, 3, 0], [0, 0, 2]], np.eye(3), 1e-15)
     close(graph.params["point"], [4, 4], 0)
     with pytest.warns(UserWarning, match="read as square roots of information"):
@@ -157,9 +161,15 @@ def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
             "VERTEX_SE2 0 0 0 0\nEDGE2 0 1 0 0 0 1 0 1 1 0 0",
             "line 2: EDGE2 is a record of toro, in a file of g2o",
         ),
-        ("EDGE2 0 1 0 0 0 44 0 0 44 0 44", "line 1: the information is not in TORO's order"),
+        (
+            "VERTEX2 0 0 0 0\nEDGE2 0 1 0 0 0 4 0 0 4 0 4",
+            "line 2: the information is not in TORO's order",
+        ),
         ("\nEDGE_SE3_XYZ_PRIOR 0 3 1 1 1 1 0 0 1 0 1", "line 2: no PARAMS record has the offset 3"),
-        ("LANDMARK 0 1 1 1 1 2 1", "line 1: the covariance, by rows, is not positive definite"),
+        (
+            "ODOMETRY 0 1 0 0 0 1 2 0 1 0 0.1",
+            "line 1: the covariance, by rows, is not positive definite",
+        ),
         ("1 1 1\n0 1 0 0", "line 2: there is no point 1"),
         ("1 1 999999999999\n0 0 0 0", "line 2: the file ends"),
     ],
@@ -170,7 +180,7 @@ def test_bad_files(text, message, read):
 
 
 def test_what_cannot_be_written_is_refused(read, tmp_path):
-    graph = read("EDGE2 0 1 0 0 0 9 1 8 7 2 3")
+    graph = read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro")
     with pytest.raises(
         ValueError, match=r"io.write_graph: `graph.factors` must be those that were read"
     ):
@@ -179,3 +189,73 @@ def test_what_cannot_be_written_is_refused(read, tmp_path):
     with pytest.raises(ValueError, match="must be finite, got NaN or infinity at index 1"):
         write_graph(tmp_path / "out", graph)
     assert not (tmp_path / "out").exists()
+
+
+ROOT3 = "10 0 0 0 0 0 10 0 0 0 0 10 0 0 0 100 0 0 100 0 25"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "options", "information"),
+    [
+        ("EDGE2 0 1 1 0 0 50 0 0 50 0 100", {}, np.diag([2500, 2500, 1e4])),
+        ("EDGE2 0 1 1 0 0 1 2 3 4 5 6", {"format": "isam"}, [[1, 2, 3], [2, 20, 26], [3, 26, 70]]),
+        ("ODOMETRY 0 1 1 0 0 2 0 0 2 0 5", {"convention": "isam"}, np.diag([4, 4, 25])),
+        ("LANDMARK 0 0 1 1 2 0 3\nEDGE2 0 1 1 0 0 1 0 0 1 0 1", {}, np.diag([4, 9])),
+        (
+            f"EDGE3 0 1 1 0 0 0 0 0 {ROOT3}",
+            {"format": "isam"},
+            np.diag([100] * 3 + [1e4, 1e4, 625]),
+        ),
+        (f"EDGE3 0 1 1 0 0 0 0 0 {ROOT3}", {"format": "toro"}, np.diag([10] * 3 + [100, 100, 25])),
+        ("POINT3 0 0 1 2 3 2 0 0 3 0 4", {}, np.diag([4, 9, 16])),
+        ("POINT3 0 0 1 2 3", {}, np.eye(3)),
+    ],
+)
+def test_isams_own_weights_also_once_written(text, options, information, read, tmp_path):
+    graph = read(text, **options)
+    close(graph.factors[0].information, information, 0)
+    write_graph(tmp_path / "out", graph)
+    close(jax.tree.leaves(read_graph(tmp_path / "out")), jax.tree.leaves(graph), 1e-15)
+
+
+def test_isam_numbers_its_points_apart(read, tmp_path):
+    graph = read("EDGE3 0 1 1 0 0 0 0 1.5707963267948966\nPOINT3 1 0 2 0 3\nPOINT3 0 1 0 0 1")
+    close(graph.params["point"], [[1, 2, 3], [0, 0, 1]], 1e-15)
+    with pytest.raises(ValueError, match=r"`graph\.fixed` must hold no point with a pose's id"):
+        write_graph(tmp_path / "out", replace(graph, fixed={"point": [True, False]}))
+
+
+def test_weights_that_fit_two_readings_bring_a_warning(read, data):
+    with pytest.warns(UserWarning, match='as covariances.*square roots.*convention="isam"'):
+        graph = read("ODOMETRY 0 1 1 0 0 2 0 0 2 0 5")
+    close(graph.factors[0].information, np.diag([0.5, 0.5, 0.2]), 1e-16)
+    with pytest.warns(UserWarning, match='format="toro".*format="isam"'):
+        read_graph(data / "sphere400.txt")
+    with warnings.catch_warnings(action="error"):
+        read_graph(data / "victoria_park.txt")
+        sphere = read_graph(data / "sphere400.txt", "isam")
+    close(sphere.factors[0].information, np.diag([100, 100, 100, 1e4, 1e4, 625]), 0)
+
+
+def test_a_fixed_vertex_of_an_unknown_type_is_kept(read, tmp_path):
+    lines = ["VERTEX_SE2 0 0 0 0", "VERTEX_LINE2D 2 0 1 -1 -1", "FIX 2"]
+    with pytest.warns(UserWarning, match="VERTEX_LINE2D"):
+        graph = read("\n".join(lines))
+    for given in graph, replace(graph, fixed=None):
+        write_graph(tmp_path / "out", given)
+        assert (tmp_path / "out").read_text().splitlines() == lines
+
+
+@pytest.mark.parametrize(
+    "text", ["ODOMETRY 0 1 1 0 0 .1 0 0 .1 0 .1", "1 1 1\n0 0 1 2" + "\n1" * 12]
+)
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+def test_a_copy_is_the_same_graph(text, clone, read, tmp_path):
+    graph = read(text)
+    assert clone(graph).groups == graph.groups
+    assert clone(graph).factors[0].residual == graph.factors[0].residual
+    write_graph(tmp_path / "out", clone(graph))
+    close(jax.tree.leaves(read_graph(tmp_path / "out")), jax.tree.leaves(graph), 1e-15)

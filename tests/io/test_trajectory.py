@@ -60,7 +60,5 @@ def test_the_order_of_a_quaternion_is_never_guessed(tmp_path):
     close(read("# time x y z qw qx qy qz\n2.5 0 0 0 1 0 0 0"), (2.5, np.eye(4)), 0)
     with pytest.raises(ValueError, match="the header has the quaternion as wxyz, and tum as xyzw"):
         read("t x y z qw qx qy qz\n2.5 0 0 0 1 0 0 0", "tum")
-    with pytest.raises(ValueError, match="line 1: the header does not have the time, the position"):
-        read("t qx qy qz qw x y z\n2.5 0 0 0 1 0 0 0")
     with pytest.raises(ValueError, match="line 1: the quaternion is not of unit length"):
         read("2.5 0 0 0 1 5 6 7")

@@ -1,4 +1,4 @@
-"""Rules for `jax.experimental.jet`, from a primitive's ordinary derivative."""
+"""Registering a primitive's rules for `vmap` and for `jax.experimental.jet`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,6 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental import jet
 from jax.extend.core import Primitive
+from jax.interpreters import batching
+
+
+def teach_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """`rule(operands, axes, **params)` is asked only if some operand is mapped."""
+
+    def batch(_: object, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **params)
+        results = primitive.bind(*operands, **params)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batch
 
 
 def _taylor(
@@ -36,5 +49,5 @@ def _taylor(
 
 
 def teach_jet(primitive: Primitive) -> None:
-    """For a primitive with multiple results."""
+    """From its ordinary derivative. It must have multiple results."""
     jet.jet_rules[primitive] = partial(_taylor, primitive)

@@ -1,0 +1,142 @@
+"""The layout of a trajectory file, from the lines above its first row. It is never a guess."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxrot._files.text import Line, as_floats, is_number
+from jaxrot._files.values import MOST_ROUNDING, rotation_defects
+from jaxrot.io._columns import (
+    EUROC,
+    HOMOGENEOUS,
+    MATRIX,
+    TUM,
+    Layout,
+    header_fields,
+    named_layout,
+    unit_in,
+)
+
+BY_FORMAT = {"tum": TUM, "euroc": EUROC, "kitti": MATRIX}
+_MATRICES = {len(x): x for x in (MATRIX, ["t", *MATRIX], HOMOGENEOUS, ["t", *HOMOGENEOUS])}
+_LONGEST_HEADER = 2**15
+_SCALAR_FIRST = r"\bq?w\W{0,3}q?x\W{0,3}q?y|scalar.first"
+
+
+def _filled(names: list[str], width: int) -> list[str]:
+    return names + ["_"] * (width - len(names))
+
+
+def both_readings(width: int, unit: str | None) -> str:
+    tum, euroc = (" ".join(_filled(x, width)) for x in (TUM, EUROC))
+    units = "" if unit else ', with time_unit="s", "ms", "us" or "ns"'
+    formats = 'Pass format="tum" or format="euroc". Or pass' if width == 8 else "Pass"
+    return (
+        "this could be TUM (seconds, scalar last) or EuRoC (nanoseconds, scalar first). "
+        f'{formats} columns="{tum}" as ORB-SLAM3 writes, or columns="{euroc}" as VINS does{units}'
+    )
+
+
+def _names(line: Line, row: Line) -> list[str]:
+    """Those of a header, with one for the index of pandas, whose own cell is empty."""
+    if len(line.text) > _LONGEST_HEADER:
+        return []
+    names = header_fields(line.text if line.fields else line.comment)
+    starts_empty = bool(line.fields) and re.match(r'[\s,;]|""', line.text)
+    return ["", *names] if starts_empty and len(names) == len(row.fields) - 1 else names
+
+
+def counts_columns(line: Line) -> bool:
+    """Whether this is 0, 1, 2, …, as pandas names columns that have no names."""
+    return len(line.fields) > 6 and all(x == str(k) for k, x in enumerate(line.fields))
+
+
+def _looks_like_a_header(line: Line, names: list[str], width: int) -> bool:
+    """As opposed to a title or a remark, which may have as many words."""
+    if re.search(_SCALAR_FIRST, line.text.lower()):
+        return True
+    components = sum(bool(re.fullmatch(r"\w?[wxyz\d]|.* [wxyz]( \[.*)?", x)) for x in names)
+    in_cells = bool(re.search(r"[,;\t]", line.text))
+    return components >= 6 or (len(names) == width and (in_cells or components >= 3))
+
+
+def from_header(above: Iterable[Line], row: Line) -> tuple[Layout | None, Line | None]:
+    """The layout that the lines above give, or else a header that was not understood."""
+    width, layout, unclear = len(row.fields), None, None
+    for line in above:
+        names = _names(line, row)
+        if (found := named_layout(names)) is not None:
+            used = max(k for k, name in enumerate(found.names) if name != "_") + 1
+            # With too many or too few names, the columns could have shifted at any that is skipped.
+            if len(names) == width or (used <= width and "_" not in found.names[:used]):
+                layout = found._replace(names=_filled(found.names[:width], width))
+                continue
+        elif layout is not None and len(names) == width and "t" in layout.names:  # A row of units.
+            layout = layout._replace(unit=unit_in(names[layout.names.index("t")]) or layout.unit)
+        if not counts_columns(line) and _looks_like_a_header(line, names, width):
+            unclear = line
+    return layout, unclear if layout is None else None
+
+
+def stated_unit(above: Iterable[Line], row: Line, names: list[str]) -> str | None:
+    """That of the time column, whatever else a header says, or one that a remark gives."""
+    for line in above if "t" in names else ():
+        fields, text = _names(line, row), line.text.lower()
+        if len(fields) == len(names) and _looks_like_a_header(line, fields, len(names)):
+            unit = unit_in(fields[names.index("t")])
+        else:
+            found = re.search(r"time\w{0,6}\W{1,3}((are|is) )?in (\w{1,12})", text)
+            unit = found and unit_in(found[3])
+        if unit:
+            return unit
+    return None
+
+
+def _holds_a_matrix(fields: list[str]) -> bool:
+    names = _MATRICES[len(fields)]
+    row = np.array(as_floats(fields)[names[0] == "t" :])
+    is_rotation = rotation_defects(row[:12].reshape(1, 3, 4)[..., :3])[0] <= MOST_ROUNDING
+    return bool(is_rotation) and row[12:].tolist() in ([], [0, 0, 0, 1])
+
+
+def from_format(format: str, width: int) -> list[str]:
+    """EuRoC's files go on after the pose."""
+    if format == "kitti" and width in _MATRICES:
+        return _MATRICES[width]
+    if format == "tum" and width == len(TUM) - 1:
+        return TUM[1:]
+    if width != len(names := BY_FORMAT[format]) and not (format == "euroc" and width > len(names)):
+        raise ValueError(f"expected {len(names)} numbers, got {width}")
+    return _filled(names, width)
+
+
+def from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str]:
+    """For a file that does not name its columns. A matrix vouches for itself."""
+    fields, width = row.fields, len(row.fields)
+    if width == len(MATRIX) or (width in _MATRICES and _holds_a_matrix(fields)):
+        return _MATRICES[width]
+    if unclear is not None:
+        raise ValueError(
+            f"the header in line {unclear.number}, {unclear.text[:200]!r}, does not name one "
+            'position and one rotation for these rows. Pass columns, as in "t x y z qw qx qy qz"'
+        )
+    if width == len(TUM) - 1:
+        return TUM[1:]
+    if width < len(TUM):
+        raise ValueError(f"expected at least 7 numbers for a pose, got {width}")
+    if width == 17 and unit == "ns":
+        return _filled(EUROC, width)
+    # Commas and nanoseconds are the marks of EuRoC and VINS.
+    if width > len(TUM) or (unit == "ns" and re.search("[,;]", row.text.partition("#")[0])):
+        raise ValueError(both_readings(width, unit))
+    return TUM
+
+
+def is_row(line: Line, after: Line | None) -> bool:
+    """Rather than a title. A row with gaps or words in it is still one, and is refused."""
+    numbers, cells = sum(map(is_number, line.fields)), sum(map(bool, line.fields))
+    if counts_columns(line) or not numbers:
+        return False
+    under_a_header = after is not None and len(after.fields) == len(line.fields) > 6
+    return 2 * numbers > cells or under_a_header
