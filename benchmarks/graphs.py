@@ -1,6 +1,7 @@
 """Generated graphs for the solver's benchmarks."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -25,3 +26,35 @@ def torus(laps: int = 100, lap: int = 50) -> posegraph.PoseGraph:
     measurements = se3.plus(exact, deviations * rng.normal(size=(len(edges), 6)))
     information = np.tile(np.diag(deviations**-2), (len(edges), 1, 1))
     return posegraph.PoseGraph(truth, edges, measurements, information)
+
+
+def with_false_closures(graph: posegraph.PoseGraph, ratio: float, seed: int):
+    """The graph with `ratio` false closures for each true one, and the mask of its odometry.
+
+    Each joins two poses at random, and copies the measurement and information of a true closure.
+    """
+    rng, edges = np.random.default_rng(seed), np.asarray(graph.edges)
+    is_odometry = abs(edges[:, 0] - edges[:, 1]) == 1
+    copied = rng.choice(np.flatnonzero(~is_odometry), int(ratio * (~is_odometry).sum()))
+    ends = [rng.choice(len(graph.poses), 2, replace=False) for _ in copied]
+    rows = np.r_[np.arange(len(edges)), copied]
+    dirty = replace(
+        graph,
+        edges=np.r_[edges, np.reshape(ends, (-1, 2))].astype(np.int32),
+        measurements=np.asarray(graph.measurements)[rows],
+        information=np.asarray(graph.information)[rows],
+    )
+    return dirty, np.r_[is_odometry, np.zeros(len(copied), bool)]
+
+
+def rms_distance(poses, others) -> float:
+    gaps = np.asarray(poses)[:, :-1, -1] - np.asarray(others)[:, :-1, -1]
+    return float(np.sqrt(np.mean(np.sum(gaps**2, axis=1))))
+
+
+def ellis_island(data: Path) -> posegraph.PoseGraph:
+    """Rotations between 247 cameras, from 1DSfM (Wilson and Snavely 2014)."""
+    rows = np.loadtxt(data / "ellis_island_edges.txt")
+    edges, information = rows[:, :2].astype(int), np.tile(np.eye(3), (len(rows), 1, 1))
+    poses = so3.identity(edges.max() + 1)
+    return posegraph.PoseGraph(poses, edges, so3.exp(rows[:, 2:]), information, group=so3)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.spatial.transform import Rotation
 from jaxlie import SE3, SO3
 
+from benchmarks.plain import PRODUCTS, svd_projection
 from jaxrot import euler, heads, quat, sample, se3, so3
 
 
@@ -108,7 +109,7 @@ def core(items: int, dtype=np.float32) -> list[Row]:
             quat.apply,
             against(lambda q, x: SO3(q).apply(x), lambda q, x: Rotation(q).apply(x)),
         ),
-        Row("matrix product", (A, B), so3.compose, {"@": jnp.matmul}),
+        Row("matrix product", (A, B), so3.compose, PRODUCTS),
         Row(
             "uniform sampling",
             (jax.random.key(0),),
@@ -132,11 +133,6 @@ def rigid(items: int, dtype=np.float32) -> list[Row]:
         Row("se3 compose", (A, B), se3.compose, {"jaxlie": compose}),
     ]
     return [row for first in forward for row in (first, first.backward())]
-
-
-def svd_projection(M: jax.Array) -> jax.Array:
-    U, _, Vt = jnp.linalg.svd(M)
-    return U.at[..., 2].multiply(jnp.linalg.det(U @ Vt)[..., None]) @ Vt
 
 
 def projection(items: int, dtype=np.float32) -> list[Row]:

@@ -1,12 +1,13 @@
-"""What real programs do, each in jaxrot and as a user would write it in a few lines.
+"""What real programs do, in jaxrot and in the fastest of several plain versions.
 
-The plain versions use `jax.numpy`, and jaxlie for exp, log and quaternions. They take no care of
-singular points. Each pair is checked to give the same answer before it is timed.
+The plain versions are those of `benchmarks.plain`, with jaxlie for exp, log and quaternions. Every
+number that each gives is compared with jaxrot's before it is timed.
 """
 
 import argparse
 import json
 import re
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -14,43 +15,70 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import grad, lax, vmap
+from jax.flatten_util import ravel_pytree
+from jax.scipy.spatial.transform import Rotation
 from jaxlie import SE2, SE3, SO2, SO3
 
-from benchmarks.rows import Row, normal, svd_projection
-from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
+from benchmarks.plain import (
+    PRODUCTS,
+    angle_of,
+    gram_schmidt,
+    kabsch,
+    moved,
+    rodrigues,
+    rotated,
+    svd_projection,
+    traces,
+)
+from benchmarks.rows import Row, normal
+from benchmarks.timing import ITEMS, print_machine, print_table, race
 from jaxrot import fit, heads, losses, quat, se2, se3, so2, so3
+
+AGREEMENT = 2e-3  # Of the largest result. An arccos in float32 is no better.
 
 
 def squares(x):
     return jnp.sum(x * x)
 
 
-def moved(T, points):
-    return points @ T[..., :-1, :-1].mT + T[..., None, :-1, -1]
+def walk(step, start, steps):
+    return lax.scan(lambda g, v: (step(g, v), None), start, steps)[0]
 
 
-def kabsch(a, b, w=None):
-    a, b = (x - jnp.average(x, -2, w, keepdims=True) for x in (a, b))
-    return svd_projection((b if w is None else w[:, None] * b).mT @ a)
+def row(name, ours, plain, *arguments):
+    """`plain` is a function of a product and the arguments, or a list of such."""
+    peers = {
+        f"{way} {k or ''}".strip(): partial(f, mm)
+        for k, f in enumerate(plain if isinstance(plain, list) else [plain])
+        for way, mm in PRODUCTS.items()
+    }
+    return Row(name, arguments, ours, peers)
 
 
-def gram_schmidt(x):
-    a = x[:, :3] / jnp.linalg.norm(x[:, :3], axis=1, keepdims=True)
-    b = x[:, 3:] - (a * x[:, 3:]).sum(1, keepdims=True) * a
-    b = b / jnp.linalg.norm(b, axis=1, keepdims=True)
-    return jnp.stack([a, b, jnp.cross(a, b)], -1)
+def changed(change, *parts):
+    made = row(*parts)
+    peers = {way: change(f) for way, f in made.peers.items()}
+    return Row(made.name, made.arguments, change(made.ours), peers)
 
 
-def traces(a, b):
-    return a.reshape(-1, 9) @ b.reshape(-1, 9).T
+def slope(*parts):
+    """The gradient, in the first argument, of the misfit to the last."""
+    return changed(lambda f: grad(lambda *x: squares(f(*x[:-1]) - x[-1])), *parts)
 
 
-def angle_of(trace):
-    return jnp.arccos((trace - 1) / 2)
+def training_step(name, ours, plain, outputs, targets):
+    """One step of gradient descent on a perceptron with two hidden layers of 128."""
+    sizes = [(32, 128), (128, 128), (128, outputs)]
+    weights = [normal(k, size, np.float32) / size[0] ** 0.5 for k, size in enumerate(sizes)]
 
+    def step_with(head):
+        def loss(w, x, R):
+            return squares(head(jnp.tanh(jnp.tanh(x @ w[0]) @ w[1]) @ w[2]) - R)
 
-def walk(step, start):
-    return lambda steps: lax.scan(lambda g, v: (step(g, v), None), start, steps)[0]
+        return lambda w, *x: jax.tree.map(lambda w, g: w - 1e-3 * g, w, grad(loss)(w, *x))
+
+    inputs = normal(9, (len(targets), 32), np.float32)
+    return changed(step_with, name, ours, plain, weights, inputs, targets)
 
 
 def rows(n: int = ITEMS) -> dict[str, list[Row]]:
@@ -59,211 +87,123 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
     R, S, q, r, T = so3.exp(p), so3.exp(y), quat.exp(p), quat.exp(y), se3.exp(twist)
     flat, near = (p[:, :2], y[:, :2]), so3.apply(R[0], p) + y / 10
     cube, few, steps = losses.symmetry_group("O"), 256, v[:10_000] / 100
-
-    def row(name, ours, plain, *arguments):
-        return Row(name, arguments, ours, {"plain": plain})
-
-    def slope(name, ours, plain, *arguments):
-        """The gradient, in the first argument, of the misfit to the last."""
-        ours, plain = (grad(lambda *x, f=f: squares(f(*x[:-1]) - x[-1])) for f in (ours, plain))
-        return row(name, ours, plain, *arguments)
-
-    def clouds(x):
-        return x.reshape(-1, 256, 3)
+    clouds, near_clouds, other_clouds = (x.reshape(-1, 256, 3) for x in (p, near, y))
 
     def aligned(*x):
         return fit.align_points(*x).rotation
 
-    quat_walk = walk(quat.plus, quat.identity())
-    lie_walk = walk(lambda q, v: (SO3(q) @ SO3.exp(v)).wxyz, quat.identity())
+    def product(mm, a, b):
+        return mm(a, b)
+
+    def turning(group):
+        return lambda v, p: group.apply(group.exp(v), p)
+
+    def by_matrix(Lie, act):
+        return lambda mm, v, p: act(mm, Lie.exp(v).as_matrix(), p)
+
+    def pairs(mm, a, b):
+        return angle_of(traces(mm, a, b))
+
+    def symmetric_loss(mm, v, b):
+        return angle_of(traces(mm, mm(b.mT, SO3.exp(v).as_matrix()), cube).max(-1))
+
+    def nine(mm, x):
+        return svd_projection(x.reshape(-1, 3, 3), mm)
+
+    def of_sum(f):
+        return grad(lambda *x: f(*x).sum())
+
+    exps = [rodrigues, lambda _, v: SO3.exp(v).as_matrix()]
+    quat_walks = [
+        lambda _, q, w: walk(lambda q, v: (SO3(q) @ SO3.exp(v)).wxyz, q, w),
+        lambda _, q, w: jnp.roll(
+            walk(lambda r, v: r * Rotation.from_rotvec(v), Rotation(jnp.roll(q, -1)), w).quat, 1
+        ),
+    ]
     return {
         "shared operand": [
-            row("so3, n points", so3.apply, lambda R, p: p @ R.T, R[0], p),
-            row("quat, n points", quat.apply, lambda q, p: p @ SO3(q).as_matrix().T, q[0], p),
+            row("so3, n points", so3.apply, rotated, R[0], p),
+            row("quat, n points", quat.apply,
+                lambda mm, q, p: rotated(mm, SO3(q).as_matrix(), p), q[0], p),
             row("se3, n points", se3.apply, moved, T[0], p),
-            row("so3, n rotations", so3.compose, jnp.matmul, R[0], S),
-            row("se3, n poses", se3.compose, jnp.matmul, T, T[0]),
+            row("so3, n rotations", so3.compose, product, R[0], S),
+            row("se3, n poses", se3.compose, product, T, T[0]),
             row("se3, n points, vmap", vmap(se3.apply, (None, 0)), moved, T[0], p),
         ],
         "its gradient": [
-            slope(
-                "so2, n points",
-                lambda v, p: so2.apply(so2.exp(v), p),
-                lambda v, p: p @ SO2.exp(v).as_matrix().T,
-                v[0, :1],
-                *flat,
-            ),
-            slope(
-                "so3, n points",
-                lambda v, p: so3.apply(so3.exp(v), p),
-                lambda v, p: p @ SO3.exp(v).as_matrix().T,
-                v[0],
-                p,
-                y,
-            ),
-            slope(
-                "quat, n points",
-                lambda v, p: quat.apply(quat.exp(v), p),
-                lambda v, p: p @ SO3.exp(v).as_matrix().T,
-                v[0],
-                p,
-                y,
-            ),
-            slope(
-                "se2, n points",
-                lambda v, p: se2.apply(se2.exp(v), p),
-                lambda v, p: moved(SE2.exp(v).as_matrix(), p),
-                v[0],
-                *flat,
-            ),
-            slope(
-                "se3, n points",
-                lambda v, p: se3.apply(se3.exp(v), p),
-                lambda v, p: moved(SE3.exp(v).as_matrix(), p),
-                twist[0],
-                p,
-                y,
-            ),
-            slope(
-                "se3, n points, vmap",
-                vmap(lambda v, p: se3.apply(se3.exp(v), p), (None, 0)),
-                lambda v, p: moved(SE3.exp(v).as_matrix(), p),
-                twist[0],
-                p,
-                y,
-            ),
-            slope(
-                "quat, n points, vmap",
-                vmap(lambda v, p: quat.apply(quat.exp(v), p), (None, 0)),
-                lambda v, p: p @ SO3.exp(v).as_matrix().T,
-                v[0],
-                p,
-                y,
-            ),
-            slope(
-                "se3, clouds of 256",
-                lambda v, p: se3.apply(se3.exp(v)[:, None], p),
-                lambda v, p: moved(SE3.exp(v).as_matrix(), p),
-                twist[: n // 256],
-                clouds(p),
-                clouds(y),
-            ),
-            slope("so3, n rotations", so3.compose, jnp.matmul, R[0], R, S),
-            slope(
-                "quat, n rotations",
-                lambda v, q: quat.compose(quat.exp(v), q),
-                lambda v, q: (SO3.exp(v) @ SO3(q)).wxyz,
-                v[0],
-                q,
-                r,
-            ),
-            slope(
-                "se3, n poses",
-                lambda v, T: se3.compose(se3.exp(v), T),
-                lambda v, T: SE3.exp(v).as_matrix() @ T,
-                twist[0],
-                T,
-                T[::-1],
-            ),
+            slope("so2, n points", turning(so2), by_matrix(SO2, rotated), v[0, :1], *flat),
+            slope("so3, n points", turning(so3), by_matrix(SO3, rotated), v[0], p, y),
+            slope("quat, n points", turning(quat), by_matrix(SO3, rotated), v[0], p, y),
+            slope("se2, n points", turning(se2), by_matrix(SE2, moved), v[0], *flat),
+            slope("se3, n points", turning(se3), by_matrix(SE3, moved), twist[0], p, y),
+            slope("se3, n points, vmap", vmap(turning(se3), (None, 0)),
+                  by_matrix(SE3, moved), twist[0], p, y),
+            slope("quat, n points, vmap", vmap(turning(quat), (None, 0)),
+                  by_matrix(SO3, rotated), v[0], p, y),
+            slope("se3, clouds of 256", lambda v, p: turning(se3)(v[:, None], p),
+                  by_matrix(SE3, moved), twist[: n // 256], clouds, other_clouds),
+            slope("so3, n rotations", so3.compose, product, R[0], R, S),
+            slope("quat, n rotations", lambda v, q: quat.compose(quat.exp(v), q),
+                  lambda _, v, q: (SO3.exp(v) @ SO3(q)).wxyz, v[0], q, r),
+            slope("se3, n poses", lambda v, T: se3.compose(se3.exp(v), T),
+                  by_matrix(SE3, product), twist[0], T, T[::-1]),
         ],
         "reductions": [
-            row("mean", fit.mean, lambda R: svd_projection(R.mean(0)), so3.exp(p / 2)),
+            row("mean", fit.mean, lambda _, R: svd_projection(R.mean(0)), so3.exp(p / 2)),
             row("align one cloud", aligned, kabsch, p, near),
             row("align with weights", aligned, kabsch, p, near, abs(v[:, 0])),
-            row("align clouds of 256", aligned, kabsch, clouds(p), clouds(near)),
-            row("align clouds, vmap", vmap(aligned), kabsch, clouds(p), clouds(near)),
+            row("align clouds of 256", aligned, kabsch, clouds, near_clouds),
+            row("align clouds, vmap", vmap(aligned), kabsch, clouds, near_clouds),
             slope("align one cloud, gradient", aligned, kabsch, p * v[0], near, S[0]),
         ],
         "all pairs": [
-            row(
-                "so3 distances",
-                lambda a, b: so3.distance(a[:, None], b),
-                lambda a, b: angle_of(traces(a, b)),
-                R[:512],
-                S[:512],
-            ),
-            row(
-                "so3 distances, vmap",
-                vmap(so3.distance, (0, None)),
-                lambda a, b: angle_of(traces(a, b)),
-                R[:512],
-                S[:512],
-            ),
-            row(
-                "quat distances",
-                lambda a, b: quat.distance(a[:, None], b),
-                lambda a, b: 2 * jnp.arccos(abs(a @ b.T)),
-                q[:512],
-                r[:512],
-            ),
-            row(
-                "rotations and points",
-                lambda R, p: so3.apply(R[:, None], p),
-                lambda R, p: p @ R.mT,
-                R[:512],
-                p[:256],
-            ),
-            row(
-                "24 symmetries, gradient",
-                grad(lambda v, b: losses.geodesic(so3.exp(v), b, cube).sum()),
-                grad(
-                    lambda v, b: angle_of(traces(b.mT @ SO3.exp(v).as_matrix(), cube).max(-1)).sum()
-                ),
-                p[:8192],
-                S[:8192],
-            ),
+            row("so3 distances", lambda a, b: so3.distance(a[:, None], b), pairs, R[:512], S[:512]),
+            row("so3 distances, vmap", vmap(so3.distance, (0, None)), pairs, R[:512], S[:512]),
+            row("quat distances", lambda a, b: quat.distance(a[:, None], b),
+                lambda mm, a, b: 2 * jnp.arccos(abs(mm(a, b.T)).clip(max=1)), q[:512], r[:512]),
+            row("rotations and points", lambda R, p: so3.apply(R[:, None], p),
+                rotated, R[:512], p[:256]),
+            changed(of_sum, "24 symmetries, gradient",
+                    lambda v, b: losses.geodesic(so3.exp(v), b, cube),
+                    symmetric_loss, p[:8192], S[:8192]),
         ],
         "scans": [
-            row("quat", quat_walk, lie_walk, steps),
-            row(
-                "quat, gradient",
-                grad(lambda w: quat_walk(w)[1]),
-                grad(lambda w: lie_walk(w)[1]),
-                steps,
-            ),
-            row(
-                "so3",
-                walk(so3.plus, R[0]),
-                walk(lambda R, v: R @ SO3.exp(v).as_matrix(), R[0]),
-                steps,
-            ),
-            row(
-                "se3",
-                walk(se3.compose, T[0]),
-                walk(jnp.matmul, T[0]),
-                se3.exp(twist[:10_000] / 100),
-            ),
+            row("quat", partial(walk, quat.plus), quat_walks, q[0], steps),
+            changed(lambda f: grad(lambda w, q: f(q, w)[1]), "quat, gradient",
+                    partial(walk, quat.plus), quat_walks, steps, q[0]),
+            row("so3", partial(walk, so3.plus),
+                [lambda mm, *x, f=f: walk(lambda R, v: mm(R, f(mm, v)), *x) for f in exps],
+                R[0], steps),
+            row("se3", partial(walk, se3.compose), walk, T[0], se3.exp(twist[:10_000] / 100)),
         ],
         "small batches": [
-            row(
-                "6D head and loss, gradient",
-                grad(lambda x, S: losses.chordal(heads.from_6d(x), S).sum()),
-                grad(lambda x, S: squares(gram_schmidt(x) - S)),
-                twist[:few],
-                S[:few],
-            ),
-            slope(
-                "9D head, gradient",
-                heads.from_9d,
-                lambda x: svd_projection(x.reshape(-1, 3, 3)),
-                x9[:few],
-                S[:few],
-            ),
-            slope("so3 exp, gradient", so3.exp, lambda v: SO3.exp(v).as_matrix(), v[:few], S[:few]),
-            slope("se2 exp, gradient", se2.exp, lambda v: SE2.exp(v).as_matrix(), v[:few], S[:few]),
-            row("se3 log, 16 items", se3.log, lambda T: SE3.from_matrix(T).log(), T[:16]),
+            changed(of_sum, "6D head and loss, gradient",
+                    lambda x, S: losses.chordal(heads.from_6d(x), S),
+                    lambda mm, x, S: squares(gram_schmidt(mm, x) - S), twist[:few], S[:few]),
+            slope("9D head, gradient", heads.from_9d, nine, x9[:few], S[:few]),
+            training_step("6D head, training step", heads.from_6d, gram_schmidt, 6, S[:few]),
+            training_step("9D head, training step", heads.from_9d, nine, 9, S[:few]),
+            slope("so3 exp, gradient", so3.exp, exps, v[:few], S[:few]),
+            slope("se2 exp, gradient", se2.exp, lambda _, v: SE2.exp(v).as_matrix(),
+                  v[:few], S[:few]),
+            row("se3 log, 16 items", se3.log, lambda _, T: SE3.from_matrix(T).log(), T[:16]),
         ],
-    }
+    }  # fmt: skip
 
 
-def speed_up(row: Row) -> float:
-    both = {"jaxrot": row.ours, **row.peers}
-    both = {name: compiled(f, *row.arguments) for name, f in both.items()}
-    ours, plain = (np.asarray(f()) for f in both.values())
-    if not np.median(abs(ours - plain)) < 1e-2 * abs(plain).mean():
-        raise AssertionError(f"the two versions of {row.name!r} differ")
-    times = race(both, budget=0.4)
-    return times["plain"] / times["jaxrot"]
+def measure(row: Row) -> dict:
+    contenders, seen = {}, set()
+    for name, f in {"jaxrot": row.ours, **row.peers}.items():
+        lowered = jax.jit(lambda *x, f=f: f(*x)).lower(*row.arguments)
+        if (text := lowered.as_text()) not in seen:  # Not every version has a product in it.
+            seen.add(text)
+            contenders[name] = partial(lowered.compile(), *row.arguments)
+    ours, *others = (np.asarray(ravel_pytree(f())[0]) for f in contenders.values())
+    if not all(abs(ours - plain).max() <= AGREEMENT * abs(plain).max() for plain in others):
+        raise AssertionError(f"the versions of {row.name!r} differ")
+    times = race(contenders, budget=0.6)
+    own, best = times.pop("jaxrot"), min(times, key=times.get)
+    return {"speed-up": times[best] / own, "over": best, "jaxrot (µs)": 1e6 * own}
 
 
 def main() -> None:
@@ -273,13 +213,15 @@ def main() -> None:
     args = parser.parse_args()
     print_machine()
     table = [
-        {"kind": kind, "row": row.name, "speed-up": speed_up(row)}
+        {"kind": kind, "row": row.name} | measure(row)
         for kind, each in rows().items()
         for row in each
         if re.search(args.pattern, f"{kind}: {row.name}")
     ]
-    print_table("times as fast as the plain version, float32", table, ".2f")
-    print(f"\ngeometric mean: {geometric_mean(row['speed-up'] for row in table):.2f}×")
+    print_table("times as fast as the fastest plain version, float32", table, ".2f")
+    for kind in [*dict.fromkeys(row["kind"] for row in table), "all"]:
+        ratios = [row["speed-up"] for row in table if kind in (row["kind"], "all")]
+        print(f"{kind}: {geometric_mean(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})")
     if args.save:
         args.save.write_text(json.dumps({"jax": jax.__version__, "results": table}))
 

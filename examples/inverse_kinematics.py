@@ -1,7 +1,7 @@
 """Inverse kinematics of a seven-jointed arm, for a thousand targets at once.
 
-Each target gets its own least-squares solve, under `vmap`. Those that end in a local minimum
-start again from other angles.
+Each target gets its own least-squares solve within the joints' limits, under `vmap`. Those that end
+in a local minimum share the next batch, and start again from other angles.
 """
 
 import argparse
@@ -28,6 +28,8 @@ SHIFTS = np.array(
         [0.088, 0, 0],
     ]
 )
+LOWER = np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973])
+UPPER = np.array([2.8973, 1.7628, 2.8973, -0.0698, 2.8973, 3.7525, 2.8973])
 PARENTS, REACHED = np.arange(7) - 1, 1e-4
 
 
@@ -43,7 +45,9 @@ def miss(angles, target):
 @jax.jit
 @jax.vmap
 def reach(start, target):
-    solution = optim.least_squares(miss, start, None, (target,), max_steps=30)
+    solution = optim.least_squares(
+        miss, start, None, (target,), max_steps=30, bounds=(LOWER, UPPER)
+    )
     return solution.params, jnp.sqrt(2 * solution.cost)
 
 
@@ -70,14 +74,20 @@ def main() -> None:
     if min(args.targets, args.attempts) < 1:
         parser.error("--targets and --attempts must be at least 1")
     rng, shape = np.random.default_rng(0), (args.targets, 7)
-    targets = np.asarray(frames(rng.uniform(-2.5, 2.5, shape))[:, -1])
+    targets = np.asarray(frames(rng.uniform(LOWER, UPPER, shape))[:, -1])
     angles, history = np.zeros(shape), [np.full(args.targets, np.inf)]
     for _ in (progress := trange(args.attempts, desc="solving")):
-        new, misses = reach(rng.uniform(-2.5, 2.5, shape), targets)
-        angles = np.where((misses < history[-1])[:, None], new, angles)
-        history.append(np.minimum(misses, history[-1]))
+        if (best := history[-1].copy()).max() < REACHED:
+            break
+        wanted = np.resize(np.flatnonzero(best >= REACHED), args.targets)
+        new, misses = jax.device_get(reach(rng.uniform(LOWER, UPPER, shape), targets[wanted]))
+        np.minimum.at(best, wanted, misses)
+        is_best = misses == best[wanted]
+        angles[wanted[is_best]] = new[is_best]
+        history.append(best)
         progress.set_postfix_str(f"{np.sum(history[-1] < REACHED)} reached")
     print(f"targets reached  {np.sum(history[-1] < REACHED)} of {args.targets}")
+    print(f"past a limit     {max(0, (LOWER - angles).max(), (angles - UPPER).max()):.6f}")
     print(f"median miss      {np.median(history[-1]):.1e}")
     plot(args.plot, angles, targets, history[1:])
     print(f"plot             {args.plot}")

@@ -1,6 +1,7 @@
 """Optimise a pose graph in 2D or 3D, and plot it before and after.
 
-The file is in the format of g2o, TORO or iSAM. With none, a graph is made up.
+The file is in the format of g2o, TORO or iSAM. With none, a graph is made up, and with
+--loss some of its loop closures are false.
 """
 
 import argparse
@@ -13,12 +14,15 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.collections import LineCollection
+from scipy.stats import chi2
 from tqdm import tqdm
 
 from jaxrot import euler, factorgraph, io, posegraph, se3
 
 
-def make_graph(count: int = 1500, lap: int = 50) -> tuple[posegraph.PoseGraph, jax.Array]:
+def make_graph(
+    count: int = 1500, lap: int = 50, false_closures: int = 0
+) -> tuple[posegraph.PoseGraph, jax.Array]:
     """A spiral up a sphere that sees its previous lap, with poses from odometry, and the truth."""
     rng, k = np.random.default_rng(0), np.arange(count)
     angles = np.stack([2 * np.pi * k / lap, np.linspace(1.2, -1.2, count)], axis=1)
@@ -28,6 +32,8 @@ def make_graph(count: int = 1500, lap: int = 50) -> tuple[posegraph.PoseGraph, j
     deviations = np.repeat([0.05, 0.01], 3)
     exact = se3.compose(se3.inverse(truth[edges[:, 0]]), truth[edges[:, 1]])
     measurements = se3.plus(exact, deviations * rng.normal(size=(len(edges), 6)))
+    # These keep their measurements, and end at the wrong pose.
+    edges[len(edges) - false_closures :, 0] = rng.integers(count // 2, size=false_closures)
     odometry = jnp.concatenate([truth[:1], measurements[: count - 1]])
     _, poses = jax.lax.scan(lambda T, Z: (se3.compose(T, Z),) * 2, se3.identity(), odometry)
     information = jnp.tile(np.diag(deviations**-2), (len(edges), 1, 1))
@@ -48,33 +54,49 @@ def ends(factor: factorgraph.Factor) -> np.ndarray:
     return np.column_stack([index for _, index in factor.variables])
 
 
-def with_chordal_start(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.FactorGraph:
-    """Where there are only poses and plain edges, a start that does not need the file's poses."""
+def is_odometry(edges: np.ndarray) -> np.ndarray:
+    return abs(edges[:, 0] - edges[:, 1]) == 1
+
+
+def with_start(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.FactorGraph:
+    """Where there are only poses and plain edges, a start that does not need the file's poses.
+
+    With a loss that is the whole solve, in which the odometry is trusted.
+    """
     if len(graph.factors) != 1 or not pose_edges(graph) or len(graph.factors[0].args) != 1:
         return graph
     (edges,), poses, fixed = graph.factors, graph.params["pose"], graph.fixed["pose"]
     plain = posegraph.PoseGraph(poses, ends(edges), *edges.args, edges.information, fixed=fixed)
-    return replace(
-        graph, params=graph.params | {"pose": posegraph.solve(plain, loss=loss, max_steps=0).params}
-    )
+    options = {"loss": loss, "trusted": is_odometry(ends(edges))} if loss else {"max_steps": 0}
+    return replace(graph, params=graph.params | {"pose": posegraph.solve(plain, **options).params})
 
 
-def plot(path: Path, graphs: dict[str, factorgraph.FactorGraph]) -> None:
+def are_rejected(graph: factorgraph.FactorGraph) -> np.ndarray:
+    """The edges between poses that are beyond the 99% point of χ²."""
+    squares = factorgraph.errors(replace(graph, factors=pose_edges(graph)))
+    degrees = 3 * graph.params["pose"].shape[-1] - 6
+    return np.concatenate([np.zeros(0), *squares]) > chi2.ppf(0.99, degrees)
+
+
+def plot(path: Path, graphs: dict[str, factorgraph.FactorGraph], rejected: np.ndarray) -> None:
     figure, panels = plt.subplots(1, 2, figsize=(11, 5.5), layout="constrained")
     for panel, (title, graph) in zip(panels, graphs.items(), strict=True):
         points = np.asarray(graph.params["pose"][:, :-1, -1])
         edges = np.concatenate([np.zeros((0, 2), int), *map(ends, pose_edges(graph))])
         if points.shape[1] == 3:  # Seen from 40° above the horizon.
             points = points @ np.array([[1, 0], [0, 0.64], [0, 0.77]])
-        odometry = abs(edges[:, 0] - edges[:, 1]) == 1
-        for mask, colour, label in (~odometry, "C1", "loop closures"), (odometry, "C0", "odometry"):
+        odometry = is_odometry(edges)
+        kinds = [(~odometry, "C1", "loop closures"), (odometry, "C0", "odometry")]
+        if title == "after" and rejected.any():
+            kinds = [(rejected, "0.8", "rejected"), *((x & ~rejected, *rest) for x, *rest in kinds)]
+        for mask, colour, label in kinds:
             panel.add_collection(
                 LineCollection(points[edges[mask]], color=colour, lw=0.5, label=label)
             )
         panel.autoscale()
         panel.set_aspect("equal", "datalim")
         panel.set_title(f"{title}: cost {factorgraph.cost(graph):.7g}")
-    panels[0].legend()
+    panels[1].legend()
     figure.savefig(path, dpi=120)
 
 
@@ -83,11 +105,13 @@ def main() -> None:
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE")
     parser.add_argument("-o", "--output", type=Path, metavar="OUT", help="in the same format")
     parser.add_argument("--convention", choices=["gtsam", "g2o"], default="gtsam")
-    parser.add_argument("--loss", choices=["huber", "cauchy"], help="against false loop closures")
+    parser.add_argument(
+        "--loss", choices=["huber", "cauchy", "truncated"], help="against false loop closures"
+    )
     parser.add_argument("--plot", type=Path, default=Path("pose_graph.png"))
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    made = None if args.file else make_graph()[0]
+    made = None if args.file else make_graph(false_closures=30 if args.loss else 0)[0]
     graph = io.read_graph(args.file, convention=args.convention) if args.file else as_factors(made)
     print(f"{len(graph.params['pose'])} poses, {sum(len(x.args[0]) for x in graph.factors)} edges")
     print(f"cost before  {factorgraph.cost(graph):.7g}", flush=True)
@@ -99,11 +123,14 @@ def main() -> None:
             progress.update()
 
         robust = [replace(factor, loss=args.loss) for factor in graph.factors]
-        start = replace(with_chordal_start(graph, args.loss), factors=robust)
+        start = replace(with_start(graph, args.loss), factors=robust)
         solution = factorgraph.solve(start, max_steps=300, on_progress=report)
 
     solved = replace(graph, params=solution.params)
     print(f"cost after   {factorgraph.cost(solved):.7g}")
+    rejected = are_rejected(solved) & bool(args.loss)
+    if args.loss:
+        print(f"rejected     {rejected.sum()} edges")
     if args.output:
         if args.file:
             io.write_graph(args.output, solved)
@@ -111,7 +138,7 @@ def main() -> None:
             poses = solution.params["pose"]
             posegraph.write_g2o(args.output, replace(made, poses=poses), convention=args.convention)
         print(f"graph        {args.output}")
-    plot(args.plot, {"before": graph, "after": solved})
+    plot(args.plot, {"before": graph, "after": solved}, rejected)
     print(f"plot         {args.plot}")
     if not solution.converged:
         sys.exit("The solver did not converge. These are the best poses that it found.")

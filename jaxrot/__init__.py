@@ -7,8 +7,8 @@ __version__ = "0.2.0"
 
 __all__ = [
     "axis_angle", "compat", "curves", "davenport", "distributions", "euler", "factorgraph", "fit",
-    "gibbs", "grids", "group", "harmonics", "heads", "io", "kinematics", "losses",
-    "montecarlo", "mrp", "optim", "posegraph", "quat", "sample", "se2", "se3",
+    "gibbs", "grids", "group", "harmonics", "heads", "imu", "io", "kinematics", "losses",
+    "montecarlo", "mrp", "optim", "posegraph", "quat", "sample", "se2", "se3", "sim3",
     "sine_vector", "so2", "so3", "son",
 ]  # fmt: skip
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         group,
         harmonics,
         heads,
+        imu,
         io,
         kinematics,
         losses,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
         sample,
         se2,
         se3,
+        sim3,
         sine_vector,
         so2,
         so3,

@@ -1,4 +1,4 @@
-"""Losses between predicted and target rotation matrices, one for each example, as in Optax.
+"""Losses between predicted and true rotation matrices or frames, one for each example, as in Optax.
 
 `symmetries` (..., count, 3, 3) are the rotations that leave the object looking the same, in the
 object's own frame. With them the loss is the least over the targets target·S.
@@ -6,6 +6,7 @@ object's own frame. With them the loss is the least over the targets target·S.
 
 import math
 import re
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +14,19 @@ from jax import Array
 from scipy.spatial.transform import Rotation
 
 from jaxrot import so3
-from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.errors import Refusal, checking, reporting
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
+from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.layout import matrix, vector
 from jaxrot._formulas import quaternion
+from jaxrot._formulas.frame_error import mean_error
 from jaxrot._formulas.symmetry import chosen, nearest_index
+from jaxrot._formulas.weights import refuse_negative, with_shares
 
-__all__ = ["chordal", "geodesic", "squared_geodesic", "symmetry_group"]
+__all__ = ["chordal", "frame_aligned", "geodesic", "squared_geodesic", "symmetry_group"]
 
 _loss = numerical(pred=(3, 3), target=(3, 3), symmetries=Constants(("count", 3, 3)))
 
@@ -69,6 +74,48 @@ def chordal(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = N
     """‖pred − target‖², which is 8 sin²(θ/2). Its slope vanishes at θ = π."""
     difference = jnp.asarray(pred) - _nearest_target(pred, target, symmetries)
     return jnp.sum(difference * difference, axis=(-2, -1))
+
+
+@checking(
+    clamp=partial(refuse_non_positive, "clamp"),
+    frame_weights=partial(refuse_negative, "frame_weights"),
+    point_weights=partial(refuse_negative, "point_weights"),
+)
+@numerical(
+    frames=("frames", 4, 4),
+    points=("points", 3),
+    true_frames=("frames", 4, 4),
+    true_points=("points", 3),
+    clamp=Constants(),
+    frame_weights=Constants(("frames",)),
+    point_weights=Constants(("points",)),
+)
+def frame_aligned(
+    frames: ArrayLike,
+    points: ArrayLike,
+    true_frames: ArrayLike,
+    true_points: ArrayLike,
+    *,
+    clamp: ArrayLike | None = None,
+    frame_weights: ArrayLike | None = None,
+    point_weights: ArrayLike | None = None,
+) -> Array:
+    """The weighted mean, over every frame T and point x, of min(‖T⁻¹x − T*⁻¹x*‖, clamp).
+
+    It is the frame aligned point error of AlphaFold (Jumper and others 2021), unscaled. Frames are
+    poses (..., frames, 4, 4), and points are (..., points, 3). An item of weight zero is ignored,
+    even if it is NaN. The slope is 0 at the truth, and memory does not grow as frames × points.
+
+    >>> frames = jnp.eye(4)[None]
+    >>> frame_aligned(frames, [[0, 0, 1], [0, 0, 9]], frames, [[0, 0, 0]] * 2, clamp=5).round(4)
+    Array(3., dtype=float32)
+    """
+    poses = Mat(*(Vec(*row) for x in (frames, true_frames) for row in matrix(x)))
+    places = Vec(*vector(points), *vector(true_points))
+    limit = None if clamp is None else jnp.asarray(clamp)
+    return mean_error(
+        *with_shares(poses, frame_weights), *with_shares(places, point_weights), limit
+    )
 
 
 def _closure(generators: Rotation) -> Rotation:

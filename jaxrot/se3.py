@@ -15,20 +15,21 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._formulas import defects, jacobians, quaternion, rigid, skew
+from jaxrot._formulas.frames import complete_frame
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.scaling import direction, inverse_scale
 from jaxrot._formulas.svd import nearest_quaternion
 
 __all__ = [
-    "adjoint", "apply", "check", "compose", "exp", "from_dual_quat", "from_parts", "hat",
-    "identity", "interpolate", "inverse", "is_valid", "left_jacobian", "left_jacobian_inverse",
-    "log", "minus", "plus", "project", "right_jacobian", "right_jacobian_inverse", "rotation",
-    "to_dual_quat", "translation", "vee",
+    "adjoint", "apply", "check", "compose", "exp", "from_dual_quat", "from_parts", "from_points",
+    "hat", "identity", "interpolate", "inverse", "is_valid", "left_jacobian",
+    "left_jacobian_inverse", "log", "minus", "plus", "project", "right_jacobian",
+    "right_jacobian_inverse", "rotation", "to_dual_quat", "translation", "vee",
 ]  # fmt: skip
 
 _POSE, _TANGENT = (4, 4), (6,)
@@ -44,6 +45,21 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
 def from_parts(rotation: ArrayLike, translation: ArrayLike) -> Array:
     """The motion that rotates by a matrix (..., 3, 3), then translates."""
     return rigid.write(matrix(rotation), vector(translation))
+
+
+@numerical(origin=(3,), on_x=(3,), in_plane=(3,))
+def from_points(origin: ArrayLike, on_x: ArrayLike, in_plane: ArrayLike) -> Array:
+    """The frame at `origin`, with `on_x` on its +x axis and `in_plane` in its xy plane at y > 0.
+
+    Points that are equal or on a line give some such frame, as in `heads.from_6d`.
+
+    >>> apply(from_points([1, 1, 1], [1, 3, 1], [1, 0, 4]), [1, 0, 0]).round(4)
+    Array([1., 2., 1.], dtype=float32)
+    """
+    t = vector(origin)
+    x, y, _ = complete_frame(vector(on_x) - t, vector(in_plane) - t)
+    x, y = stage(Vec(*x, *y)).split(3)
+    return rigid.write(Mat(x, y, x.cross(y)).T, t)
 
 
 @numerical(T=_POSE)

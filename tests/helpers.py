@@ -79,7 +79,7 @@ def finite_differences(f, x, step=1e-6):
     x = np.asarray(x, float)
     steps = step * np.eye(x.size).reshape(x.size, *x.shape)
     columns = [(np.asarray(f(x + h)) - np.asarray(f(x - h))) / (2 * step) for h in steps]
-    return np.stack(columns, axis=-1).reshape(*columns[0].shape, *x.shape)
+    return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
 
 
 def run_example(name, *arguments, cwd):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental import checkify
 
-from jaxrot import quat, se2, se3, so2, so3, son
+from jaxrot import quat, se2, se3, sim3, so2, so3, son
 from jaxrot.group import Group
 from tests.helpers import close, finite_differences
 
@@ -59,7 +59,12 @@ class SkewCase(Case):
         return son.identity(self.space, shape, dtype)
 
 
-WITH_JACOBIANS = [Case(so3, 3, 3), Case(se2, 3, 2), Case(se3, 6, 3)]
+class SimilarityCase(Case):
+    def tangents(self, rng, batch, dtype=np.float64):
+        return super().tangents(rng, batch, dtype) * np.array([1] * 6 + [0.1], dtype)
+
+
+WITH_JACOBIANS = [Case(so3, 3, 3), Case(se2, 3, 2), Case(se3, 6, 3), SimilarityCase(sim3, 7, 3)]
 VECTOR_CASES = [*WITH_JACOBIANS, Case(so2, 1, 2), Case(quat, 3, 3)]
 CASES = [*VECTOR_CASES, SkewCase(son, 6, 4)]
 every_group = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -150,7 +155,7 @@ def test_check_names_the_first_bad_index_and_the_cause(case, factor, cause, rng)
     g = np.array(case.exp(case.tangents(rng, (2, 3))))
     checked = jax.jit(checkify.checkify(case.module.check))
     assert checked(g)[0].get() is None
-    g[1, 1:] *= factor
+    g[1, 1:, 0 if case.module is sim3 else slice(None)] *= factor
     message = rf"{case.name}.check: `g` at index \[1, 1\] is not {cause}"
     with pytest.raises(ValueError, match=message):
         case.module.check(g)

@@ -1,10 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxrot import losses, so3
-from tests.helpers import assert_finite, close, matrices, unit
+from jaxrot import losses, se3, so3
+from tests.helpers import assert_finite, close, finite_differences, matrices, unit
 
 AXIS = unit([2, -6, 3])
 
@@ -81,3 +82,56 @@ def test_symmetry_groups(name, order):
 def test_unknown_groups(name):
     with pytest.raises(ValueError, match=r"losses.symmetry_group: `name` must be"):
         losses.symmetry_group(name)
+
+
+def frame_error(T, x, true_T, true_x, clamp=np.inf):
+    seen, true = (
+        np.einsum("fji,fpj->fpi", A[:, :3, :3], y - A[:, None, :3, 3])
+        for A, y in ((T, x), (true_T, true_x))
+    )
+    return np.minimum(np.linalg.norm(seen - true, axis=-1), clamp)
+
+
+@pytest.mark.parametrize(("frames", "points"), [(3, 4), (301, 1000)], ids=["whole", "in chunks"])
+def test_frame_aligned_far_from_the_origin_with_padding(frames, points, dtype, eps, rng):
+    (T, true_T), (x, true_x) = (
+        np.array(se3.exp(rng.normal(size=(2, frames, 6)))),
+        rng.normal(size=(2, points, 3)),
+    )
+    T[:, :3, 3] += 1000
+    given = [y.astype(dtype) for y in (T, x + 1000, true_T, true_x)]
+    u, w = np.r_[0, rng.uniform(size=frames - 1)], np.r_[0, rng.uniform(size=points - 1)]
+    exact = [y.astype(float) for y in given]
+    given[0][0], given[3][0] = np.nan, np.inf
+
+    def expected(scale):
+        return u @ frame_error(*exact[:3], scale * exact[3], 3) @ w / (u.sum() * w.sum())
+
+    def loss(scale):
+        true_x = jnp.where(w[:, None] > 0, scale * np.nan_to_num(given[3], posinf=0), np.inf)
+        return losses.frame_aligned(*given[:3], true_x, clamp=3, frame_weights=u, point_weights=w)
+
+    with jax.enable_x64(dtype == np.float64):
+        value, slope = jax.jit(jax.value_and_grad(loss))(dtype(1))
+    close(value, expected(1), 16 * eps)
+    close(slope, finite_differences(expected, 1.0, 1e-7), 1e-5)
+
+
+def test_frame_aligned_at_the_truth_and_in_little_memory(rng):
+    T, x = se3.exp(rng.normal(size=(3, 6))), rng.normal(size=(4, 3))
+    gradient = jax.jit(jax.value_and_grad(losses.frame_aligned, (0, 1)))
+    assert not any(y.any() for y in jax.tree.leaves(gradient(T, x, T, x)))
+    large = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((8000, 4, 4), (14000, 3))]
+    assert gradient.lower(*large, *large).compile().memory_analysis().temp_size_in_bytes < 5e7
+    with pytest.raises(ValueError, match="frame_aligned: `clamp` must be positive"):
+        losses.frame_aligned(T, x, T, x, clamp=0)
+
+
+def test_a_frame_from_three_points(rng):
+    points = rng.normal(size=(3, 9, 3))
+    origin, on_x, in_plane = np.asarray(se3.apply(se3.inverse(se3.from_points(*points)), points))
+    close(np.c_[origin, on_x[:, 1:], in_plane[:, 2]], 0, 1e-14)
+    assert (np.minimum(on_x[:, 0], in_plane[:, 1]) > 0).all()
+    flat = np.array([[1, 1, 1], [1, 2, 3], [1, 2, 2], [1, 1, 2]]).T[..., None] * points[0, 0]
+    assert se3.is_valid(se3.from_points(*flat)).all()
+    assert np.isfinite(jax.grad(lambda x: se3.from_points(*x).sum())(flat)).all()

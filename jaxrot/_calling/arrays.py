@@ -48,6 +48,12 @@ def concrete(name: str, x: Any) -> NDArray[Any] | None:
     return np.asarray(array).astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
+def refuse_non_positive(name: str, x: Any) -> None:
+    """If it is given and not traced. NaN is left to spoil its own item."""
+    if x is not None and (values := concrete(name, x)) is not None and (values <= 0).any():
+        raise Refusal(name, "be positive", np.nanmin(values))
+
+
 def float_dtype(dtype: Any) -> np.dtype[Any]:
     """The float dtype that a `dtype` argument asks for, by default JAX's."""
     try:

@@ -76,9 +76,9 @@ def as_clock(times: Any) -> Clock:
     return times if isinstance(times, Clock) else Clock.of(times)
 
 
-def check_increasing(times: Any, strictly: bool = True) -> None:
+def check_increasing(times: Any, strictly: bool = True, argument: str = "times") -> None:
     """Values can be refused only outside `jit`. Inside, they have to give NaN."""
-    if is_traced(array := as_numbers("times", times)[0]) or not array.ndim:
+    if is_traced(array := as_numbers(argument, times)[0]) or not array.ndim:
         return
     values = np.asarray(array)
     later, earlier = values[..., 1:], values[..., :-1]
@@ -93,4 +93,4 @@ def check_increasing(times: Any, strictly: bool = True) -> None:
         got = f"{first} then {second} in {values.dtype} at index {[*batch, k]}"
         if first == second and values.dtype.itemsize < 8:
             got += ". Pass times as NumPy float64 or integers, which keep their digits"
-        raise Refusal("times", "increase strictly" if strictly else "not decrease", got)
+        raise Refusal(argument, "increase strictly" if strictly else "not decrease", got)

@@ -98,7 +98,9 @@ def bilinear(operands: Sequence[Any], terms: Terms, summed: int | None = None) -
         results = (_sum_of_products(operands, each) for each in pruned)
         return [0.0 if x is None else x for x in results]
     kinds = {(x.ndim, x.dtype, x.weak_type) for x in map(jax.typeof, operands)}
-    if len(kinds) != 1 or kinds.pop()[2] or not is_plain(*operands):
+    # In a sum of terms that broadcast differently, the transpose would miscount the smaller ones.
+    is_uneven = summed is not None and any(len(each) > 1 for each in terms)
+    if is_uneven or len(kinds) != 1 or kinds.pop()[2] or not is_plain(*operands):
         results = (_sum_of_products(operands, each) for each in terms)
         return [
             x if summed is None else reduce_together([x], [summed % x.ndim])[0] for x in results

@@ -5,7 +5,7 @@ hints are a linear primitive, with one of the rewrites in `loops` for either dir
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -66,10 +66,15 @@ cast(Any, jet.jet_rules)[_settled] = lambda xs, series: (hint(xs[0], stored), se
 mlir.register_lowering(_settled, lambda _, x, *sources: [x])
 
 
+class _TangentOf(NamedTuple):
+    """A rule that compares equal for equal functions, so that caches recognise it."""
+
+    like: Callable[..., Array]
+
+    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Any:
+        return jax.jvp(self.like, inputs, tangents)[1]
+
+
 def restated(function: Callable[..., Array], like: Callable[..., Array]) -> Callable[..., Array]:
     """`function`, with the derivative of `like`, which is equal to it and transposes better."""
-
-    def tangent(_: Array, inputs: Any, tangents: Any) -> Any:
-        return jax.jvp(like, inputs, tangents)[1]
-
-    return lambda *inputs: implicit(function(*frozen(inputs)), inputs, tangent)
+    return lambda *inputs: implicit(function(*frozen(inputs)), inputs, _TangentOf(like))

@@ -28,14 +28,18 @@ def by_broadcasting(a: Array, b: Array) -> Array:
     return total(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
 
 
+def _is_short(length: object) -> bool:
+    return isinstance(length, int) and 0 < length <= _MOST_UNROLLED
+
+
 def short_sum(x: Array, axis: int = 0) -> Array:
     """For one of many blocks. A CPU hands `sum` to a library, which is slow on so few terms."""
-    return total(jnp.unstack(x, axis=axis)) if 0 < x.shape[axis] <= _MOST_UNROLLED else x.sum(axis)
+    return total(jnp.unstack(x, axis=axis)) if _is_short(x.shape[axis]) else x.sum(axis)
 
 
 def block_product(a: Array, b: Array) -> Array:
     """a @ b for one of many blocks. A library call for each small one would be all overhead."""
-    if not 0 < a.shape[-1] <= _MOST_UNROLLED:
+    if not _is_short(a.shape[-1]):
         return matmul(a, b)
     is_regular = is_plain(a, b) and a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype
     return _block_product.bind(a, b) if is_regular else by_broadcasting(a, b)

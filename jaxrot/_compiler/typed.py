@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from jaxrot._calling.context import in_pallas_kernel
 
@@ -30,8 +30,9 @@ def jit(*static: str) -> Callable[[F], F]:
 
 
 def scan(
-    step: Callable[[Carry, Array], tuple[Carry, Y]], start: Carry, items: Array
+    step: Callable[[Carry, Any], tuple[Carry, Y]], start: Carry, items: Any
 ) -> tuple[Carry, Y]:
     """For items that may be empty, which `lax.scan` refuses with jit disabled."""
-    with jax.disable_jit(False) if items.shape[0] == 0 else contextlib.nullcontext():
+    is_empty = jax.tree.leaves(items)[0].shape[0] == 0
+    with jax.disable_jit(False) if is_empty else contextlib.nullcontext():
         return lax.scan(step, start, items)

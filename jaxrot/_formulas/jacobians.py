@@ -28,6 +28,12 @@ def left_inverse(angle_squared: Array, principal: bool = False) -> Coefficients:
     return cos * inverse, jnp.full_like(x, -0.5), 0.25 * g1 * inverse
 
 
+def second_integral(angle_squared: Array) -> Coefficients:
+    """Of ∫₀¹ (1 − τ)·exp(τv) dτ, as the left Jacobian is ∫₀¹ exp(τv) dτ."""
+    x, (_, b, c) = 0.25 * angle_squared, left(angle_squared)
+    return b, c, 0.125 * sine_defect(0.25 * x) * (1 + bessel(0, x))  # (½ − b)/θ², factorised.
+
+
 def as_matrix(coefficients: Coefficients, v: Vec) -> Mat:
     a, b, c = stage(Vec(*coefficients))
     return (skew.hat(v) * b + v.outer(v * c)).plus_identity(a)
@@ -37,3 +43,10 @@ def times(coefficients: Coefficients, v: Vec, u: Vec) -> Vec:
     """`as_matrix(coefficients, v) @ u`."""
     a, b, c = coefficients
     return a * u + b * v.cross(u) + (c * (v @ u)) * v
+
+
+def times_slope(coefficients: Coefficients, slopes: Coefficients, v: Vec, u: Vec) -> Mat:
+    """The Jacobian of `times` in v, from the slopes of the coefficients in θ²."""
+    _, b, c = coefficients
+    outer = times(slopes, v, u).outer(2 * v) + v.outer(u * c)
+    return (outer - skew.hat(u) * b).plus_identity(c * (v @ u))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.hints import restated, settled
 from jaxrot._compiler.layout import join, join_distant, matrix, stage, vector
 from jaxrot._compiler.products import by_broadcasting
@@ -112,7 +112,8 @@ def inverse(g: ArrayLike) -> Array:
 
 
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    R, t = read(g)
+    R, t = split(T := matrix(g))
+    t += Vec(*[total(x * 0 for x in T[-1])] * len(t))  # As in `read`, but linear in g.
     return join(_top_rows(R, t) @ _with_one(vector(points), t[0]))
 
 

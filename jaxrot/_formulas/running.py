@@ -64,7 +64,8 @@ def running_products(multiply: Multiply, x: Array) -> Array:
     """
     if not isinstance(x.shape[0], int) or len(x) <= 32 * _BLOCK:
         return _scanned(multiply, _identity(x)[0], x)[1]
-    one, padded = _identity(x), jnp.pad(x, [(0, -len(x) % _BLOCK)] + [(0, 0)] * (x.ndim - 1))
+    one = _identity(x)
+    padded = jnp.concatenate([x, jnp.repeat(one, -len(x) % _BLOCK, axis=0)])
     items = padded.reshape(-1, _BLOCK, *x.shape[1:]).swapaxes(0, 1)
     totals, _ = _scanned(multiply, jnp.broadcast_to(one, items.shape[1:]), items)
     starts = running_products(multiply, jnp.concatenate([one, totals[:-1]]))

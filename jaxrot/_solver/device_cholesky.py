@@ -90,6 +90,8 @@ class DeviceCholesky:
         width = 2 + (t * t if stage is UPDATE else 2 * t)
         lanes = max(1, min(batch, self.plan._capacity // 8) // t**2)
         offset, count = _slice(table, 1 + 2 * (level * len(STAGES) + stage), 2)
+        # Under `vmap` a plan that has finished runs on beside the others, past its last level.
+        count = jnp.where((level >= 0) & (level < table[0]), count, 0)
 
         def run_batch(carry: tuple[Any, T]) -> tuple[Any, T]:
             done, state = carry

@@ -191,6 +191,7 @@ def advance(problem: Problem, state: State, tolerance: Floats) -> State:
         reuse_factor=accepted
         & (promised < _CLOSE * at.cost)
         & (adjusted.is_newton == damping.is_newton)
+        & (adjusted.is_off == damping.is_off)  # A damped factor is blind where damping was heavy.
         & problem.solver.is_direct,
         last_promised=xp.where(step.definite, promised, state.last_promised),
         steps=state.steps + 1,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from numbers import Real
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot import se2, se3, son
+from jaxrot import se2, se3, sim3, son
 from jaxrot._calling.errors import Refusal
 from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.hints import hint
@@ -18,6 +19,9 @@ from jaxrot._compiler.loops import stored
 from jaxrot._compiler.sharding import varying
 from jaxrot._solver.machine import DEVICE, Floats, Machine, magnitude
 from jaxrot.group import Group
+
+POSE_GROUPS = se2, se3, sim3
+"""Those whose matrices have a translation in the last column."""
 
 
 class Ordinary:
@@ -63,21 +67,29 @@ def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(jax.eval_shape(space.adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1])
 
 
-def _spaces(groups: Any, params: Any) -> list[Any]:
-    """The space of each leaf. A dict also matches other mappings, such as Flax's `State`."""
-    if groups is None or jax.tree_util.all_leaves([groups]):
-        return [space_of(groups)] * len(jax.tree.leaves(params))
+def spread_prefix(argument: str, prefix: Any, params: Any) -> list[tuple[Any, bool]]:
+    """For each leaf its part of the prefix, and whether no other leaf shares that.
+
+    A dict also matches other mappings, such as Flax's `State`.
+    """
+    is_leaf = jax.tree_util.all_leaves([params])
+    if prefix is None or jax.tree_util.all_leaves([prefix]) or (is_leaf and _is_numbers(prefix)):
+        return [(prefix, is_leaf)] * len(jax.tree.leaves(params))
 
     def children(tree: Any) -> dict[Any, Any]:
         root = iter([False])
         pairs, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda _: next(root, True))
         return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
 
-    given, wanted = children(groups), children(params)
+    given, wanted = children(prefix), children(params)
     if given.keys() != wanted.keys():
         expected = f"be a prefix of the parameters, {jax.tree.structure(params)}"
-        raise Refusal("groups", expected, repr(groups))
-    return [space for key, child in wanted.items() for space in _spaces(given[key], child)]
+        raise Refusal(argument, expected, repr(prefix))
+    return [x for key, child in wanted.items() for x in spread_prefix(argument, given[key], child)]
+
+
+def _is_numbers(x: object) -> bool:
+    return isinstance(x, list | tuple) and all(isinstance(n, Real) for n in jax.tree.leaves(x))
 
 
 @dataclass(frozen=True)
@@ -86,7 +98,7 @@ class Manifold:
 
     @classmethod
     def of(cls, groups: Any, params: Any) -> "Manifold":
-        return cls(tuple(_spaces(groups, params)))
+        return cls(tuple(space_of(x) for x, _ in spread_prefix("groups", groups, params)))
 
     def _map(self, function: Callable[..., Any], params: Any, *trees: Any) -> Any:
         spaces = iter(self.spaces)
@@ -152,8 +164,10 @@ def magnitudes(machine: Machine, space: Any, g: Floats, shape: tuple[int, ...]) 
     if space is Ordinary:
         return magnitude(g)
     xp = machine.xp
-    if space not in (se2, se3):
+    if space not in POSE_GROUPS:
         return xp.ones(shape, g.dtype)
     moves = np.arange(shape[-1]) < g.shape[-1] - 1
     reach = reduce(xp.maximum, (magnitude(g[..., k, -1:]) for k in range(g.shape[-1] - 1)))
+    if space is sim3:  # Its steps are in units of its scale.
+        reach = reach / magnitude(g[..., :3, 0]).max(axis=-1, keepdims=True)
     return xp.where(np.broadcast_to(moves, shape), reach, 1)

@@ -2,25 +2,57 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.special import chdtri
 
 from jaxrot._calling.errors import Refusal
+from jaxrot._compiler.programs import Program
+from jaxrot._compiler.sharding import varying
 from jaxrot._solver.machine import Floats
 from jaxrot._solver.stopping import positive_number
 
-LossName: TypeAlias = str | tuple[str, jax.typing.ArrayLike] | None
+Shape: TypeAlias = str | Callable[[Array], Array]
+LossName: TypeAlias = Shape | tuple[Shape, jax.typing.ArrayLike] | None
+
+_NAMES = None, "huber", "cauchy", "truncated"
+_FALSE_ALARMS = 0.01  # The share of true items that the truncated loss rejects by default.
+LEAST_SOFTNESS = 0.1  # Below it the truncated loss is exact, for its surrogate would cancel.
+
+
+class Prioritised(NamedTuple):
+    """A factor's loss, with a `Loss.priority` for each item."""
+
+    loss: LossName
+    priority: Floats
 
 
 def _huber(s: Array) -> Array:
     return jnp.where(s <= 1, s, 2 * jnp.sqrt(jnp.where(s <= 1, 1, s)) - 1)
 
 
-_SHAPES: dict[str | None, Callable[[Array], Array]]
-_SHAPES = {None: lambda s: s, "huber": _huber, "cauchy": jnp.log1p}
+def _truncated(s: Array, softness: Array) -> Array:
+    """min(s, 1), with its corner rounded off from 1/(1 + softness) to 1 + softness.
+
+    It is the surrogate of Yang, Antonante, Tzoumas and Carlone (2020), with μ = 1/softness.
+    """
+    u = jnp.where(softness < LEAST_SOFTNESS, 0, softness)
+    below, above = s * (1 + u) <= 1, s >= 1 + u
+    x, u = jnp.where(below | above, 1, s), jnp.where(u == 0, 1, u)
+    return jnp.where(below, s, jnp.where(above, 1, (2 * jnp.sqrt((1 + u) * x) - (1 + x)) / u))
+
+
+def _traced(rho: Callable[[Array], Array], dtype: np.dtype[Any], argument: str) -> Program:
+    def of_one(s: Array) -> Array:
+        if jnp.shape(value := rho(s)) != ():
+            raise Refusal(argument, "give one number for one number", f"shape {jnp.shape(value)}")
+        return jnp.asarray(value, dtype)
+
+    return Program.of(of_one, varying(jnp.zeros((), dtype), everywhere=True), order=2)
 
 
 @jax.tree_util.register_dataclass
@@ -29,24 +61,48 @@ class Loss:
     scale: Floats
     """The size of residual at which the loss leaves the parabola."""
     name: str | None = field(metadata={"static": True})
+    custom: Program | None = None
+    softness: Floats | None = None
+    """Of the truncated loss, on the way to it. See `graduation`."""
+    priority: Floats | None = None
+    """One item's. It divides the softness, and an infinite one turns the loss off."""
 
     @classmethod
-    def named(cls, loss: LossName, default_scale: float, argument: str = "loss") -> "Loss":
-        name, scale = loss if isinstance(loss, tuple) and len(loss) == 2 else (loss, default_scale)
+    def of(cls, loss: Any, length: int, dtype: np.dtype[Any], argument: str = "loss") -> "Loss":
+        """From a `LossName`, for residuals of this length."""
+        has_scale = isinstance(loss, tuple) and len(loss) == 2
+        shape = loss[0] if has_scale else loss
+        is_named = isinstance(shape, str | None) and shape in _NAMES
+        is_truncated = is_named and shape == "truncated"
+        typical = chdtri(length, _FALSE_ALARMS) if is_truncated else length
         try:
-            if name in list(_SHAPES):
-                return cls(positive_number(argument, scale), name)
+            scale = positive_number(argument, loss[1] if has_scale else typical**0.5)
         except Refusal:
-            pass
-        expected = 'be None, "huber", "cauchy", or a name and a positive scale like ("huber", 2)'
-        raise Refusal(argument, expected, repr(loss))
+            scale = None
+        if scale is None or not (is_named or callable(shape)):
+            expected = 'be None, "huber", "cauchy", "truncated" or a function, alone or with'
+            raise Refusal(argument, f'{expected} a positive scale like ("huber", 2)', repr(loss))
+        if callable(shape):
+            return cls(scale, "custom", _traced(shape, dtype, argument))
+        return cls(scale, shape, softness=np.zeros((), dtype) if is_truncated else None)
+
+    def _rho(self, s: Array) -> Array:
+        if self.custom is not None:
+            return jnp.reshape(jax.vmap(self.custom)(varying(s.ravel(), everywhere=True)), s.shape)
+        if self.softness is not None:
+            own = self.softness if self.priority is None else self.softness / self.priority
+            return _truncated(s, jnp.asarray(own, s.dtype))
+        return _huber(s) if self.name == "huber" else jnp.log1p(s)
 
     def cost(self, squares: Array) -> Array:
         """½ Σ c²ρ(s/c²)."""
         if self.name is None:
             return 0.5 * jnp.sum(squares)
         c = jnp.asarray(self.scale, squares.dtype)
-        return 0.5 * c**2 * jnp.sum(_SHAPES[self.name](squares / c**2))
+        robust = c**2 * self._rho(squares / c**2)
+        if self.priority is not None:
+            robust = jnp.where(self.priority == np.inf, squares, robust)
+        return 0.5 * jnp.sum(robust)
 
     def slopes(self, squares: Array) -> tuple[Array, Array]:
         """ρ′(s), with which ordinary least squares has the same gradient, and 2ρ″(s)."""

@@ -4,11 +4,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxrot import quat, se2, se3, so2, so3, son
+from jaxrot import quat, sim3, so2, so3, son
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.machine import YES, Flags, Floats, Machine, magnitude
+from jaxrot._solver.manifold import POSE_GROUPS
 
 # In eps. Within it a start is left exactly as it is.
 _ROUNDING = 16
@@ -45,12 +46,21 @@ def _repaired_rotations(machine: Machine, M: Floats) -> tuple[Floats, Flags]:
     return machine.when(~valid.all(), repair, (M, valid))
 
 
+def scales(machine: Machine, S: Floats) -> Floats:
+    """Of similarities, as (count, 1, 1). That of zero is 1."""
+    squares = (S[:, :3, :3] ** 2).sum(axis=(1, 2), keepdims=True) / 3
+    result: Floats = machine.xp.sqrt(machine.xp.where(squares == 0, 1, squares))
+    return result
+
+
 def _repaired(machine: Machine, group: Any, g: Floats) -> tuple[Floats, Flags]:
     xp = machine.xp
     if group in (so2, so3, son):
         return _repaired_rotations(machine, g)
-    if group in (se2, se3):
-        R, unique = _repaired_rotations(machine, g[:, :-1, :-1])
+    if group in POSE_GROUPS:
+        scale = scales(machine, g) if group is sim3 else 1
+        R, unique = _repaired_rotations(machine, g[:, :-1, :-1] / scale)
+        R = R * scale
         last_row = xp.zeros_like(g[:, -1:]) + np.eye(g.shape[-1], dtype=g.dtype)[None, -1:]
         return xp.concatenate([xp.concatenate([R, g[:, :-1, -1:]], axis=2), last_row], 1), unique
     if group is quat:
@@ -91,6 +101,8 @@ def are_poses(argument: str, matrices: Floats, information: Floats | None = None
     if information is not None:
         wrong = wrong & (information != 0).any(axis=(-2, -1))
     for item in [] if is_traced(wrong) else np.flatnonzero(wrong)[:1]:
-        expected = "be poses [[R, t], [0, 1]], not bare rotations or transposes"
+        expected = (
+            "be poses [[R, t], [0, 1]], not bare rotations (whose group is so3) or transposes"
+        )
         raise Refusal(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
     return cast(Flags, ~wrong.any())

@@ -1,4 +1,4 @@
-"""Curves on any group with vector tangents: `so2`, `so3`, `quat`, `se2` and `se3`.
+"""Curves on any group with vector tangents: `so2`, `so3`, `quat`, `se2`, `se3` and `sim3`.
 
 Keyframes have shape (..., count, *element) and their times (..., count). `t` broadcasts against
 the axes before `count`, so one curve takes any array of times. Outside its time range a curve
@@ -9,7 +9,8 @@ Times may be Unix seconds or integer nanoseconds. NumPy arrays and lists keep al
 float32 mode too, and traced integers are subtracted exactly.
 """
 
+from jaxrot.curves._flow import flow
 from jaxrot.curves._keyframes import bspline, cubic, piecewise, spline
 from jaxrot.curves._motion import cumulative, integrate, velocity
 
-__all__ = ["bspline", "cubic", "cumulative", "integrate", "piecewise", "spline", "velocity"]
+__all__ = ["bspline", "cubic", "cumulative", "flow", "integrate", "piecewise", "spline", "velocity"]

@@ -55,7 +55,8 @@ def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
     return x if group is quat else motions.decode(vector(x))
 
 
-def _bracket(group: Group, a: Array, b: Array) -> Array:
+def bracket(group: Group, a: Array, b: Array) -> Array:
+    """The Lie bracket of two tangents."""
     if group is so3 or group is quat:
         return join(vector(a).cross(vector(b)))
     slope: Array = jax.jvp(lambda v: group.adjoint(group.exp(v)), (jnp.zeros_like(a),), (a,))[1]
@@ -88,7 +89,7 @@ def integrate(
     spans = clock.spans()
     h = nan_where(~(spans >= 0), spans).astype(v.dtype)[..., None]
     before, after = v[..., :-1, :], v[..., 1:, :]
-    steps = group.exp(h * (before + after) / 2 + h * h / 12 * _bracket(group, before, after))
+    steps = group.exp(h * (before + after) / 2 + h * h / 12 * bracket(group, before, after))
     axis = v.ndim - 2
     batch = jnp.broadcast_shapes(steps.shape[:axis], first.shape[:axis])
     parts = (

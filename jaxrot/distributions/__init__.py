@@ -5,8 +5,9 @@ Each is a pytree, and its parameters may have batch axes. `sample(key, shape)` r
 the uniform distribution, which itself has `log_prob` 0.
 """
 
+from jaxrot.distributions._divergence import kl
 from jaxrot.distributions._isotropic import IsotropicGaussian
 from jaxrot.distributions._matrix_fisher import MatrixFisher
 from jaxrot.distributions._tangent_normal import TangentNormal
 
-__all__ = ["IsotropicGaussian", "MatrixFisher", "TangentNormal"]
+__all__ = ["IsotropicGaussian", "MatrixFisher", "TangentNormal", "kl"]

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot._compiler.components import Mat, Vec, total
+from jaxrot._compiler.elementwise import alike
 from jaxrot._compiler.layout import join, stage, vector
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._compiler.sharding import varying
@@ -48,6 +49,19 @@ def log_normaliser(B: Mat) -> Array:
         terms *= lax.rsqrt(pivot)
         rows = Mat(*(row.split(1)[1] for row in rows.parts[1:])) - first.outer(first * (1 / pivot))
     return jnp.log(terms.real.sum(axis=-1))
+
+
+def second_moment(B: Mat) -> Mat:
+    """E[qqᵀ], which is minus the slope of `log_normaliser`."""
+    slope = jax.grad(lambda B: log_normaliser(B).sum())(Mat.of(*(alike(*row) for row in B)))
+    M = slope + slope.T  # Only one triangle of B is read.
+    scaled: Mat = M * (1 / M.trace())
+    return scaled
+
+
+def mean_energy(B: Mat, moment: Mat) -> Array:
+    """E[qᵀBq], from E[qqᵀ]."""
+    return total(a @ b for a, b in zip(B, moment, strict=True))
 
 
 def _propose(key: Array, diagonal: Vec, b: Array) -> tuple[Array, Array]:

@@ -1,28 +1,33 @@
 """The heat kernel of SO(3)."""
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._calling.arrays import ArrayLike, concrete
-from jaxrot._calling.errors import Refusal, reporting
-from jaxrot._calling.shapes import Shape, as_shape
+from jaxrot import quat
+from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.errors import reporting
+from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, stage, vector
+from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
+from jaxrot._formulas.weights import weighted
 from jaxrot.distributions._base import Distribution, method
+from jaxrot.distributions._likelihood import least_variance, minimum, samples
 
 _ITEMS = {"mean": (3, 3), "sigma": ()}
 # At σ = 1, both the second pair of images and the tenth character are below float64's eps.
 _CHARACTERS = 9
+_ENTROPY_NODES = 40
 _NEWTON_STEPS = {32: 4, 64: 5}
 _TABLE_NODES, _TABLE_END = 256, 7.0  # A normal 3-vector is longer once in 10¹⁰.
 
@@ -78,13 +83,63 @@ def _score(mean: Array, sigma: Array, R: ArrayLike) -> Array:
     return join(v * (2 * slope))
 
 
+@method("IsotropicGaussian.first_moment", **_ITEMS)
+def _first_moment(mean: Array, sigma: Array) -> Array:
+    return mean * jnp.exp(-(_checked(sigma) ** 2))[..., None, None]
+
+
+def _reach(sigma: Array) -> float:
+    """In σ, the angle beyond which the density is negligible: 6.6 in float32 and 9.5 in float64."""
+    return math.sqrt(-2 * math.log(eps(sigma))) + 1
+
+
+@method("IsotropicGaussian.entropy", **_ITEMS)
+def _entropy(mean: Array, sigma: Array) -> Array:
+    nodes, weights = (
+        jnp.asarray(x, sigma.dtype)[(None,) * sigma.ndim]
+        for x in np.polynomial.legendre.leggauss(_ENTROPY_NODES)
+    )
+    sigma = (_checked(sigma) + taint(matrix(mean)))[..., None]
+    angle = jnp.minimum(_reach(sigma) * sigma, math.pi) * (nodes + 1) / 2
+    log_density = _log_density(angle**2, sigma)
+    # A uniform rotation's angle has a density proportional to sin²(θ/2).
+    shares = jax.nn.softmax(log_density + jnp.log(weights) + 2 * jnp.log(sincos(angle / 2)[0]))
+    return -jnp.sum(shares * log_density, axis=-1)
+
+
+def _surprise(x: Array, inputs: tuple[Array, Array, Array]) -> Array:
+    """Minus the mean log likelihood of a turn and a log σ, which are both relative to `rough`."""
+    q, w, rough = inputs
+    v = quaternion.log(quaternion.multiply(quaternion.exp(vector(-rough * x[None, :3])), vector(q)))
+    return -jnp.sum(w * _log_density(v @ v + 3 * least_variance(q), rough * jnp.exp(x[3:])))
+
+
+def _fit_one(q: Array, w: Array) -> tuple[Array, Array]:
+    """The rotation vector of the mean, and σ, for quaternions (count, 4) around 1."""
+    # E[R] = exp(−σ²)·mean gives the start.
+    spread = 4 / 3 * jnp.sum(w[:, None] * lax.stop_gradient(q[:, 1:]) ** 2) + least_variance(q)
+    rough = lax.stop_gradient(jnp.sqrt(-jnp.log1p(-jnp.minimum(spread, 1 - 4 * eps(q)))))
+    x = minimum(_surprise, jnp.zeros(4, q.dtype), (q, w, rough))
+    return rough * x[:3], rough * jnp.exp(x[3])
+
+
+@weighted
+@method("IsotropicGaussian.fit", R=Unbatched((3, 3)), weights=Unbatched())
+def _fit(R: ArrayLike, weights: ArrayLike | None = None) -> tuple[Array, Array]:
+    q, w, mean = samples(R, weights)
+    centre = quat.nearest(mean)
+    q = quat.compose(quat.inverse(centre)[..., None, :], q)
+    turn, sigma = jnp.vectorize(_fit_one, signature="(n,4),(n)->(3),()")(q, w)
+    return quat.to_matrix(quat.plus(centre, turn)), sigma
+
+
 def _angle(radius: Array, sigma: Array) -> Array:
     """The angle whose quantile is that of `radius` among the lengths of normal 3-vectors.
 
     The angle's density is negligible beyond a few σ, so on that interval a short cosine series
     gives it for any σ. Its coefficients are E cos kθ, which is known in closed form.
     """
-    reach = math.sqrt(-2 * math.log(eps(sigma))) + 1  # In σ: 6.6 in float32 and 9.5 in float64.
+    reach = _reach(sigma)
     end = jnp.where(reach * sigma > math.pi, math.pi, reach * sigma)
     m = np.arange(1, reach**2 // math.pi + 1, dtype=sigma.dtype).reshape(-1, *[1] * sigma.ndim)
     k, s = m * math.pi / end[None], sigma[None]
@@ -160,8 +215,24 @@ class IsotropicGaussian(Distribution):
     @reporting
     def __init__(self, mean: ArrayLike, sigma: ArrayLike) -> None:
         super().__init__(mean=mean, sigma=sigma)
-        if (values := concrete("sigma", sigma)) is not None and (values <= 0).any():
-            raise Refusal("sigma", "be positive", np.nanmin(values))
+        refuse_non_positive("sigma", sigma)
+
+    @classmethod
+    def fit(cls, R: ArrayLike, weights: ArrayLike | None = None) -> Self:
+        """The likeliest distribution for samples (count, *batch, 3, 3), weighted as in `fit.mean`.
+
+        It is differentiable in both arguments. Samples that are all the same give their rotation
+        as the mean, with σ = eps^0.75.
+        """
+        return cls(*_fit(R, weights))
+
+    def first_moment(self) -> Array:
+        """E[R] = exp(−σ²)·mean."""
+        return _first_moment(self.mean, self.sigma)
+
+    def entropy(self) -> Array:
+        """−E[`log_prob`], which is 0 for the uniform distribution and negative for any other."""
+        return _entropy(self.mean, self.sigma)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Rotations (*shape, *batch, 3, 3), differentiable in `mean` and `sigma`."""

@@ -3,28 +3,34 @@
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxrot import quat, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import with_automatic_sharding
 from jaxrot._calling.errors import reporting
-from jaxrot._calling.shapes import Shape, as_shape
+from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.products import matmul
 from jaxrot._formulas import quaternion, skew
-from jaxrot._formulas.linalg import symmetric_part
+from jaxrot._formulas.linalg import gram, symmetric_part
 from jaxrot._formulas.nans import taint
+from jaxrot._formulas.scaling import eps
 from jaxrot._formulas.svd import singular_frames
+from jaxrot._formulas.weights import weighted
 from jaxrot.distributions import _bingham
 from jaxrot.distributions._base import Distribution, method
+from jaxrot.distributions._likelihood import least_variance, minimum, samples
 from jaxrot.distributions._transport import velocity
 
 _ITEMS = {"F": (3, 3)}
 
 
-def _principal_frame(F: Array) -> tuple[Array, Array, Mat]:
+def principal_frame(F: Array) -> tuple[Array, Array, Mat]:
     """Quaternions u and v, and B, with tr FᵀR = constant − qᵀBq where R is the matrix of u q v⁻¹.
 
     Any u and v would do, so they need no derivative. Those of F's SVD put the mode at q = 1 and
@@ -39,7 +45,7 @@ def _principal_frame(F: Array) -> tuple[Array, Array, Mat]:
 
 @method("MatrixFisher.log_prob", **_ITEMS, R=(3, 3))
 def _log_prob(F: Array, R: ArrayLike) -> Array:
-    u, v, B = _principal_frame(F)
+    u, v, B = principal_frame(F)
     q = vector(quat.compose(quat.inverse(u), quat.compose(quat.from_matrix(R), v)))
     return -(q @ (B @ q)) - _bingham.log_normaliser(B)
 
@@ -47,13 +53,70 @@ def _log_prob(F: Array, R: ArrayLike) -> Array:
 @method("MatrixFisher.sample", **_ITEMS)
 def _sample(F: Array, key: Array, shape: Shape) -> Array:
     def draw(F: Array, key: Array) -> Array:
-        u, v, B = _principal_frame(F[(None,) * len(as_shape(shape))])
+        u, v, B = principal_frame(F[(None,) * len(as_shape(shape))])
         diagonal = Vec(*(jnp.maximum(lax.stop_gradient(B[i][i]), 0) for i in range(4)))
         q = vector(_bingham.sample(key, diagonal, (*as_shape(shape), *F.shape[:-2])))
         q = quaternion.multiply(vector(u), implicit(q, B, velocity))
         return quaternion.write_matrix(quaternion.multiply(q, quaternion.conjugate(vector(v))))
 
     return with_automatic_sharding(draw, F, key)
+
+
+def _turned(u: Array, v: Array, P: Mat) -> Array:
+    """The linear map from qqᵀ to the matrix of u q v⁻¹."""
+    D = join(quaternion.from_products(P))
+    return so3.compose(quat.to_matrix(u), so3.compose(D, quat.to_matrix(v).mT))
+
+
+@method("MatrixFisher.first_moment", **_ITEMS)
+def _first_moment(F: Array) -> Array:
+    u, v, B = principal_frame(F)
+    return _turned(u, v, _bingham.second_moment(B))
+
+
+@method("MatrixFisher.entropy", **_ITEMS)
+def _entropy(F: Array) -> Array:
+    _, _, B = principal_frame(F)
+    return _bingham.mean_energy(B, _bingham.second_moment(B)) + _bingham.log_normaliser(B)
+
+
+def _energy_matrix(y: Array, whitening: Array) -> Array:
+    """B, from the nine entries that the likelihood settles. A multiple of I changes nothing."""
+    upper = np.triu(np.arange(16).reshape(4, 4))
+    _, places = np.unique(upper + np.triu(upper, 1).T, return_inverse=True)
+    return matmul(whitening.T, jnp.pad(y, (1, 0))[places.reshape(4, 4)], whitening)
+
+
+def _surprise(y: Array, inputs: tuple[Array, Array]) -> Array:
+    """Minus the mean log likelihood."""
+    whitening, scatter = inputs
+    energy = jnp.sum(_energy_matrix(y, jnp.eye(4, dtype=y.dtype)) * scatter)
+    return energy + _bingham.log_normaliser(matrix(_energy_matrix(y, whitening)))
+
+
+def _fit_energy(q: Array, w: Array) -> Array:
+    """B for one set of quaternions (count, 4), whose mean is near 1."""
+    one = jnp.eye(4, dtype=q.dtype)
+    scatter = matmul(q.T, w[:, None] * q) + least_variance(q) / 4 * one
+    # In units of the scatter the problem is well scaled, however concentrated the samples are.
+    rough = lax.stop_gradient(scatter) * (1 + 16 * eps(q) * one)
+    whitening = solve_triangular(jnp.linalg.cholesky(rough), one, lower=True)
+    white = matmul(q, whitening.T)
+    scatter = matmul(white.T, w[:, None] * white) + least_variance(q) / 4 * gram(whitening.T)
+    # The normal approximation, shifted so that the mode has no energy.
+    start = (0.5 * one - 0.5 / rough[0, 0] * gram(jnp.linalg.cholesky(rough)))[np.triu_indices(4)]
+    return _energy_matrix(minimum(_surprise, start[1:], (whitening, scatter)), whitening)
+
+
+@weighted
+@method("MatrixFisher.fit", R=Unbatched((3, 3)), weights=Unbatched())
+def _fit(R: ArrayLike, weights: ArrayLike | None = None) -> Array:
+    q, w, mean = samples(R, weights)
+    u, v = (quat.project(join(x)) for x in singular_frames(mean))
+    # Quaternions about the mode keep the digits of a narrow spread, which the mean matrix loses.
+    q = quat.compose(quat.inverse(u)[..., None, :], quat.compose(q, v[..., None, :]))
+    B = jnp.vectorize(_fit_energy, signature="(n,4),(n)->(4,4)")(q, w)
+    return _turned(u, v, -0.25 * matrix(B))
 
 
 @method("MatrixFisher.from_bingham", A=(4, 4))
@@ -79,6 +142,27 @@ class MatrixFisher(Distribution):
     def from_bingham(cls, A: ArrayLike) -> Self:
         """The density proportional to exp(qᵀAq) in the quaternion q = (w, x, y, z)."""
         return cls(_from_bingham(A))
+
+    @classmethod
+    def fit(cls, R: ArrayLike, weights: ArrayLike | None = None) -> Self:
+        """The likeliest distribution for samples (count, *batch, 3, 3), weighted as in `fit.mean`.
+
+        Its first moment is their mean, and it is differentiable in both arguments. Samples that are
+        all the same give their rotation as the mode, with concentrations of ½·eps^−1.5.
+        """
+        return cls(_fit(R, weights))
+
+    def mode(self) -> Array:
+        """The most likely rotation."""
+        return so3.project(self.F)
+
+    def first_moment(self) -> Array:
+        """E[R], of shape (*batch, 3, 3)."""
+        return _first_moment(self.F)
+
+    def entropy(self) -> Array:
+        """−E[`log_prob`], which is 0 for the uniform distribution and negative for any other."""
+        return _entropy(self.F)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Exact samples (*shape, *batch, 3, 3).

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrot import se2, se3, son
+from jaxrot import son
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, working_dtype
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import Refusal
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.machine import YES, Flags, Floats, Integers
-from jaxrot._solver.manifold import space_of, tangent_shape
-from jaxrot._solver.robust import Loss
+from jaxrot._solver.manifold import POSE_GROUPS, space_of, tangent_shape
+from jaxrot._solver.robust import Loss, Prioritised
 from jaxrot._solver.start import are_poses
 from jaxrot._solver.stopping import is_positive
 from jaxrot.factorgraph._graph import Factor, FactorGraph
@@ -25,7 +25,7 @@ from jaxrot.factorgraph._information import semidefinite
 from jaxrot.factorgraph._layout import Layout
 from jaxrot.factorgraph._offset import Offset
 from jaxrot.factorgraph._problem import CheckedFactor, GraphProblem, Params
-from jaxrot.factorgraph._residual import Residual, traced_programs
+from jaxrot.factorgraph._residual import Residual, given_loss, traced_programs
 
 
 def _array(name: str, x: Any) -> Any:
@@ -153,13 +153,14 @@ def _factor(
     programs = traced_programs(label, factor, [params[name] for name in names], args, working)
     d = programs[0].shapes.size
     information = _information(label, factor, len(indices[0]), d)
-    if is_offset and spaces[names[0]] in (se2, se3):
+    if is_offset and spaces[names[0]] in POSE_GROUPS:
         is_valid &= are_poses(f"{label}.args[0]", args[0], information)
-    loss = Loss.named(factor.loss, d**0.5, f"{label}.loss")
+    loss = Loss.of(given_loss(factor), d, working, f"{label}.loss")
+    priority = factor.loss.priority if isinstance(factor.loss, Prioritised) else None
     is_common = information is not None and information.ndim == 2
     common, own = (information, None) if is_common else (None, information)
     residual = Residual(*programs, loss, common, tuple(spaces[name] for name in names))
-    checked = CheckedFactor(residual, indices, args, own, names, position)
+    checked = CheckedFactor(residual, indices, args, own, priority, names, position)
     return checked, is_valid & is_positive(values_of(loss.scale))
 
 

@@ -134,7 +134,8 @@ def _pull_back(
         variables, free = (
             [x[name] for name in factor.names] for x in (sources.given, sources.free)
         )
-        item = Item(variables, free, source.args, source.information)  # type: ignore[arg-type]
+        own_arrays = source.args, source.information, source.priority
+        item = Item(variables, free, *own_arrays)  # type: ignore[arg-type]
         numbers = jax.tree.leaves((source.residual, item))
         if not (wanted := tuple(k for k, number in enumerate(numbers) if number >= 0)):
             continue

@@ -8,10 +8,11 @@ from jaxrot._calling.errors import NotFinite, Refusal
 from jaxrot._solver.analysis import machine_for
 from jaxrot._solver.machine import DEVICE, HOST, has_float64, working_in
 from jaxrot._solver.plan import Plan
+from jaxrot._solver.robust import Loss
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._items import linearise_item
 from jaxrot.factorgraph._problem import CheckedFactor, GraphProblem, Params
-from jaxrot.factorgraph._residual import traced_programs
+from jaxrot.factorgraph._residual import given_loss, traced_programs
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -25,7 +26,8 @@ def _widened(graph: FactorGraph, problem: GraphProblem) -> GraphProblem:
     def widened(x: CheckedFactor) -> CheckedFactor:
         variables, factor = [problem.given[name] for name in x.names], graph.factors[x.position]
         value, jacobians = traced_programs(x.label, factor, variables, x.args, _FLOAT64)
-        return replace(x, residual=replace(x.residual, value=value, jacobians=jacobians))
+        loss = Loss.of(given_loss(factor), value.shapes.size, _FLOAT64)
+        return replace(x, residual=replace(x.residual, value=value, jacobians=jacobians, loss=loss))
 
     try:
         with working_in(_FLOAT64):

@@ -23,7 +23,8 @@ class Factor:
         shared: Further arguments that are the same for all items.
         information: Λ, of shape (m, d, d) or (d, d). By default the identity. Negative eigenvalues
             count as 0. An item whose Λ is zero is ignored, even if its residual is NaN.
-        loss: ρ, spelled as in `optim.least_squares`. By default c is √d.
+        loss: ρ, spelled as in `optim.least_squares`. By default c is √d, and for
+            `"truncated"` c² is the 99% point of χ² with d degrees of freedom.
     """
 
     residual: Callable[..., Any]

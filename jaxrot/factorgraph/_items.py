@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -16,6 +17,7 @@ from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.scaling import sqrt
 from jaxrot._solver.machine import Flags, Floats
 from jaxrot._solver.manifold import tangent_shape
+from jaxrot._solver.robust import Loss
 from jaxrot.factorgraph._residual import Residual
 
 T = TypeVar("T")
@@ -26,6 +28,8 @@ class Item(NamedTuple):
     free: list[Flags]
     args: Any
     information: Floats | None
+    priority: Floats | None
+    """As in `Loss`."""
 
 
 class Linearised(NamedTuple):
@@ -54,6 +58,10 @@ def _inputs(item: Item) -> tuple[list[Floats], Any]:
 def _information(residual: Residual, item: Item) -> Array | None:
     given = residual.information if item.information is None else item.information
     return None if given is None else symmetric_part(jnp.asarray(given, item.variables[0].dtype))
+
+
+def _loss(residual: Residual, item: Item) -> Loss:
+    return replace(residual.loss, priority=item.priority)
 
 
 def _weigh(residual: Residual, item: Item, x: Array) -> Array:
@@ -112,7 +120,7 @@ def item_error(residual: Residual, item: Item) -> tuple[Array, Array]:
     """rᵀΛr, and the cost."""
     r = residual.value(*_inputs(item))
     square = short_sum(r * _weigh(residual, item, r))
-    return square, residual.loss.cost(square)
+    return square, _loss(residual, item).cost(square)
 
 
 def item_is_padding(residual: Residual, item: Item) -> Array:
@@ -126,11 +134,11 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
     force, WJ, bend = _weigh(residual, item, r), _weigh(residual, item, J), None
     square = short_sum(r * force)
     if residual.loss.name is not None:
-        weight, curvature = residual.loss.slopes(square)
+        weight, curvature = _loss(residual, item).slopes(square)
         bend = sqrt(jnp.maximum(-curvature, 0)) * force
         force, WJ = weight * force, weight * WJ
     gradient, diagonal = block_product(force[None], J)[0], short_sum(J * WJ)
-    cost = residual.loss.cost(square)
+    cost = _loss(residual, item).cost(square)
     return Linearised(cost, gradient, diagonal, J, None if WJ is J else WJ, bend, is_padding)
 
 
@@ -142,7 +150,8 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
     """Σ fᵢ∇²rᵢ with the force f = ρ′Λr, which is what Gauss and Newton leave out."""
     r = residual.value(*_inputs(item))
     force = _weigh(residual, item, r)
-    force *= residual.loss.slopes(short_sum(r * force))[0]
+    weight, bend = _loss(residual, item).slopes(short_sum(r * force))
+    unweighted, force = force, weight * force
 
     def work(steps: list[Array]) -> Array:
         return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps))))
@@ -156,6 +165,9 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
         S = _in_blocks(item, block, [_in_blocks(item, block, row).T for row in parts])
     else:  # The Jacobians depend on the variables through r alone.
         S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
+    if residual.loss.custom is not None:  # Only such a loss can bend upwards, which `Term` cannot.
+        slope = block_product(unweighted[None], _jacobian(residual, item, block)[1])
+        S += jnp.maximum(bend, 0) * block_product(slope.T, slope)
     # A norm has no second derivative at 0, where it exerts no force either.
     left_out = (force == 0).all() | _is_padding(residual, item, r)
     return jnp.where(left_out, 0, S)

@@ -50,6 +50,8 @@ class CheckedFactor:
     args: Any
     information: Floats | None
     """(m, d, d), unless the residual has one for all."""
+    priority: Floats | None
+    """(m,), as in `Loss`."""
     names: tuple[str, ...] = field(metadata=_STATIC)
     position: int = field(metadata=_STATIC)
     """In `graph.factors`."""
@@ -119,6 +121,32 @@ class GraphProblem:
         is_regular = all(x.residual.jacobians is not None for x in self.factors)
         return 0.0 if has_chains or is_regular else FIRST_DAMPING
 
+    @property
+    def is_graduated(self) -> bool:
+        return any(x.residual.loss.softness is not None for x in self.factors)
+
+    def softened(self, softness: Floats) -> Self:
+        """With a surrogate in place of each truncated loss."""
+
+        def of(factor: CheckedFactor) -> CheckedFactor:
+            if (loss := factor.residual.loss).softness is None:
+                return factor
+            loss = replace(loss, softness=softness)
+            return replace(factor, residual=replace(factor.residual, loss=loss))
+
+        return replace(self, factors=list(map(of, self.factors)))
+
+    def cost_and_worst(self, params: Params) -> tuple[Floats, Floats]:
+        """The cost, and the largest s·priority/c² under a truncated loss."""
+        xp, (squares, cost) = self.machine.xp, replace(self, given=params).errors()
+        worst = 0 * cost
+        for factor, s in zip(self.factors, squares, strict=True):
+            if (loss := factor.residual.loss).softness is not None:
+                priority = 1 if factor.priority is None else factor.priority
+                s = s * xp.where(priority == np.inf, 0, priority) / loss.scale**2
+                worst = xp.maximum(worst, s.max().astype(cost.dtype))
+        return cost, worst
+
     def hold(self, params: Params) -> Params:
         """Fixed variables keep their values exactly."""
 
@@ -143,7 +171,7 @@ class GraphProblem:
         take = self.machine.xp.take
         variables = [take(params[name], index, axis=0, mode="clip") for name, index in picks]
         free = [take(self.free[name], index, mode="clip") for name, index in picks]
-        return Item(variables, free, factor.args, factor.information)
+        return Item(variables, free, factor.args, factor.information, factor.priority)
 
     def mapped(self, function: Callable[..., Any], *options: object) -> Callable[..., Any]:
         """A function of a residual and one item, for a residual and many."""

@@ -13,7 +13,7 @@ from jaxrot._calling.arrays import as_array, float_dtype
 from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
 from jaxrot._solver.machine import Floats
-from jaxrot._solver.robust import Loss
+from jaxrot._solver.robust import Loss, LossName, Prioritised
 from jaxrot.factorgraph._graph import Factor
 from jaxrot.factorgraph._offset import Offset
 
@@ -33,6 +33,10 @@ class Residual:
     information: Floats | None
     """(d, d), if one serves all."""
     spaces: tuple[Any, ...] = field(metadata={"static": True})
+
+
+def given_loss(factor: Factor) -> LossName:
+    return factor.loss.loss if isinstance(factor.loss, Prioritised) else factor.loss
 
 
 def _one_item(x: Floats, working: np.dtype[Any]) -> Any:

@@ -6,14 +6,15 @@
 | analyse | `_solver/analysis` |
 | linearise | `_problem`, with `_items` |
 | linear solve | `_solver/linear` |
-| iterate | `_solver/levenberg` |
+| iterate | `_solver/levenberg`, and around it `_solver/graduation` for a truncated loss |
 | differentiate | `_derivative` |
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -25,6 +26,7 @@ from jaxrot._calling.context import check_mesh, is_concrete, is_traced, values_o
 from jaxrot._calling.errors import NotFinite, Refusal, reporting, warn, whole
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._solver.analysis import analysis_of, check_method, fits
+from jaxrot._solver.graduation import graduated
 from jaxrot._solver.levenberg import Solution, advance, begin, minimise, unfinished
 from jaxrot._solver.machine import (
     DEVICE,
@@ -46,6 +48,7 @@ from jaxrot.factorgraph._eager import placed, refuse_non_finite
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._problem import GraphProblem, Params
 
+T = TypeVar("T")
 Report: TypeAlias = Callable[[Solution], object]
 _ROUNDING_WARNING = 0.01  # Of the cost, and beyond that in χ²/2.
 
@@ -73,7 +76,7 @@ def solve(
         linear_solver: `"direct"` is a sparse Cholesky factorisation. `"cg"` is preconditioned
             conjugate gradients, which need less memory. `"auto"` is direct up to ten million
             items. Traced indices get `"cg"`, unless this is their `Plan` from `analyse`.
-        max_steps: The most steps to try.
+        max_steps: The most steps to try, in each stage if a loss is `"truncated"`.
         tolerance: Stop when an undamped step gains, and the model promises, less than this share
             of the cost. By default that is eps^1.5 for up to 100 unknowns, and 1e-9 for more.
         mesh: Devices to share the factors between, in one process or several.
@@ -148,9 +151,24 @@ def _solve_traced(problem: GraphProblem, tolerance: Floats, max_steps: Integers)
     start = _start(constant, DEVICE)
     if not problem.factors:
         return _already_solved(problem, problem.hold(start))
-    found = minimise(constant, start, problem.first_damping, tolerance, max_steps)
+
+    def solve_stage(start: Params, softness: Floats | None, tolerance: Floats) -> Solution:
+        softened = constant if softness is None else constant.softened(softness)
+        return minimise(softened, start, problem.first_damping, tolerance, max_steps)
+
+    if problem.is_graduated:
+        found = graduated(DEVICE, solve_stage, constant.cost_and_worst, start, tolerance)
+    else:
+        found = solve_stage(start, None, tolerance)
     params = jax.tree.map(partial(DEVICE.nan_unless, problem.is_valid), found.params)
     return _rounded(differentiable(problem, found._replace(params=params)), problem.dtype)
+
+
+def _run(problem: GraphProblem, stage: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    with working_in(problem.working):
+        if problem.machine is HOST:
+            return stage(problem, *arguments, **options)
+        return run_compiled(stage, problem, *arguments, **options)
 
 
 def _solve_eagerly(
@@ -161,32 +179,39 @@ def _solve_eagerly(
     report: Report | None,
 ) -> tuple[Solution, Params]:
     """A Python loop, which can report and be interrupted. It also gives the unrounded optimum."""
-
-    def run(stage: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        if problem.machine is HOST:
-            return stage(problem, *arguments, **options)
-        return run_compiled(stage, problem, *arguments, **options)
-
     with working_in(problem.working):
         start = _start(problem, HOST)
         if not problem.factors:
             return jax.device_put(_already_solved(problem, start)), start
         problem = problem.analysed(method)
         problem = problem if problem.machine is HOST else jax.device_put(problem)
-        state = run(begin, start, damping=problem.first_damping)
-        if not np.isfinite(state.at.cost + state.at.diagonal.sum()):
-            for name, x in start.items():
-                refuse_unprojected(f"graph.params[{name!r}]", x, NotFinite)
-            refuse_non_finite(values_of(problem), start)
-    while unfinished(state, max_steps):
-        with working_in(problem.working):
-            state = run(advance, state, tolerance)
-            so_far = report and _rounded(state.solution, problem.dtype)
-        if report is not None:
-            report(jax.device_put(so_far))
+    steps = itertools.count(1)
+
+    def solve_stage(start: Params, softness: Floats | None, tolerance: Floats) -> Solution:
+        softened = problem if softness is None else problem.softened(softness)
+        state = _run(softened, begin, start, damping=problem.first_damping)
+        if not all(np.isfinite(x).all() for x in values_of((state.at.cost, state.at.diagonal))):
+            with working_in(problem.working):
+                for name, x in values_of(start).items():
+                    refuse_unprojected(f"graph.params[{name!r}]", x, NotFinite)
+                refuse_non_finite(values_of(softened), values_of(start))
+        while unfinished(state, max_steps):
+            state = _run(softened, advance, state, tolerance)
+            if report is not None:
+                so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))
+                report(jax.device_put(_rounded(so_far, problem.dtype)))
+        return values_of(state.solution)
+
+    def measure(params: Params) -> tuple[Floats, Floats]:
+        return values_of(_run(problem, GraphProblem.cost_and_worst, params))
+
+    if problem.is_graduated:
+        found = graduated(HOST, solve_stage, measure, start, tolerance)
+    else:
+        found = solve_stage(start, None, tolerance)
     with working_in(problem.working):
-        found = _as_stored(problem, state.solution)
-    return jax.device_put(found), state.params
+        stored = _as_stored(problem, found)
+    return jax.device_put(stored), found.params
 
 
 def _as_stored(problem: GraphProblem, found: Solution) -> Solution:

@@ -8,5 +8,9 @@ it is traced.
 
 from jaxrot.fit._align import align_points, align_vectors
 from jaxrot.fit._means import geodesic_mean, geodesic_median, mean, mean_pose
+from jaxrot.fit._robust import align_points_robust, align_vectors_robust
 
-__all__ = ["align_points", "align_vectors", "geodesic_mean", "geodesic_median", "mean", "mean_pose"]
+__all__ = [
+    "align_points", "align_points_robust", "align_vectors", "align_vectors_robust", "geodesic_mean",
+    "geodesic_median", "mean", "mean_pose",
+]  # fmt: skip

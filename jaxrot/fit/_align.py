@@ -18,7 +18,7 @@ from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.procrustes import best_rotation, covariance, size
 from jaxrot._formulas.scaling import inverse_scale
-from jaxrot.fit._weights import capped, centred, shares, weighted, without_padding
+from jaxrot._formulas.weights import capped, centred, shares, weighted, without_padding
 
 
 @exportable_tuple
@@ -33,7 +33,7 @@ class Alignment(NamedTuple):
 _aligning = numerical(source=Unbatched(("n",)), target=Unbatched(("n",)), weights=Unbatched())
 
 
-def _pairs(
+def pairs(
     source: ArrayLike, target: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Vec, Vec, Array]:
     """The components (..., count) of sources and targets, and their weights, all broadcast."""
@@ -82,7 +82,7 @@ def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | Non
            [ 1.,  0.,  0.],
            [ 0.,  0.,  1.]], dtype=float32)
     """
-    a, b, w = _pairs(source, target, weights)
+    a, b, w = pairs(source, target, weights)
     a, b = (x * factor for x, factor in zip((a, b), _unit_scales(a, b, w), strict=True))
     return _rotation(a, b, w, [size(a), size(b)], weights is None)[0]
 
@@ -98,7 +98,7 @@ def align_points(
     s is 1 unless `scale` is set and the source has some extent.
     R is a rotation even if the target is a mirror image.
     """
-    a, b, w = _pairs(source, target, weights)
+    a, b, w = pairs(source, target, weights)
     n, (a_scale, b_scale) = len(a), _unit_scales(a, b, w)
     share = w / w.shape[-1] if weights is None else shares(w)
     centres, offsets = centred(Vec(*(a * a_scale), *(b * b_scale)), share)

@@ -10,7 +10,7 @@ from jaxrot import quat, so2, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import Refusal
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Unbatched, batch_axis
+from jaxrot._calling.shapes import Unbatched
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.layout import join, matrix, vector
@@ -19,31 +19,12 @@ from jaxrot._formulas import jacobians, quaternion, rigid
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import eps, norm, normalise
 from jaxrot._formulas.semidefinite import solve_semidefinite
-from jaxrot.fit._weights import centred, shares, weighted, without_padding
+from jaxrot._formulas.weights import centred, items_and_shares, weighted
 
 Parts = TypeVar("Parts", Vec, Mat, Array)
 Problem = tuple[Vec, Array, Array]  # The items, their weights, and whether it is a median.
 _MOST_STEPS = 200
 _averaging = numerical(R=Unbatched((3, 3)), weights=Unbatched())
-
-
-def _items(
-    R: ArrayLike, weights: ArrayLike | None, axis: int, name: str = "R"
-) -> tuple[Mat, Array]:
-    """The components (..., count) of the rotations, and their shares."""
-    R = jnp.asarray(R)
-    axis, batch = batch_axis(axis, R.shape, item_rank=2), R.shape[:-2]
-    if batch[axis] == 0:
-        raise Refusal(name, f"hold at least one rotation along axis {axis}", f"shape {R.shape}")
-    given = jnp.ones((), R.dtype) if weights is None else jnp.asarray(weights)
-    w = given.reshape(-1, *[1] * (len(batch) - 1 - axis)) if given.ndim == 1 else given
-    try:
-        w = jnp.broadcast_to(w, batch)
-    except ValueError:
-        expected = f"have shape ({batch[axis]},), or one that broadcasts to {batch}"
-        raise Refusal("weights", expected, given.shape) from None
-    items, w = matrix(jnp.moveaxis(R, axis, -3)), jnp.moveaxis(w, axis, -1)
-    return (items, w / w.shape[-1]) if weights is None else (without_padding(items, w), shares(w))
 
 
 def _chordal(R: Mat, w: Array) -> Array:
@@ -60,7 +41,7 @@ def mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array
     `axis` counts the axes of R as NumPy does. `weights` runs along it if it is one-dimensional,
     and otherwise broadcasts to R's batch shape.
     """
-    return _chordal(*_items(R, weights, axis))
+    return _chordal(*items_and_shares(R, weights, axis))
 
 
 @weighted
@@ -72,7 +53,7 @@ def mean_pose(T: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> 
     """
     if jnp.asarray(T).shape[-1] not in (3, 4):
         raise Refusal("T", "have shape (..., 3, 3) or (..., 4, 4)", jnp.asarray(T).shape)
-    poses, w = _items(T, weights, axis, "T")
+    poses, w = items_and_shares(T, weights, axis, "T")
     R, t = linear_keeps_nan(rigid.split)(poses)
     return rigid.write(matrix(_chordal(R, w)), vector(join(centred(t, w)[0])[..., 0, :]))
 
@@ -169,7 +150,7 @@ def geodesic_mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0)
     It is unique for rotations within π/2 of some centre. Otherwise it is the local minimum that
     the chordal mean leads to. It is differentiated implicitly, not through its iterations.
     """
-    return _geodesic_average(*_items(R, weights, axis), median=False)
+    return _geodesic_average(*items_and_shares(R, weights, axis), median=False)
 
 
 @weighted
@@ -179,4 +160,4 @@ def geodesic_median(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 
 
     Arguments and derivatives are as in `geodesic_mean`.
     """
-    return _geodesic_average(*_items(R, weights, axis), median=True)
+    return _geodesic_average(*items_and_shares(R, weights, axis), median=True)

@@ -1,4 +1,4 @@
-"""Pose graphs in SE(2) and SE(3): g2o files, and a sparse, differentiable solver."""
+"""Pose graphs in any group of a fixed size: g2o files, and a sparse, differentiable solver."""
 
 from jaxrot._solver.levenberg import Solution
 from jaxrot._solver.plan import Plan

@@ -5,6 +5,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrot import se2, se3
 from jaxrot._calling.arrays import float_dtype
 from jaxrot._calling.errors import Refusal, reporting
 from jaxrot._files.contents import Contents
@@ -70,7 +71,9 @@ def read_g2o(path: FilePath, *, convention: str = "gtsam") -> PoseGraph:
 @reporting
 def write_g2o(path: FilePath, graph: PoseGraph, *, convention: str = "gtsam") -> None:
     """Write the graph with all its digits, atomically. `read_g2o` gives it back to rounding."""
-    fields = {name: np.asarray(x) for name, x in validate(graph).items()}
+    if (group := (fields := validate(graph)).pop("group")) not in (se2, se3):
+        raise Refusal("graph.group", "be se2 or se3, which g2o files hold", group.__name__)
+    fields = {name: np.asarray(x) for name, x in fields.items()}
     poses, measurements, information = (
         finite_floats(f"graph.{name}", fields[name])
         for name in ("poses", "measurements", "information")

@@ -1,13 +1,17 @@
-"""The chordal start: rotations as free matrices by linear least squares, and then translations."""
+"""The chordal start, by linear least squares: rotations as free matrices, scales, translations."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrot import sim3
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.linear import Damped, LinearSolver
 from jaxrot._solver.machine import HOST, ZERO, Flags, Floats, Integers, Machine
-from jaxrot._solver.start import nearest_rotations
+from jaxrot._solver.manifold import POSE_GROUPS
+from jaxrot._solver.start import nearest_rotations, scales
 from jaxrot._solver.system import System, Term
 from jaxrot.posegraph._graph import Arrays
 
@@ -27,9 +31,10 @@ class _Fit(NamedTuple):
 class _State(NamedTuple):
     fit: _Fit
     x: Floats
-    rotations: Floats
+    linear: Floats
+    """The rotations, and once they are known with their scales."""
     trust: Floats
-    """In each edge, from the rotations."""
+    """In each edge, from the stage before."""
     agreement: Floats
     turn: Integers
 
@@ -75,10 +80,12 @@ def _solve(
 def chordal(
     graph: Arrays, closures: Flags | None, solver: LinearSolver, machine: Machine
 ) -> Floats:
-    """Poses from the measurements alone. Edges marked as `closures` may be false."""
-    xp, n, dtype = machine.xp, graph.poses.shape[-1] - 1, graph.poses.dtype
-    is_used = (graph.information != 0).any(axis=(1, 2))
-    Z = xp.where(is_used[:, None, None], graph.measurements, np.eye(n + 1, dtype=dtype)[None])
+    """Matrices from the measurements alone. Edges marked as `closures` may be false."""
+    xp, size, dtype = machine.xp, graph.poses.shape[-1], graph.poses.dtype
+    moves, stretches = graph.group in POSE_GROUPS, graph.group is sim3
+    n, is_used = size - moves, (graph.information != 0).any(axis=(1, 2))
+    Z = xp.where(is_used[:, None, None], graph.measurements, np.eye(size, dtype=dtype)[None])
+    edge_scales, pose_scales = (scales(machine, x) if stretches else 1 for x in (Z, graph.poses))
     precisions = graph.information.diagonal(0, 1, 2)
 
     def precision(of: slice) -> Floats:
@@ -88,20 +95,27 @@ def chordal(
         return result
 
     # Rⱼ = Rᵢ Z, transposed.
-    turns = Z[:, :n, :n].mT
-    of_rotations = _Fit(turns, 0 * turns, graph.poses[:, :n, :n].mT, precision(slice(n, None)))
+    turns, known = (Z[:, :n, :n] / edge_scales).mT, (graph.poses[:, :n, :n] / pose_scales).mT
+    angular = slice(n * moves, -1 if stretches else None)
+    of_rotations = _Fit(turns, 0 * turns, known, precision(angular))
 
-    # tⱼ = tᵢ + Rᵢ z. On the host that is scalars. On the device it has the rotations' shapes, so
-    # that one factorisation is compiled for both.
+    # xⱼ = xᵢ + offset. On the host that is scalars. On the device it has the rotations' shapes, so
+    # that one factorisation is compiled for all.
     b = 1 if machine is HOST else n
     same = xp.zeros_like(turns[:, :b, :b]) + np.eye(b, dtype=dtype)[None]
 
-    def of_translations(rotations: Floats) -> _Fit:
-        offsets = machine.matmul(rotations[graph.edges[:, 0]], Z[:, :n, n:]).mT
-        rows = (
-            xp.pad(x, [(0, 0), (0, b - 1), (0, 0)]) for x in (offsets, graph.poses[:, None, :n, n])
+    def of_sums(offsets: Floats, known: Floats, precision: Floats) -> _Fit:
+        offsets, known = (
+            xp.pad(x, [(0, 0), (0, b - 1), (0, n - x.shape[2])]) for x in (offsets, known)
         )
-        return _Fit(same, *rows, precision(slice(n)))  # type: ignore[call-arg]
+        return _Fit(same, offsets, known, precision)
+
+    def of_scales(_: Floats) -> _Fit:
+        return of_sums(xp.log(edge_scales), xp.log(pose_scales), precision(slice(-1, None)))
+
+    def of_translations(linear: Floats) -> _Fit:
+        offsets = machine.matmul(linear[graph.edges[:, 0]], Z[:, :n, n:]).mT
+        return of_sums(offsets, graph.poses[:, None, :n, n], precision(slice(n)))
 
     rounds = 1 if closures is None else _REWEIGHTINGS
 
@@ -116,19 +130,35 @@ def chordal(
         typical = xp.sort(xp.where(doubted, squares, np.inf))[doubted.sum() * 3 // 4] + eps(squares)
         return state._replace(x=x, agreement=trust / (1 + squares / (4 * typical)) ** 2)
 
-    def on_to_translations(state: _State) -> _State:
-        rotations = nearest_rotations(machine, xp.nan_to_num(state.x.mT))[0]
-        trust, fit = state.agreement, of_translations(rotations)
-        return state._replace(fit=fit, rotations=rotations, trust=trust, agreement=0 * trust)
+    def rotations(state: _State) -> Floats:
+        return nearest_rotations(machine, xp.nan_to_num(state.x.mT))[0]
+
+    def with_scales(state: _State) -> Floats:
+        linear: Floats = state.linear * xp.exp(state.x[:, :1, :1])
+        return linear
+
+    # After the first stage: what each takes from the one before, and what it fits.
+    stages: list[tuple[Callable[[_State], Floats], Callable[[Floats], _Fit]]]
+    stages = [(rotations, of_translations)] * moves
+    if stretches:
+        stages = [(rotations, of_scales), (with_scales, of_translations)]
+
+    def begin(stage: int, state: _State) -> _State:
+        finish, next_fit = stages[stage]
+        linear, trust = finish(state), state.agreement
+        return state._replace(fit=next_fit(linear), linear=linear, trust=trust, agreement=0 * trust)
 
     def advance(state: _State) -> _State:
-        state = refit(machine.when(state.turn == rounds, on_to_translations, state))
-        return state._replace(turn=state.turn + 1)
+        for k in range(len(stages)):
+            state = machine.when(state.turn == (k + 1) * rounds, partial(begin, k), state)
+        return refit(state)._replace(turn=state.turn + 1)
 
-    blank, ones = of_rotations.known, xp.ones_like(of_rotations.precision)
-    start = _State(of_rotations, blank, blank, ones, 0 * ones, ZERO)
-    last = machine.loop(lambda state: state.turn < 2 * rounds, advance, start)
-    top = xp.concatenate([last.rotations, last.x[:, :1].mT], axis=2)
+    ones = xp.ones_like(of_rotations.precision)
+    start = _State(of_rotations, known, known, ones, 0 * ones, ZERO)
+    last = machine.loop(lambda state: state.turn < (len(stages) + 1) * rounds, advance, start)
+    if not moves:
+        return rotations(last)
+    top = xp.concatenate([last.linear, last.x[:, :1].mT], axis=2)
     last_row = xp.broadcast_to(np.eye(n + 1, dtype=dtype)[n:], (len(top), 1, n + 1))
     poses: Floats = xp.concatenate([top, last_row], axis=1)
     return poses

@@ -13,7 +13,8 @@ from jaxrot._solver.machine import HOST, YES, Flags, Integers, Machine
 _MOST_NEIGHBOURS = 64  # Cycles through a pose with more are not looked for, which bounds the work.
 
 
-def _least_by(machine: Machine, values: Integers, index: Integers, start: Integers) -> Integers:
+def least_by(machine: Machine, values: Any, index: Integers, start: Any) -> Any:
+    """`start`, lowered at each index to the value."""
     if machine is not HOST:
         return jnp.asarray(start).at[index].min(values)
     np.minimum.at(least := np.array(start), index, values)
@@ -25,12 +26,12 @@ def _roots(machine: Machine, edges: Integers, count: int) -> Integers:
     index = np.arange(count, dtype=np.int32)
     if machine is HOST:
         _, labels = connected_components(coo_array((np.ones(len(edges)), edges.T), (count, count)))
-        return _least_by(machine, index, labels, np.full_like(index, count))[labels]
+        return least_by(machine, index, labels, np.full_like(index, count))[labels]
 
     def merge(labels: Integers) -> Integers:
         """Hang each tree on the lowest that it touches, and halve the trees' depth."""
         ends = labels[edges]
-        labels = _least_by(machine, ends[:, ::-1], ends, labels)
+        labels = least_by(machine, ends[:, ::-1], ends, labels)
         return labels[labels]
 
     start: tuple[Integers, Integers] = merge(jnp.asarray(index)), jnp.asarray(index)
@@ -40,7 +41,7 @@ def _roots(machine: Machine, edges: Integers, count: int) -> Integers:
 def anchors(machine: Machine, edges: Integers, fixed: Flags) -> Flags:
     """The poses to hold: the fixed ones, and the first of each component that has none."""
     roots, index = _roots(machine, edges, len(fixed)), np.arange(len(fixed), dtype=np.int32)
-    loose = _least_by(machine, (~fixed).astype(np.int32), roots, np.ones_like(index))
+    loose = least_by(machine, (~fixed).astype(np.int32), roots, np.ones_like(index))
     return fixed | ((roots == index) & (loose == 1))
 
 
@@ -57,8 +58,8 @@ def _in_short_cycle(edges: NDArray[Any], count: int) -> Any:
     return (two[i, j] > 0) | (two[i].multiply(A[j]).sum(axis=1) > retraced)
 
 
-def backbone(machine: Machine, edges: Integers, count: int) -> Flags:
-    """A spanning forest of the edges that are least likely to be false loop closures.
+def backbone(machine: Machine, edges: Integers, count: int, trusted: Flags) -> Flags:
+    """The trusted edges, and those least likely to be false that make them span the graph.
 
     A false closure gives both its poses a third edge, and is in no short cycle. Among equals the
     earlier edge wins, as odometry comes before the closures that reach back over it. The numbers
@@ -69,15 +70,15 @@ def backbone(machine: Machine, edges: Integers, count: int) -> Flags:
     doubt = xp.where(degree[edges].min(axis=1) <= 2, 0, 2)
     if machine is HOST:
         doubt = np.minimum(doubt, 2 - _in_short_cycle(np.asarray(edges), count))
-    rank = xp.argsort(xp.argsort(doubt, stable=True)).astype(np.int32)
+    rank = xp.argsort(xp.argsort(xp.where(trusted, -1, doubt), stable=True)).astype(np.int32)
 
     def grow(state: tuple[Flags, Flags]) -> tuple[Flags, Flags]:
         """Borůvka's step: each tree takes the best edge that leaves it."""
         ends = _roots(machine, xp.where(state[0][:, None], edges, 0), count)[edges]
         leaves = ends[:, 0] != ends[:, 1]
         offers = xp.where(leaves, rank, total_edges)[:, None] + 0 * ends
-        best = _least_by(machine, offers, ends, np.full(count, total_edges, np.int32))
+        best = least_by(machine, offers, ends, np.full(count, total_edges, np.int32))
         return state[0] | (best[ends] == rank[:, None]).any(axis=1), leaves.any()
 
     start: tuple[Flags, Flags] = xp.zeros_like(rank, bool), YES
-    return machine.loop(lambda state: state[1], grow, start)[0]
+    return machine.loop(lambda state: state[1], grow, start)[0] | trusted

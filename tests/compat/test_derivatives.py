@@ -15,9 +15,9 @@ CASES = {
     "from a noisy matrix": (lambda M: Rotation.from_matrix(M).as_quat(), R[0] + 0.1),
     "assume_valid": (lambda M: Rotation.from_matrix(M, assume_valid=True).as_mrp(), R[0]),
     "from_quat": (lambda q: (Rotation.from_quat(q) ** 0.3).as_euler("zyx"), Q[0]),
-    "a product": (lambda q: (Rotation(q[0]) * Rotation(q[1]).inv()).apply(V), Q),
+    "a product": (lambda q: (Rotation(q[0]) * Rotation(q[1]).inv()).apply(V.tolist()), Q),
     "mean": (lambda M: Rotation.from_matrix(M).mean().as_matrix(), R),
-    "align_vectors": (lambda a: Rotation.align_vectors(a, V)[0].as_rotvec(), V @ R[1]),
+    "align_vectors": (lambda a: Rotation.align_vectors(a, V.tolist())[0].as_rotvec(), V @ R[1]),
     "Slerp": (lambda q: Slerp([0, 1], Rotation(q))(0.3).as_rotvec(), Q),
     "a pose": (
         lambda T: RigidTransform(se3.from_parts(T[:, :3], T[:, 3])).as_exp_coords(),

@@ -26,7 +26,7 @@ def problem(seed):
             )
             for _ in range(count)
         )
-        for count in (1, 2, 4)
+        for count in ((1, 1, 1) if seed >= 6 else (1, 2, 4))
     )
     summed = [None, None, 0, -1][seed // 2 % 4]
 

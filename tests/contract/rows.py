@@ -13,6 +13,7 @@ from jaxrot import (
     distributions,
     factorgraph,
     grids,
+    imu,
     io,
     montecarlo,
     optim,
@@ -124,6 +125,10 @@ NOT_OPPOSITE = kinds.Kind(lambda rng: unit(POINT.draw(rng)) + np.array([0, 0, 2]
 SE2, SE3, SO4, SKEW = kinds.poses(PLANAR), kinds.poses(MATRIX), kinds.orthogonal(4), kinds.skew(4)
 SE2_TANGENT = kinds.mapped(lambda v: v * [2, 2, 1], TANGENT)
 SE3_TANGENT = kinds.mapped(lambda v: np.c_[np.roll(v, 1, axis=0), v], TANGENT)
+SCALES = np.exp(np.sin(np.arange(kinds.BATCH)) / 2)[:, None, None]
+SIM3 = kinds.mapped(lambda T: T * SCALES ** np.array([1, 1, 1, 0]), SE3)
+SIM3_TANGENT = kinds.mapped(lambda v: np.c_[v, np.roll(v[:, 0], 5) / 2], SE3_TANGENT)
+SHIFTED = [kinds.Kind(lambda rng, x=x: POINT.draw(rng) + 8 * x, POINT.awkward) for x in np.eye(3)]
 NOISY_SO4 = kinds.Kind(
     lambda rng: SO4.draw(rng) + normal(4, 4, scale=0.1).draw(rng), normal(4, 4).awkward
 )
@@ -134,14 +139,15 @@ TIMES = kinds.mapped(lambda x: x + np.arange(4), kinds.between(-0.2, 0.2, 4))
 LIBRARY = {"library": True, "float32_eps": 32}
 
 
-def rigid(module, pose, tangent, rotation, n):
+def rigid(module, pose, tangent, rotation, n, **scale):
+    name = "S" if scale else "T"
     return [
         *group(module, pose, tangent, normal(n), pose),
         *algebra(module, tangent, normal(n + 1, n + 1)),
         *jacobians(module, tangent),
-        Row(f"{module}.from_parts", {"rotation": rotation, "translation": normal(n)}),
-        Row(f"{module}.rotation", {"T": pose}),
-        Row(f"{module}.translation", {"T": pose}),
+        Row(f"{module}.from_parts", {"rotation": rotation, "translation": normal(n)} | scale),
+        Row(f"{module}.rotation", {name: pose}),
+        Row(f"{module}.translation", {name: pose}),
     ]
 
 
@@ -182,6 +188,9 @@ ROWS = [
     Row("so2.from_shears", {"shears": POINT}),
     *rigid("se2", SE2, SE2_TANGENT, PLANAR, 2),
     *rigid("se3", SE3, SE3_TANGENT, MATRIX, 3),
+    *rigid("sim3", SIM3, SIM3_TANGENT, MATRIX, 3, scale=kinds.between(0.5, 2)),
+    Row("sim3.scale", {"S": SIM3}),
+    Row("se3.from_points", {"origin": POINT, "on_x": SHIFTED[0], "in_plane": SHIFTED[1]}),
     *group("son", SO4, SKEW, normal(4), NOISY_SO4, adjoint=False, **LIBRARY),
     *algebra("son", normal(6), normal(4, 4)),
     Row("son.bracket", {"a": SKEW, "b": SKEW}),
@@ -235,6 +244,15 @@ ROWS = [
     Row("losses.squared_geodesic", {"pred": MATRIX, "target": MATRIX}),
     Row(
         "losses.chordal", {"pred": MATRIX, "target": MATRIX, "symmetries": kinds.several(MATRIX, 2)}
+    ),
+    Row(
+        "losses.frame_aligned",
+        {
+            "frames": kinds.several(SE3, 2),
+            "points": normal(5, 3),
+            "true_frames": kinds.several(SE3, 2),
+            "true_points": normal(5, 3),
+        },
     ),
     Row(
         "curves.bspline",
@@ -306,6 +324,7 @@ CONSTRUCTORS = {
     "so2.identity": {},
     "se2.identity": {},
     "se3.identity": {},
+    "sim3.identity": {},
     "son.identity": {"n": 4},
     "sample.uniform": {"key": jax.random.key(0)},
     "sample.uniform_quat": {"key": jax.random.PRNGKey(0)},
@@ -317,6 +336,7 @@ CONSTRUCTORS = {
 TESTED_APART = {
     "losses.symmetry_group": "tests/test_losses.py",
     **{f"distributions.{name}": "tests/test_distributions.py" for name in distributions.__all__},
+    "distributions.kl": "tests/test_moments.py",
     **{f"montecarlo.{name}": "tests/test_montecarlo.py" for name in montecarlo.__all__},
     **{f"optim.{name}": "tests/test_optim.py" for name in optim.__all__},
     **{
@@ -332,11 +352,14 @@ TESTED_APART = {
     **{f"io.{name}": f"tests/io/test_{name.split('_')[1]}.py" for name in io.__all__},
     **{f"grids.{name}": "tests/grids/test_grids.py" for name in grids.__all__},
     **{f"compat.{name}": "tests/compat/test_against_scipy.py" for name in compat.__all__},
+    **{f"imu.{name}": "tests/test_imu.py" for name in imu.__all__},
+    **{f"fit.align_{name}_robust": "tests/test_fit_robust.py" for name in ("points", "vectors")},
+    "curves.flow": "tests/test_flow.py",
     "curves.velocity": "tests/test_curves.py",
     "group.Group": "tests/test_group.py",
     **{
         f"{module}.check": "tests/test_group.py"
-        for module in ("so2", "so3", "quat", "se2", "se3", "son")
+        for module in ("so2", "so3", "quat", "se2", "se3", "sim3", "son")
     },
 }
 """Classes, and drivers of loops and files, with the file that holds them to the contract."""

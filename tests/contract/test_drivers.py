@@ -9,7 +9,19 @@ import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxrot import curves, distributions, fit, grids, harmonics, montecarlo, optim, so3
+from jaxrot import (
+    curves,
+    distributions,
+    fit,
+    grids,
+    harmonics,
+    imu,
+    losses,
+    montecarlo,
+    optim,
+    se3,
+    so3,
+)
 from tests.helpers import close
 
 KEY = jax.random.key(0)
@@ -34,6 +46,16 @@ DRIVERS = {
     "mean": lambda x: fit.mean(so3.exp(x)),
     "geodesic_mean": lambda x: fit.geodesic_mean(so3.exp(x)),
     "geodesic_median": lambda x: fit.geodesic_median(so3.exp(x)),
+    "align_points_robust": lambda x: fit.align_points_robust(x, jnp.sin(x), 0.3).rotation,
+    "flow": lambda x: curves.flow(
+        so3, lambda t, R: t * x + R[:, 0], so3.exp(x), [0, 0.5], substeps=2
+    ),
+    "preintegrate": lambda x: (
+        imu.preintegrate(np.arange(8) / 4, x, jnp.sin(x), [0, 0.6, 1]).position
+    ),
+    "frame_aligned": lambda x: losses.frame_aligned(
+        se3.exp(x[:, [0, 1, 2] * 2]), x, se3.identity(8), x
+    ),
     "bspline": lambda x: curves.bspline(so3, so3.exp(x), 1 + x[:, 0]),
     "piecewise": lambda x: curves.piecewise(so3, np.arange(len(x)), so3.exp(x), 1 + x[:, 0]),
 }

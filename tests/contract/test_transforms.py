@@ -17,9 +17,9 @@ TPU = jax.sharding.AbstractMesh(
 )
 # As function:argument. `test_sweeps.py` finds any that is missing here.
 LINEAR = (
-    r"\w+\.(hat|vee|rotation|translation|to_6d|(to|from)_xyzw|from_su2):|(so[23n]|quat)\.inverse:"
+    r"(?!sim3.rot)\w+\.(hat|vee|rotation|translation|to_6d|(to|from)_xyzw|from_su2):|(so[23n]|quat)\.inverse:"
     r"|so[23n]\.(compose|apply|bracket):|so[23n]\.(plus|adjoint(?<!so2.adjoint)):g|so3.change_basis:R"
-    r"|quat.apply:points|harmonics.rotate:coefficients"
+    r"|(se[23]|sim3).apply:g|quat.apply:points|harmonics.rotate:coefficients"
 )
 # Loops and factorisations have no Taylor rule, and no place in a kernel.
 ELEMENTWISE = (
@@ -35,7 +35,7 @@ def linear_arguments():
                 yield pytest.param(row, k, id=f"{row.name}:{name}")
 
 
-@pytest.mark.parametrize(("row", "k"), linear_arguments())
+@pytest.mark.parametrize(("row", "k"), list(linear_arguments()))
 def test_what_is_linear_in_an_argument_transposes(row, k, rng):
     arrays = row.inputs(np.float64)
 

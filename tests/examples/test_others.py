@@ -32,6 +32,33 @@ def test_pose_graph(tmp_path):
 
 
 @pytest.mark.slow
+def test_pose_graph_rejects_the_false_closures(tmp_path):
+    printed = numbers("pose_graph.py", "--loss", "truncated", cwd=tmp_path)
+    assert 30 <= printed["rejected"][0] <= 30 + 0.01 * 2949
+
+
+@pytest.mark.slow
+def test_imu_with_every_tenth_fix_of_a_real_drive(data, tmp_path):
+    files = data / "KittiEquivBiasedImu.txt", data / "KittiGps_converted.txt"
+    printed = numbers("imu_gps.py", *files, cwd=tmp_path)
+    close(printed["straight lines"], [8.90], 0.01)
+    assert printed["with the IMU"][0] <= 0.79  # As GTSAM.
+
+
+@pytest.mark.slow
+def test_imu_on_a_made_up_drive(tmp_path):
+    assert numbers("imu_gps.py", cwd=tmp_path)["with the IMU"][0] < 0.2
+    assert (tmp_path / "imu_gps.png").exists()
+
+
+@pytest.mark.slow
+def test_flow_matching(tmp_path):
+    printed = numbers("flow_matching.py", "--steps", 2000, cwd=tmp_path)
+    close(printed["mode shares"], [0.4, 0.3, 0.2, 0.1], 0.04)
+    assert (tmp_path / "flow_matching.png").exists()
+
+
+@pytest.mark.slow
 def test_camera_pose(tmp_path):
     printed = numbers("camera_pose.py", "--cameras", 50, cwd=tmp_path)
     assert printed["cameras solved"] == [50, 50]
@@ -77,8 +104,9 @@ def test_made_up_problems(name, tmp_path):
 
 @pytest.mark.slow
 def test_inverse_kinematics(tmp_path):
-    printed = numbers("inverse_kinematics.py", "--targets", 100, cwd=tmp_path)
-    assert printed["targets reached"][0] >= 98
+    printed = numbers("inverse_kinematics.py", "--targets", 500, cwd=tmp_path)
+    assert printed["targets reached"][0] >= 499
+    assert printed["past a limit"] == [0]
     assert (tmp_path / "inverse_kinematics.png").exists()
 
 

@@ -1,5 +1,6 @@
 """Weights, and the items that they switch off."""
 
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,8 +10,10 @@ from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike, concrete
 from jaxrot._calling.errors import Refusal, checking
+from jaxrot._calling.shapes import batch_axis
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.elementwise import alike
+from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, inverse_scale
@@ -18,13 +21,13 @@ from jaxrot._formulas.scaling import eps, inverse_scale
 Parts = TypeVar("Parts", Vec, Mat)
 
 
-def _refuse_negative(weights: ArrayLike | None) -> None:
-    if weights is not None and (values := concrete("weights", weights)) is not None:
+def refuse_negative(name: str, weights: ArrayLike | None) -> None:
+    if weights is not None and (values := concrete(name, weights)) is not None:
         for index in np.argwhere(values < 0)[:1].tolist():
-            raise Refusal("weights", "not be negative", f"{values[*index]} at index {index}")
+            raise Refusal(name, "not be negative", f"{values[*index]} at index {index}")
 
 
-weighted = checking(weights=_refuse_negative)
+weighted = checking(weights=partial(refuse_negative, "weights"))
 
 
 def _scaled(weights: Array) -> tuple[Array, Array, Array]:
@@ -73,9 +76,38 @@ def without_padding(items: Parts, weights: Array) -> Parts:
     return kept
 
 
+def with_shares(items: Parts, weights: ArrayLike | None) -> tuple[Parts, Array]:
+    """Items (..., count) without their padding, and their `shares`, which by default are equal."""
+    if weights is None:
+        like = jax.tree.leaves(items)[0]
+        return items, jnp.ones((1,) * (like.ndim - 1) + like.shape[-1:], like.dtype) / like.shape[
+            -1
+        ]
+    return without_padding(items, w := jnp.asarray(weights)), shares(w)
+
+
 def centred(points: Vec, w: Array) -> tuple[Vec, Vec]:
     """The weighted centre, and the offsets from it."""
     # Far from the origin, the first estimate is off by a fair part of the cloud's size.
     (rough,) = Vec(w).outer(points, summed=-1)
     (rest,) = Vec(w).outer(points - rough, summed=-1)
     return rough + rest, (points - rough) - rest
+
+
+def items_and_shares(
+    R: ArrayLike, weights: ArrayLike | None, axis: int, name: str = "R"
+) -> tuple[Mat, Array]:
+    """The components (..., count) of the rotations, and their shares."""
+    R = jnp.asarray(R)
+    axis, batch = batch_axis(axis, R.shape, item_rank=2), R.shape[:-2]
+    if batch[axis] == 0:
+        raise Refusal(name, f"hold at least one rotation along axis {axis}", f"shape {R.shape}")
+    given = jnp.ones((), R.dtype) if weights is None else jnp.asarray(weights)
+    w = given.reshape(-1, *[1] * (len(batch) - 1 - axis)) if given.ndim == 1 else given
+    try:
+        w = jnp.broadcast_to(w, batch)
+    except ValueError:
+        expected = f"have shape ({batch[axis]},), or one that broadcasts to {batch}"
+        raise Refusal("weights", expected, given.shape) from None
+    items, w = matrix(jnp.moveaxis(R, axis, -3)), jnp.moveaxis(w, axis, -1)
+    return (items, w / w.shape[-1]) if weights is None else (without_padding(items, w), shares(w))

@@ -1,0 +1,107 @@
+"""Each part of `_compiler/` turned off in turn: how much slower the rows that it serves become.
+
+A part stays only while it buys 20% on some row, or keeps a promise of the contract.
+"""
+
+import re
+import sys
+from unittest import mock
+
+import jax
+from jax import lax
+
+from benchmarks import rows, workloads
+from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
+from jaxrot._compiler import bilinear, hints, loops, newton, reductions
+
+
+def without_rewrites(*unwanted):
+    bind = hints._hint.bind
+
+    def others(x, **rewrites):
+        return bind(x, **{k: loops.plain if f in unwanted else f for k, f in rewrites.items()})
+
+    return mock.patch.object(hints._hint, "bind", others)
+
+
+def replaced(function, by):
+    """For a function that other modules have imported by name."""
+    return mock.patch.object(function, "__code__", by.__code__)
+
+
+class swapped:
+    def __init__(self, function, by):
+        self.function, self.code = function, by.__code__
+
+    def __enter__(self):
+        self.function.__code__, self.code = self.code, self.function.__code__
+
+    def __exit__(self, *_):
+        self.__enter__()
+
+
+def only_like():
+    return swapped(hints._restated, lambda function, like, *x: like(*x))
+
+
+PARTS = {
+    "vector_out": (
+        without_rewrites(loops.vector_out),
+        "^log$|quaternion product|quaternion apply|so3, n points$",
+    ),
+    "short_matrix_out": (without_rewrites(loops.short_matrix_out), "^exp$|→ matrix|^log back"),
+    "matrix_out": (
+        swapped(loops.matrix_out, lambda x: short_matrix_out(x)),
+        "exp backward|projection back|symmetries",
+    ),
+    "stage": (without_rewrites(loops.stored_vector), "^exp$|se3 exp$|^projection$"),
+    "stored": (without_rewrites(loops.stored), "Euler → matrix|log backward"),
+    "settled": (
+        mock.patch.object(hints._settled, "bind", lambda x, *_: x),
+        "^log backward|whole step, q",
+    ),
+    "bilinear": (
+        mock.patch.object(bilinear._bilinear, "bind", bilinear._evaluate),
+        "gradient: se3, n points$|^exp backward",
+    ),
+    "shared operands": (
+        mock.patch.object(bilinear, "_REUSE", 2**40),
+        "so3 distances$|quat distances|rotations and points|gradient: se3, clouds",
+    ),
+    "reduce_together": (
+        mock.patch.object(reductions, "is_plain", lambda *_: False),
+        "gradient: se3, n points$|align one cloud$",
+    ),
+    "reciprocal": (
+        swapped(newton.reciprocal.__wrapped__, lambda x: 1 / x),
+        "^log$|quaternion apply|quaternion → matrix",
+    ),
+    "rsqrt": (
+        swapped(newton.rsqrt.__wrapped__, lambda x: lax.rsqrt(x)),
+        "^log$|^exp$|^projection$",
+    ),
+    "restated": (only_like(), "^exp$|matrix product|operand: so3, n rotations|scans: s"),
+}
+
+
+def main() -> None:
+    print_machine()
+    named = {f"{kind}: {x.name}": x for kind, each in workloads.rows().items() for x in each}
+    suites = rows.core, rows.rigid, rows.projection, rows.step
+    named |= {x.name: x for suite in suites for x in suite(ITEMS)}
+    table, usual = [], {}
+    for part in sys.argv[1:] or PARTS:
+        turned_off, pattern = PARTS[part]
+        chosen = {name: x for name, x in named.items() if re.search(pattern, name)}
+        jax.clear_caches()
+        usual |= {k: compiled(x.ours, *x.arguments) for k, x in chosen.items() if k not in usual}
+        jax.clear_caches()
+        with turned_off:
+            for name, x in chosen.items():
+                times = race({"on": usual[name], "off": compiled(x.ours, *x.arguments)}, budget=0.3)
+                table.append({"part": part, "row": name, "off ÷ on": times["off"] / times["on"]})
+    print_table("each part turned off", table, ".2f")
+
+
+if __name__ == "__main__":
+    main()

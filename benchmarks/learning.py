@@ -1,0 +1,106 @@
+"""`curves.flow` beside Diffrax at equal error, and `losses.frame_aligned` beside a broadcast."""
+
+from functools import partial
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.plain import PRODUCTS
+from benchmarks.timing import compiled, print_machine, print_table, race
+from jaxrot import curves, losses, sample, se3, so3
+
+RNG = np.random.default_rng(0)
+W, V = np.float32(RNG.normal(size=(9, 64)) / 2), np.float32(RNG.normal(size=(64, 3)) / 2)
+FIELDS = {
+    "a formula": lambda t, R: 3 * R[:, 0] * R[:, 1, ::-1] + 4 * t * R[:, :, 2] + 2,
+    "a network": lambda t, R: jnp.tanh(R.reshape(-1, 9) @ W + t) @ V,
+}
+
+
+def by_flow(velocity, steps, start):
+    return curves.flow(so3, velocity, start, np.arange(2.0), substeps=steps)[:, -1]
+
+
+def by_diffrax(solver, velocity, steps, start):
+    """On the nine entries, with the quickest product, and jaxrot's projection at the end."""
+    term = diffrax.ODETerm(lambda t, R, _: jnp.cross(R, velocity(t, R)[:, None]))
+    return so3.project(diffrax.diffeqsolve(term, solver, 0, 1, 1 / steps, start).ys[0])
+
+
+def at_error(solve, start, exact, wanted):
+    """With the fewest steps, to a tenth, that bring the RMS angle below `wanted`."""
+    steps = 4
+    while (
+        error := np.sqrt(
+            np.mean(so3.distance((run := compiled(partial(solve, steps), start))(), exact) ** 2)
+        )
+    ) > wanted:
+        steps = int(np.ceil(steps * max(1.1, (error / wanted) ** 0.18)))
+    return run
+
+
+def flows() -> list[dict]:
+    table, start = [], sample.uniform(jax.random.key(0), 4096)
+    for name, velocity in FIELDS.items():
+        exact = by_diffrax(diffrax.Dopri8(), velocity, 40, start)
+        for wanted in 1e-2, 1e-4:
+            solvers = {
+                type(x).__name__: partial(by_diffrax, x) for x in (diffrax.Bosh3(), diffrax.Tsit5())
+            }
+            took = race(
+                {
+                    k: at_error(partial(f, velocity), start, exact, wanted)
+                    for k, f in (solvers | {"flow": by_flow}).items()
+                },
+                1,
+            )
+            best = min(solvers, key=took.get)
+            table.append(
+                {
+                    "velocity": name,
+                    "error": wanted,
+                    "over": best,
+                    "speed-up": took[best] / took["flow"],
+                }
+            )
+    return table
+
+
+def by_broadcast(mm, T, x, true_T, true_x):
+    seen, true = (mm(y - A[:, None, :3, 3], A[:, :3, :3]) for A, y in ((T, x), (true_T, true_x)))
+    return jnp.minimum(jnp.sqrt(jnp.sum((seen - true) ** 2, axis=-1) + 1e-8), 10).mean()
+
+
+def frames() -> list[dict]:
+    table = []
+    for count, points in (256, 256), (256, 2048), (8000, 14000):
+        given = [
+            x
+            for _ in range(2)
+            for x in (
+                se3.exp(RNG.normal(size=(count, 6))),
+                jnp.asarray(RNG.normal(size=(points, 3))),
+            )
+        ]
+        plain = {k: partial(by_broadcast, mm) for k, mm in PRODUCTS.items() if count <= 256}
+        every = plain | {"ours": partial(losses.frame_aligned, clamp=10)}
+        runs = {k: compiled(jax.value_and_grad(f, (0, 1)), *given) for k, f in every.items()}
+        took = race(runs, 1)
+        table.append(
+            {
+                "frames": count,
+                "points": points,
+                "ms": 1e3 * took["ours"],
+                "temporary MB": runs["ours"].func.memory_analysis().temp_size_in_bytes / 1e6,
+                "speed-up": min(map(took.get, plain)) / took["ours"] if plain else None,
+            }
+        )
+    return table
+
+
+if __name__ == "__main__":
+    print_machine()
+    print_table("4,096 rotations from t = 0 to 1, in float32", flows(), ".2g")
+    print_table("the frame aligned error and its gradient, in float32", frames())

@@ -1,0 +1,117 @@
+"""Alignment from matches of which most may be false."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.errors import Refusal, checking
+from jaxrot._calling.limits import ROBUST_MATCHES
+from jaxrot._calling.numerical import numerical
+from jaxrot._calling.pytrees import exportable_tuple
+from jaxrot._calling.shapes import Constants, Unbatched, refuse_symbolic
+from jaxrot._compiler.layout import join
+from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.weights import shares, weighted
+from jaxrot.fit._align import align_points, align_vectors, pairs
+from jaxrot.fit._consensus import Matches, Motion, largest_consensus
+
+
+@exportable_tuple
+class RobustAlignment(NamedTuple):
+    """target ≈ rotation · source + translation, for the matches in the mask `inliers`."""
+
+    rotation: Array
+    translation: Array
+    inliers: Array
+
+
+@exportable_tuple
+class RobustRotation(NamedTuple):
+    """target ≈ rotation · source, for the matches in the mask `inliers`."""
+
+    rotation: Array
+    inliers: Array
+
+
+_SET = Unbatched(("n",))
+_thresholded = checking(threshold=partial(refuse_non_positive, "threshold"))
+_aligning = numerical(source=_SET, target=_SET, threshold=Constants(), weights=Unbatched())
+
+
+def _fit(moves: bool, a: Array, b: Array, w: Array) -> Motion:
+    if moves:
+        return align_points(a, b, w)[:2]
+    return (R := align_vectors(a, b, w)), jnp.zeros_like(R[..., 0])
+
+
+def _inliers(moves: bool, a: Array, b: Array, w: Array, threshold: Array) -> Array:
+    """Of one set."""
+    counts = (w > 0)[:, None]
+    a, b = (x - float(moves) * x[jnp.argmax(w > 0)][None] for x in (a, b))  # For the digits' sake.
+    a, b = (jnp.where(counts, x, 0) / threshold for x in (a, b))
+    # Infinite weights take all the share, and the others must still break their ties.
+    w = shares(w) + 1e-5 * shares(jnp.where(w == jnp.inf, 0, w))
+    return largest_consensus(Matches(a, b, w), moves)
+
+
+def _align(
+    source: ArrayLike,
+    target: ArrayLike,
+    threshold: ArrayLike,
+    weights: ArrayLike | None,
+    moves: bool,
+) -> RobustAlignment:
+    u, v, w = pairs(source, target, weights)
+    refuse_symbolic("source", jax.ShapeDtypeStruct(w.shape[-1:], w.dtype))
+    if w.shape[-1] > ROBUST_MATCHES:
+        raise Refusal("source", f"be within the limit of {ROBUST_MATCHES:,} matches", w.shape[-1])
+    a, b, threshold = join(u), join(v), jnp.asarray(threshold)
+    try:
+        batch = jnp.broadcast_shapes(threshold.shape, w.shape[:-1])
+    except ValueError:
+        raise Refusal("threshold", f"broadcast with {w.shape[:-1]}", threshold.shape) from None
+    is_finite = jnp.isfinite(a).all(-1) & jnp.isfinite(b).all(-1)
+    usable = jnp.broadcast_to(((w == 0) | ((w > 0) & is_finite)).all(-1), batch)
+    threshold = jnp.broadcast_to(threshold, batch)
+    usable &= (threshold > 0) & (threshold < jnp.inf)
+    a, b, w = (jnp.broadcast_to(x, batch + x.shape[w.ndim - 1 :]) for x in (a, b, w))
+
+    sets = a, b, jnp.where(usable[..., None], w, 0), jnp.where(usable, threshold, 1)
+    flat = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in lax.stop_gradient(sets)]
+    # One at a time, so that each search ends when it is sure.
+    inliers = lax.map(lambda x: _inliers(moves, *x), flat).reshape(w.shape)
+    R, t = _fit(moves, a, b, jnp.where(inliers, w, 0))
+    R, t = nan_where(~usable[..., None, None], R), nan_where(~usable[..., None], t)
+    return RobustAlignment(R, t, inliers)
+
+
+@weighted
+@_thresholded
+@_aligning
+def align_points_robust(
+    source: ArrayLike, target: ArrayLike, threshold: ArrayLike, weights: ArrayLike | None = None
+) -> RobustAlignment:
+    """The R and t that minimise Σ w·min(|target − R·source − t|², threshold²), with no start.
+
+    They come as a named tuple (rotation, translation, inliers), and have the derivative of the fit
+    to the inliers. Shapes are as in `align_vectors`. Chance alone makes a few matches agree, so
+    judge the result by the count of `inliers`. The threshold should be about three deviations of
+    the noise.
+    """
+    return _align(source, target, threshold, weights, moves=True)
+
+
+@weighted
+@_thresholded
+@_aligning
+def align_vectors_robust(
+    source: ArrayLike, target: ArrayLike, threshold: ArrayLike, weights: ArrayLike | None = None
+) -> RobustRotation:
+    """`align_points_robust` without a translation, as a named tuple (rotation, inliers)."""
+    rotation, _, inliers = _align(source, target, threshold, weights, moves=False)
+    return RobustRotation(rotation, inliers)

@@ -1,0 +1,224 @@
+"""Preintegration of a stream, for all its intervals at once."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrot._calling.arrays import ArrayLike, as_numbers
+from jaxrot._calling.clock import Clock, as_clock, check_increasing
+from jaxrot._calling.context import is_traced
+from jaxrot._calling.errors import Refusal, checking, reporting
+from jaxrot._calling.numerical import numerical
+from jaxrot._calling.pytrees import exportable_tuple
+from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
+from jaxrot._compiler.layout import join, vector
+from jaxrot._compiler.products import matmul
+from jaxrot._formulas import quaternion
+from jaxrot._formulas.linalg import symmetric_part
+from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.weights import refuse_negative
+from jaxrot.imu._increments import integrated
+from jaxrot.imu._pieces import cut
+
+# Unix time has been above the first in nanoseconds, and the second in milliseconds, since 1973.
+_NANOSECONDS, _MOST_SECONDS = 1e17, 1e11
+_LONGEST_SAMPLE = 1000
+
+
+@exportable_tuple
+class Preintegrated(NamedTuple):
+    """The motion over intervals, without gravity, in the body frame at the start of each.
+
+    Errors are (Δp + δp, Δv + δv, ΔR·exp δθ), in that order.
+
+    Attributes:
+        duration: (...), in seconds.
+        position: Δp (..., 3).
+        velocity: Δv (..., 3).
+        rotation: ΔR (..., 3, 3).
+        covariance: (..., 9, 9), of the errors that the noise causes.
+        bias: (..., 6), the one that was subtracted.
+        bias_jacobian: (..., 9, 6), of the errors in the bias.
+    """
+
+    duration: Array
+    position: Array
+    velocity: Array
+    rotation: Array
+    covariance: Array
+    bias: Array
+    bias_jacobian: Array
+
+
+def _of_one_stream(
+    times: Clock, cuts: Clock, readings: Array, bias: Array, noise: Array
+) -> Preintegrated:
+    """`readings` and `noise` are in the order of a bias, of which each interval has one."""
+    pieces, count = cut(times, cuts), len(bias)
+    unit = jnp.where(times.parts[0][0] >= _NANOSECONDS, 1e-9, jnp.ones((), readings.dtype))
+    sum_by_interval = partial(
+        jax.ops.segment_sum,
+        segment_ids=pieces.interval,
+        num_segments=count,
+        indices_are_sorted=True,
+    )
+    h = pieces.span.astype(unit.dtype) * unit
+    x = readings[pieces.sample] - bias[pieces.interval][None]
+    # Bad pieces are left out and their intervals marked, so that NaN reaches no other's derivative.
+    is_good = jnp.isfinite(x).all(axis=-1) & (h >= 0)
+    is_spoiled = sum_by_interval((~is_good & (h != 0)).any(axis=0).astype(h.dtype)) > 0
+    is_in_order = (times.spans() >= 0).all() & (cuts.spans() >= 0).all()
+    is_inside = (cuts[0] - times[0] >= 0) & (times[-1] - cuts[-1] >= 0)
+    is_spoiled |= ~(is_in_order & is_inside & ((noise >= 0) & (noise < jnp.inf)).all())
+    h, x = jnp.where(is_good, h, 0), vector(jnp.where(is_good[..., None], x, 0))
+
+    (q, v, p, _), *of_blocks = integrated(pieces, *x.split(3), h, noise)
+    covariance, slope = (sum_by_interval(jnp.moveaxis(y, -1, 0)) for y in of_blocks)
+    R = quaternion.write_matrix(q)
+    to_end = jnp.tile(jnp.eye(9, dtype=R.dtype), (count, 1, 1)).at[:, 6:, 6:].set(R.mT)
+    covariance = symmetric_part(matmul(to_end, covariance, to_end.mT))
+    parts = join(p), join(v), R, covariance, -matmul(to_end, slope)
+    p, v, R, covariance, slope = (
+        nan_where(is_spoiled.reshape(-1, *[1] * (y.ndim - 1)), y) for y in parts
+    )
+    return Preintegrated(cuts.spans().astype(h.dtype) * unit, p, v, R, covariance, bias, slope)
+
+
+def _densities(name: str, noise: Array) -> Array:
+    if noise.shape not in ((), (3,)):
+        raise Refusal(name, "have shape () or (3,)", noise.shape)
+    return jnp.broadcast_to(noise, (3,))
+
+
+def _preintegrate(
+    times: Clock,
+    gyro: Array,
+    accel: Array,
+    cuts: Clock | None = None,
+    bias: Array | None = None,
+    gyro_noise: Any = 0,
+    accel_noise: Any = 0,
+) -> Preintegrated:
+    items: dict[str, ItemShape] = {
+        "gyro": ("count", 3), "accel": ("count", 3), "times": ("times",), "cuts": ("cuts",),
+    }  # fmt: skip
+    given: dict[str, Any] = {"gyro": gyro, "accel": accel, "times": as_clock(times)}
+    given = align_ranks(given | ({} if cuts is None else {"cuts": as_clock(cuts)}), items)
+    gyro, accel, times = given["gyro"], given["accel"], given["times"]
+    ends, samples = given.get("cuts", times[..., np.array([0, -1])]), times.shape[-1] - 1
+    refuse_symbolic("times", jax.ShapeDtypeStruct((samples, ends.shape[-1]), gyro.dtype))
+    if samples < 1 or gyro.shape[-2] not in (samples, samples + 1):
+        expected = (
+            f"have at least two, and one for each of the {gyro.shape[-2]} readings or one more"
+        )
+        raise Refusal("times", expected, times.shape)
+    if (count := ends.shape[-1] - 1) < 1:
+        raise Refusal("cuts", "have at least two", ends.shape)
+
+    batch = jnp.broadcast_shapes(
+        gyro.shape[:-2], accel.shape[:-2], times.shape[:-1], ends.shape[:-1]
+    )
+    bias = jnp.zeros(6, gyro.dtype) if bias is None else bias
+    is_per_interval = cuts is not None and bias.ndim > len(batch) + 1
+    each = bias if is_per_interval else bias[..., None, :]
+    try:
+        batch = jnp.broadcast_shapes(batch, each.shape[:-2])
+        each = jnp.broadcast_to(each, (*batch, count, 6))
+    except ValueError:
+        raise Refusal(
+            "bias", f"have shape (6,), {(*batch, 6)} or {(*batch, count, 6)}", bias.shape
+        ) from None
+    readings = jnp.concatenate(jnp.broadcast_arrays(accel, gyro), axis=-1)
+    readings = jnp.broadcast_to(readings, (*batch, *readings.shape[-2:]))
+    clocks = (
+        x.map(lambda part: jnp.broadcast_to(part, (*batch, part.shape[-1]))) for x in (times, ends)
+    )
+    noise = jnp.concatenate(
+        [_densities("accel_noise", accel_noise), _densities("gyro_noise", gyro_noise)]
+    )
+    of_streams: Any = partial(_of_one_stream, noise=noise)
+    for _ in batch:
+        of_streams = jax.vmap(of_streams)
+    found: Preintegrated = of_streams(*clocks, readings, each)
+    return jax.tree.map(lambda x: x.squeeze(len(batch)), found) if cuts is None else found  # type: ignore[no-any-return]
+
+
+_preintegrate.__qualname__ = "preintegrate"
+_compiled = numerical(
+    times=Times(),
+    gyro=Unbatched(),
+    accel=Unbatched(),
+    cuts=Times(),
+    bias=Unbatched((6,)),
+    gyro_noise=Unbatched(),
+    accel_noise=Unbatched(),
+)(_preintegrate)
+
+
+def _check_times(times: ArrayLike) -> None:
+    """Also that they can be seconds, for any other unit would give nonsense without a word."""
+    check_increasing(times, strictly=False)
+    if is_traced(t := as_numbers("times", times)[0]) or not t.ndim or t[..., 1:].size == 0:
+        return
+    first, step = float(np.asarray(t).min()), float(np.median(np.diff(np.asarray(t))))
+    if first < _NANOSECONDS and (first > _MOST_SECONDS or step >= _LONGEST_SAMPLE):
+        got = f"{first:g} in steps of {step:g}. Subtract the first, and convert them"
+        raise Refusal("times", "be in seconds, or Unix nanoseconds", got)
+
+
+def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
+    t, c = as_numbers("times", times)[0], as_numbers("cuts", cuts)[0]
+    if is_traced(t, c) or not (t.ndim and c.ndim and t.size and c.size):
+        return
+    t, c = np.asarray(t), np.asarray(c)
+    first, last, early, late = np.broadcast_arrays(t[..., 0], t[..., -1], c[..., 0], c[..., -1])
+    for k in np.argwhere((early < first) | (late > last))[:1].tolist():
+        expected = f"lie within the times, {first[*k]} to {last[*k]}"
+        raise Refusal("cuts", expected, f"{early[*k]} to {late[*k]}")
+
+
+@checking(
+    times=_check_times,
+    gyro_noise=partial(refuse_negative, "gyro_noise"),
+    accel_noise=partial(refuse_negative, "accel_noise"),
+)
+@reporting
+def preintegrate(
+    times: ArrayLike,
+    gyro: ArrayLike,
+    accel: ArrayLike,
+    cuts: ArrayLike | None = None,
+    *,
+    bias: ArrayLike | None = None,
+    gyro_noise: ArrayLike = 0,
+    accel_noise: ArrayLike = 0,
+) -> Preintegrated:
+    """The motion between consecutive `cuts`, or with no interval axis over the whole stream.
+
+    Sample k holds from `times[k]` to `times[k + 1]`, and is integrated exactly. All intervals are
+    one compiled call, whose memory is linear in the samples and whose depth is logarithmic. A
+    sample that is not finite spoils only the intervals that it lasts into.
+
+    Args:
+        times: (..., count), or one more to end the last sample. They may repeat. They are seconds,
+            or from 10¹⁷ on Unix nanoseconds, and keep their digits as in `curves`.
+        gyro: (..., count, 3), in rad/s.
+        accel: (..., count, 3), in m/s².
+        cuts: (..., intervals + 1), within the times and in their unit.
+        bias: (..., 6), or (..., intervals, 6). By default zero.
+        gyro_noise: The density in rad/s/√Hz, as a number or for each axis.
+        accel_noise: The density in m/s²/√Hz, likewise.
+
+    >>> found = preintegrate([0, 1, 2], jnp.zeros((3, 3)), [[2, 0, 0]] * 3)
+    >>> float(found.velocity[0]), float(found.position[0])
+    (4.0, 4.0)
+    """
+    if cuts is not None:
+        check_increasing(cuts, strictly=False, argument="cuts")
+        _refuse_cuts_outside(times, cuts)
+    arguments: Any = times, gyro, accel, cuts, bias, gyro_noise, accel_noise
+    return _compiled(*arguments)

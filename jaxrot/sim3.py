@@ -1,0 +1,247 @@
+"""Similarities of space as matrices [[sR, t], [0, 1]] of shape (..., 4, 4), which act as sRx + t.
+
+Tangents (..., 7) are ordered (translation ρ, rotation ω, σ = log s).
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxrot._calling import validity
+from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.errors import checking, reporting
+from jaxrot._calling.numerical import numerical
+from jaxrot._calling.shapes import Shape
+from jaxrot._compiler.components import Mat, Vec, total
+from jaxrot._compiler.layout import join, matrix, stage, vector
+from jaxrot._formulas import defects, jacobians, quaternion, rigid, similarity, skew
+from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.linalg import identities
+from jaxrot._formulas.nans import nan_where, taint
+from jaxrot._formulas.scaling import norm
+from jaxrot._formulas.svd import nearest_quaternion
+
+__all__ = [
+    "adjoint", "apply", "check", "compose", "exp", "from_parts", "hat", "identity", "interpolate",
+    "inverse", "is_valid", "left_jacobian", "left_jacobian_inverse", "log", "minus", "plus",
+    "project", "right_jacobian", "right_jacobian_inverse", "rotation", "scale", "translation",
+    "vee",
+]  # fmt: skip
+
+_ELEMENT, _TANGENT = (4, 4), (7,)
+
+
+def _parts(S: ArrayLike) -> tuple[Mat, Vec, Array]:
+    """R, t and s. Any entry that is not finite spoils all three."""
+    M, t = rigid.read(S)
+    s = norm(Vec(*M[0], *M[1], *M[2])) / math.sqrt(3) + taint(t)
+    return M * (1 / s), t, s
+
+
+def _tangent(v: ArrayLike) -> tuple[Vec, Vec, Array]:
+    *twist, sigma = vector(v)
+    return *Vec(*twist).split(3), sigma
+
+
+def _blocks(linear: Mat, coupling: Mat, by_scale: Vec, angular: Mat) -> Array:
+    """[[linear, coupling, by_scale], [0, angular, 0], [0, 0, 1]]."""
+    top = [(*a, *b, c) for a, b, c in zip(linear, coupling, by_scale, strict=True)]
+    return join(Mat.of(*top, *[(0.0, 0.0, 0.0, *row, 0.0) for row in angular], [0.0] * 6 + [1.0]))
+
+
+@numerical()
+def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Identity matrices (*shape, 4, 4)."""
+    return identities(4, shape, dtype)
+
+
+@checking(scale=partial(refuse_non_positive, "scale"))
+@numerical(rotation=(3, 3), translation=(3,), scale=())
+def from_parts(rotation: ArrayLike, translation: ArrayLike, scale: ArrayLike) -> Array:
+    """The similarity of what `fit.align_points` gives. A traced scale ≤ 0 gives NaN.
+
+    >>> apply(from_parts(jnp.eye(3), [1, 0, 0], 2), [1, 1, 1])
+    Array([3., 2., 2.], dtype=float32)
+    """
+    s = jnp.asarray(scale)
+    return rigid.write(matrix(rotation) * nan_where(s <= 0, s), vector(translation))
+
+
+@numerical(S=_ELEMENT)
+def rotation(S: ArrayLike) -> Array:
+    """The rotation matrix R (..., 3, 3), without the scale."""
+    return join(_parts(S)[0])
+
+
+@numerical(S=_ELEMENT)
+def translation(S: ArrayLike) -> Array:
+    """The translation (..., 3)."""
+    return rigid.translation(S)
+
+
+@numerical(S=_ELEMENT)
+def scale(S: ArrayLike) -> Array:
+    """The scale s (...), as the root mean square of the lengths of the columns of sR."""
+    return _parts(S)[2]
+
+
+@numerical(v=_TANGENT)
+def exp(v: ArrayLike) -> Array:
+    """s = exp σ, R = exp ω and t = Wρ, with W = ∫₀¹ exp(τσ)·exp(τω) dτ."""
+    rho, omega, sigma = _tangent(v)
+    t = jacobians.times(similarity.integral(sigma, omega @ omega), omega, rho)
+    q, (s, *t) = stage(Vec(*quaternion.exp(omega), jnp.exp(sigma), *t)).split(4)
+    return rigid.write(quaternion.to_matrix(q) * s, Vec(*t))
+
+
+@numerical(g=_ELEMENT)
+def log(g: ArrayLike) -> Array:
+    """The tangent (ρ, ω, σ) of g, with |ω| ≤ π."""
+    R, t, s = _parts(g)
+    omega, (sigma,) = stage(
+        Vec(*quaternion.log(stage(quaternion.from_matrix(R))), jnp.log(s))
+    ).split(3)
+    rho = jacobians.times(similarity.inverse_integral(sigma, omega @ omega), omega, t)
+    return join(Vec(*rho, *omega, sigma))
+
+
+@numerical(a=_ELEMENT, b=_ELEMENT)
+def compose(a: ArrayLike, b: ArrayLike) -> Array:
+    """a·b, which applies b first."""
+    return rigid.compose(a, b)
+
+
+@numerical(g=_ELEMENT)
+def inverse(g: ArrayLike) -> Array:
+    """[[Rᵀ/s, −Rᵀt/s], [0, 1]]."""
+    R, t, s = _parts(g)
+    return rigid.write(back := R.T * (1 / s), -(back @ t))
+
+
+@numerical(g=_ELEMENT, points=(3,))
+def apply(g: ArrayLike, points: ArrayLike) -> Array:
+    """sRp + t for points p (..., 3)."""
+    return rigid.apply(g, points)
+
+
+@numerical(g=_ELEMENT, v=_TANGENT)
+def plus(g: ArrayLike, v: ArrayLike) -> Array:
+    """g·exp(v): the similarity g, moved by v in its own frame."""
+    return compose(g, exp(v))
+
+
+@numerical(a=_ELEMENT, b=_ELEMENT)
+def minus(a: ArrayLike, b: ArrayLike) -> Array:
+    """log(b⁻¹a): the tangent v of least angle with `plus(b, v) == a`."""
+    (M, t), (R, u, s) = rigid.read(a), _parts(b)
+    back = R.T * (1 / s)
+    # The translations are subtracted first, which is exact for neighbours far away.
+    return log(rigid.write(back @ M, back @ (t - u)))
+
+
+@numerical(a=_ELEMENT, b=_ELEMENT, t=())
+def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+
+    `t` broadcasts against the batch axes of the similarities.
+    """
+    return along_geodesic(plus, minus, a, b, t)
+
+
+def _defects(S: Array) -> validity.Defects:
+    s = scale(S)[..., None, None]
+    without_scale = S.at[..., :3, :3].divide(jnp.where(s == 0, 1, s))
+    return defects.of_pose(without_scale)
+
+
+@reporting
+def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
+    """Whether each item is finite and, to within `atol` of R, of the form [[sR, t], [0, 1]].
+
+    The default, 3e-5 (4 eps in half precision), admits entries rounded to six digits.
+    """
+    return validity.is_valid(g, atol, _ELEMENT, _defects)
+
+
+@reporting
+def check(g: ArrayLike, atol: float | None = None) -> Array:
+    """Return g, or raise a `ValueError` with the first invalid item's index and the cause.
+
+    Under `jit` or `vmap` it reports through `checkify`, and does nothing without it.
+    """
+    return validity.check("sim3", g, atol, _ELEMENT, _defects)
+
+
+@numerical(g=_ELEMENT)
+def adjoint(g: ArrayLike) -> Array:
+    """A = [[sR, hat(t) R, −t], [0, R, 0], [0, 0, 1]], with g·exp(v)·g⁻¹ = exp(A v)."""
+    R, t, s = _parts(g)
+    return _blocks(R * s, skew.hat(t) @ R, -t, R)
+
+
+@numerical(x=_ELEMENT)
+def project(x: ArrayLike) -> Array:
+    """The nearest similarity: R is `so3.project` of the block M, and s = tr(RᵀM)/3, or 1 for 0."""
+    M, t = rigid.read(x)
+    R = quaternion.to_matrix(nearest_quaternion(jnp.asarray(x)[..., :3, :3]))
+    s = total(a @ b for a, b in zip(R, M, strict=True)) / 3
+    return rigid.write(R * jnp.where(s == 0, 1, s), t)
+
+
+@numerical(v=_TANGENT)
+def hat(v: ArrayLike) -> Array:
+    """[[hat(ω) + σI, ρ], [0, 0]]."""
+    rho, omega, sigma = _tangent(v)
+    return rigid.write(skew.hat(omega).plus_identity(sigma), rho, corner=0.0)
+
+
+@numerical(A=_ELEMENT)
+def vee(A: ArrayLike) -> Array:
+    """The inverse of `hat`."""
+    return rigid.vee(A, lambda M: Vec(*skew.axial(M), M.trace() / 3))
+
+
+def _couplings(rho: Vec, omega: Vec, sigma: Array) -> tuple[Mat, Vec]:
+    """The left Jacobian's blocks for ω and σ: how t = Wρ changes, less what turning and scaling
+    it as a whole explain."""
+    x, one, zero = omega @ omega, jnp.ones_like(sigma), jnp.zeros_like(sigma)
+    W, slope = jax.linearize(similarity.integral, sigma, x)
+    t, by_scale = (stage(jacobians.times(each, omega, rho)) for each in (W, slope(one, zero)))
+    a, b, c, da, db, dc = stage(Vec(*W, *slope(zero, one)))
+    turned = skew.hat(t) @ jacobians.as_matrix(jacobians.left(x), omega)
+    return jacobians.times_slope((a, b, c), (da, db, dc), omega, rho) + turned, by_scale - t
+
+
+@numerical(v=_TANGENT)
+def left_jacobian(v: ArrayLike) -> Array:
+    """The matrix J (..., 7, 7) with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
+    rho, omega, sigma = _tangent(v)
+    W = jacobians.as_matrix(similarity.integral(sigma, omega @ omega), omega)
+    J = jacobians.as_matrix(jacobians.left(omega @ omega), omega)
+    return _blocks(W, *_couplings(rho, omega, sigma), J)
+
+
+@numerical(v=_TANGENT)
+def left_jacobian_inverse(v: ArrayLike) -> Array:
+    """The inverse of `left_jacobian`, which has poles at |ω| = 2π, 4π, …"""
+    rho, omega, sigma = _tangent(v)
+    W = jacobians.as_matrix(similarity.inverse_integral(sigma, omega @ omega), omega)
+    J = jacobians.as_matrix(jacobians.left_inverse(omega @ omega), omega)
+    by_omega, by_scale = _couplings(rho, omega, sigma)
+    return _blocks(W, -(W @ by_omega @ J), -(W @ by_scale), J)
+
+
+@numerical(v=_TANGENT)
+def right_jacobian(v: ArrayLike) -> Array:
+    """The matrix J (..., 7, 7) with exp(v + d) ≈ exp(v)·exp(J d) for small d."""
+    return left_jacobian(-jnp.asarray(v))
+
+
+@numerical(v=_TANGENT)
+def right_jacobian_inverse(v: ArrayLike) -> Array:
+    """The inverse of `right_jacobian`, which has poles at |ω| = 2π, 4π, …"""
+    return left_jacobian_inverse(-jnp.asarray(v))

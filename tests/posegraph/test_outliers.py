@@ -1,0 +1,146 @@
+"""False loop closures, rotation averaging and scale drift."""
+
+import pickle
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.graphs import ellis_island, rms_distance, with_false_closures
+from jaxrot import factorgraph, fit, posegraph, quat, se2, se3, sim3, so2, so3
+from tests.helpers import close, finite_differences
+
+
+def two_laps(group, rng, noise=0.01):
+    """Forty poses, of which each in the second lap sees the first, and the truth."""
+    size = group.log(group.identity()).shape[-1]
+    lap = np.r_[np.zeros((1, size)), rng.uniform(-1, 1, (19, size))]
+    truth, k = np.asarray(group.exp(np.r_[lap, lap + rng.normal(0, 0.1, lap.shape)])), np.arange(40)
+    edges = np.r_[np.c_[k[:-1], k[1:]], np.c_[k[:10], k[20:30]], np.c_[k[30:], k[10:20]]]
+    exact = group.compose(group.inverse(truth[edges[:, 0]]), truth[edges[:, 1]])
+    Z = np.asarray(group.plus(exact, noise * rng.uniform(-1, 1, (len(edges), size))))
+    information = np.tile(1e4 * np.eye(size), (len(edges), 1, 1))
+    return posegraph.PoseGraph(truth[[0] * 40], edges, Z, information, group=group), truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["kitti_05", "smallGrid3D"])
+def test_public_graphs_with_four_false_closures_to_each_true_one(name, data):
+    graph = posegraph.read_g2o(data / f"{name}.g2o")
+    clean = posegraph.solve(graph).params
+    for seed in range(3):
+        dirty, odometry = with_false_closures(graph, 4, seed)
+        found = posegraph.solve(dirty, loss="truncated", trusted=odometry)
+        assert found.converged
+        assert rms_distance(found.params, clean) < 0.1
+
+
+@pytest.mark.parametrize("way", ["eager", pytest.param("traced", marks=pytest.mark.slow)])
+def test_false_closures_are_rejected_in_float32(way, rng):
+    graph, _ = two_laps(se2, rng)
+    clean, (dirty, odometry) = posegraph.solve(graph).params, with_false_closures(graph, 3, 0)
+
+    def solve(graph, trusted):
+        return posegraph.solve(graph, loss="truncated", trusted=trusted)
+
+    with jax.enable_x64(False):
+        found = (solve if way == "eager" else jax.jit(solve))(dirty, odometry)
+    assert found.converged
+    close(found.params, clean, 1e-4)
+
+
+def test_a_trusted_edge_has_no_loss_and_the_rejected_ones_no_derivative(rng):
+    graph, _ = two_laps(se2, rng)
+    dirty, trusted = with_false_closures(graph, 0.1, 0)
+    trusted[-1] = True
+    found = posegraph.solve(dirty, loss=("truncated", 1e4), trusted=trusted)
+    close(found.cost, posegraph.cost(replace(dirty, poses=found.params)), 0, 1e-12)
+    found = posegraph.solve(dirty, loss=("cauchy", 1), trusted=trusted, max_steps=3)
+    squares = posegraph.errors(replace(dirty, poses=found.params))
+    close(found.cost, np.where(trusted, squares, np.log1p(squares)).sum() / 2, 0, 1e-12)
+
+    def last(Z, graph, **options):
+        return posegraph.solve(replace(graph, measurements=Z), **options).params[-1, 0, 2]
+
+    trusted[-1] = False
+    slope = jax.grad(last)(dirty.measurements, dirty, loss="truncated", trusted=trusted)
+    close(slope[:-2], jax.grad(last)(graph.measurements, graph), 1e-7)
+    close(slope[-2:], 0, 0)
+
+
+@pytest.mark.slow
+def test_a_function_as_the_loss_has_a_derivative(rng):
+    graph, _ = two_laps(se2, rng, noise=0.03)
+
+    def last(power):
+        found = posegraph.solve(
+            graph, loss=lambda s: ((1 + s) ** power - 1) / power, tolerance=1e-14
+        )
+        return found.params[-1, 0, 2]
+
+    for power in np.array(0.5), np.array(2.0):
+        close(jax.grad(last)(power), finite_differences(last, power, 1e-3), 1e-9, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "group",
+    [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, sim3))],
+    ids=lambda group: group.__name__,
+)
+def test_the_start_is_exact_without_noise_in_every_group(group, rng):
+    graph, truth = two_laps(group, rng, noise=0)
+    graph = pickle.loads(
+        pickle.dumps(replace(graph, poses=truth[[7] * 40], fixed=np.arange(40) == 7))
+    )
+    close(group.minus(posegraph.solve(graph, max_steps=0).params, truth), 0, 1e-9)
+    with jax.enable_x64(False):
+        found = jax.jit(posegraph.solve)(graph)
+    assert found.converged
+    close(group.minus(found.params, truth), 0, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "cost", "degrees"), [(None, 2093.085, 3.22), (("cauchy", 0.05), 42.893, 0.60)]
+)
+def test_ellis_island(loss, cost, degrees, data):
+    found = posegraph.solve(ellis_island(data), loss=loss)
+    assert found.converged
+    close(found.cost, cost, 1e-3)
+    rows = np.loadtxt(data / "ellis_island_truth.txt")
+    ours, truth = found.params[rows[:, 0].astype(int)], so3.exp(rows[:, 1:])
+    common = fit.geodesic_median(so3.compose(truth, so3.inverse(ours)))
+    assert np.degrees(np.median(so3.distance(so3.compose(common, ours), truth))) < degrees + 0.02
+
+
+@pytest.mark.slow
+def test_scale_drift_of_a_monocular_run(data):
+    frames, loops = (
+        np.loadtxt(data / f"kitti_00_monocular_{x}.txt") for x in ("keyframes", "loops")
+    )
+    S, Z = (np.c_[x[:, -12:], np.eye(4)[[3] * len(x)]].reshape(-1, 4, 4) for x in (frames, loops))
+    edges = np.r_[np.arange(len(S) - 1)[:, None] + [0, 1], loops[:, :2].astype(int)]
+    Z, information = np.r_[np.linalg.solve(S[:-1], S[1:]), Z], np.eye(7)[None].repeat(len(edges), 0)
+    graph = posegraph.PoseGraph(S, edges, Z, information, group=sim3)
+    close(posegraph.cost(graph), 6480.645, 1e-3)
+    for init in "chordal", None:
+        found = posegraph.solve(graph, init=init)
+        assert found.converged
+        close(found.cost, 0.369241, 1e-6)
+
+
+def test_refusals(rng, tmp_path):
+    graph, _ = two_laps(so3, rng)
+    with pytest.raises(ValueError, match=r"`graph.poses` must have shape \(N, 4, 4\).* `group`"):
+        posegraph.solve(replace(graph, group=se3))
+    with pytest.raises(TypeError, match=r"`graph\.group` must be None, so2"):
+        posegraph.solve(replace(graph, group="so3"))
+    with pytest.raises(ValueError, match=r"`trusted` must be a mask of shape \(59,\)"):
+        posegraph.solve(graph, trusted=np.ones(58, bool))
+    with pytest.raises(ValueError, match=r"`graph\.group` must be se2 or se3"):
+        posegraph.write_g2o(tmp_path / "rotations.g2o", graph)
+    pair = factorgraph.prior(so3, "R", 0, np.eye(3), loss=lambda s: jnp.stack([s, s]))
+    with pytest.raises(ValueError, match="loss` must give one number"):
+        factorgraph.cost(factorgraph.FactorGraph({"R": graph.poses}, {"R": so3}, [pair]))

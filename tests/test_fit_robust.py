@@ -1,0 +1,86 @@
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.matches import THRESHOLD, is_near, made_up
+from jaxrot import fit, so2
+from tests.helpers import assert_finite, assert_portable, close, finite_differences, strict
+
+
+@pytest.mark.parametrize(("rivals", "offset"), [(0, 0), (6, 100)])
+def test_ten_inliers_among_a_thousand(rivals, offset):
+    found = 0
+    for seed in range(20):
+        source, target, R, t, inliers = made_up(seed, 1000, 10, rivals)
+        with jax.enable_x64(False):
+            fitted = fit.align_points_robust(source, target + offset, THRESHOLD)
+        found += is_near(*fitted[:2], R, t + offset) and (fitted.inliers & inliers).sum() >= 8
+    assert found >= 19
+
+
+@pytest.mark.slow
+def test_real_scans(data):
+    matches, T = (np.loadtxt(data / f"3dmatch_{x}.txt") for x in ("matches", "truth"))
+    with jax.enable_x64(False):
+        for seed in range(5):
+            source, target = np.hsplit(np.random.default_rng(seed).permutation(matches), 2)
+            R, t, inliers = fit.align_points_robust(source, target, 0.1)
+            assert is_near(R, t, T[:3, :3], T[:3, 3])
+            assert inliers.sum() > 210
+
+
+def test_padding_and_too_few_matches():
+    source, target, R, t, inliers = made_up(0, 1000, 100)
+    weights = np.float32(np.arange(1000) % 2)
+    source[::2] = np.nan
+    with jax.enable_x64(False):
+        fitted = fit.align_points_robust(source, target, THRESHOLD, weights)
+        assert is_near(*fitted[:2], R, t)
+        assert not fitted.inliers[::2].any()
+        for few in weights * ~inliers, 0 * weights:
+            fitted = fit.align_points_robust(source, target, THRESHOLD, few)
+            assert_finite(fitted)
+            assert fitted.inliers.sum() <= 5
+        assert np.isnan(
+            fit.align_points_robust(source, target, THRESHOLD, 1 + weights).rotation
+        ).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2, 3])
+def test_vectors_and_the_plane_under_vmap(n, rng):
+    source, target = rng.normal(size=(2, 3, 200, n))
+    R = np.eye(n)
+    R[:2, :2] = so2.from_angle(2.5)
+    target[:, :20] = source[:, :20] @ R.T + rng.normal(0, 0.003, (3, 20, n))
+    with strict():
+        fitted = jax.vmap(lambda a, b: fit.align_vectors_robust(a, b, 0.02))(source, target)
+    close(fitted.rotation, R, 0.005)
+    assert fitted.inliers[:, :20].all()
+    if n == 2:
+        close(fit.align_points_robust(source, target + 5, 0.02).translation, 5, 0.005)
+
+
+@pytest.mark.slow
+def test_the_derivative_is_that_of_the_fit_to_the_inliers():
+    source, target, *_ = made_up(1, 12, 7)
+
+    def moved(target):
+        return fit.align_points_robust(source, target, 0.1).translation
+
+    close(jax.jit(jax.jacrev(moved))(target), finite_differences(moved, target), 1e-8)
+    assert_portable(moved, [target])
+
+
+@pytest.mark.slow
+def test_memory_is_not_quadratic():
+    points = jax.ShapeDtypeStruct((20_000, 3), float)
+    compiled = jax.jit(fit.align_points_robust).lower(points, points, 0.1).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1e8
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="align_points_robust: `threshold` must be positive"):
+        fit.align_points_robust(np.eye(3), np.eye(3), 0)
+    with pytest.raises(ValueError, match="`source` must be within the limit of 100,000"):
+        fit.align_vectors_robust(many := np.ones((100_001, 3)), many, 1)

@@ -1,0 +1,199 @@
+import gtsam
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from benchmarks.imu import by_gtsam
+from jaxrot import factorgraph, imu, se3, so3
+from tests.helpers import assert_portable, close, finite_differences, strict
+
+NOISE = {"gyro_noise": np.array([1e-3, 2e-3, 3e-3]), "accel_noise": 0.02}
+BIAS = np.array([0.1, -0.2, 0.3, 0.01, 0.02, -0.03])
+COUNT = 400  # Enough for the running product to work in blocks.
+
+
+def stream(rng, rate=1.0):
+    """Uneven and repeated times, with cuts on samples, between them and repeated."""
+    times = np.cumsum(rng.choice([0, 1, 2, 5], COUNT)) / 256
+    cuts = times[[3, 3, 90, 90, 90, -1]] + np.array([0, 1, 2, 2, 3, 0]) / 1024
+    return times, rate * rng.normal(size=(COUNT, 3)), 5 * rng.normal(size=(COUNT, 3)), cuts
+
+
+def expm(A):
+    """In extended precision, for SciPy's loses three digits over several turns."""
+    term = change = A.astype(np.longdouble) / 256
+    for k in range(2, 16):
+        term = term @ A / (256 * k)
+        change = change + term
+    for _ in range(8):
+        change = 2 * change + change @ change
+    return np.float64(np.eye(5) + change)
+
+
+def by_exponentials(times, gyro, accel, cuts, bias=0 * BIAS):
+    """For each interval [[ΔR, Δv, Δp], [0, 1, T], [0, 0, 1]]."""
+    A = np.zeros((len(gyro), 5, 5))
+    A[:, :3, :3] = np.cross(np.eye(3)[None], (gyro - bias[3:])[:, None])
+    A[:, :3, 3], A[:, 3, 4] = accel - bias[:3], 1
+    spans = np.diff(np.clip(times, cuts[:-1, None], cuts[1:, None]))
+    steps = ([np.eye(5)] * 2 + list(expm(A[:-1][h > 0] * h[h > 0, None, None])) for h in spans)
+    return np.array([np.linalg.multi_dot(x) for x in steps])
+
+
+def errors(M, exact):
+    turns = Rotation.from_matrix(exact[..., :3, :3].mT @ M[..., :3, :3]).as_rotvec()
+    return np.c_[(M - exact)[:, :3, 4], (M - exact)[:, :3, 3], turns]
+
+
+def as_matrices(found: imu.Preintegrated):
+    return np.concatenate(
+        [found.rotation, found.velocity[..., None], found.position[..., None]], -1
+    )
+
+
+@pytest.mark.parametrize("rate", [0, 1e-6, 1, 500])
+def test_exact_for_held_samples(rate, dtype, eps, rng):
+    times, gyro, accel, cuts = (x.astype(dtype) for x in stream(rng, rate))
+    with jax.enable_x64(dtype == np.float64), strict():
+        found = imu.preintegrate(
+            times, gyro, accel, cuts, bias=dtype(0 * BIAS), **jax.tree.map(dtype, NOISE)
+        )
+    exact = by_exponentials(*(x.astype(float) for x in (times, gyro, accel, cuts)))
+    assert found.covariance.dtype == dtype
+    close(as_matrices(found), exact[:, :3], (30 + rate) * eps)
+    close(found.duration, exact[:, 3, 4], 4 * eps)
+
+
+@pytest.mark.slow
+def test_real_clocks_keep_their_digits_in_float32(rng):
+    times, gyro, accel, cuts = stream(rng)
+    exact = by_exponentials(times, gyro, accel, cuts)[:, :3]
+    with jax.enable_x64(False):
+        for clock in lambda t: t + 1.7e9, lambda t: np.int64(np.round(t * 1e9)) + 17 * 10**17:
+            close(
+                as_matrices(imu.preintegrate(clock(times), gyro, accel, clock(cuts))), exact, 4e-6
+            )
+
+
+@pytest.mark.parametrize("rate", [1, 100])
+def test_the_bias_jacobian_matches_differences(rate, rng):
+    given = stream(rng, rate)
+    found, exact = imu.preintegrate(*given, bias=BIAS, **NOISE), by_exponentials(*given, BIAS)
+    close(as_matrices(found), exact[:, :3], 1e-13)
+    expected = finite_differences(lambda b: errors(by_exponentials(*given, b), exact), BIAS)
+    close(found.bias_jacobian, expected, 1e-7)
+
+
+@pytest.mark.slow
+def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
+    times, gyro, accel = np.arange(51) / 100, rng.normal(size=(50, 3)), rng.normal(3, 5, (50, 3))
+    found = imu.preintegrate(times, gyro, accel, **NOISE)
+    noisy = (
+        x + 10 * s * rng.normal(size=(4000, 50, 3))
+        for x, s in zip((gyro, accel), NOISE.values(), strict=True)
+    )
+    misses = errors(as_matrices(imu.preintegrate(times, *noisy)), as_matrices(found))
+    close(np.cov(np.linalg.solve(np.linalg.cholesky(found.covariance), misses.T)), np.eye(9), 0.07)
+
+    (theirs,), order = by_gtsam(times, gyro, accel, [0, 50], **NOISE), np.r_[3:9, :3]
+    deviations = np.sqrt(np.diag(found.covariance))
+    close(
+        (theirs.preintMeasCov()[np.ix_(order, order)] - found.covariance)
+        / np.outer(deviations, deviations),
+        0,
+        0.1,
+    )
+
+    def predicted(bias):
+        state = theirs.predict(gtsam.NavState(), gtsam.imuBias.ConstantBias(bias[:3], bias[3:]))
+        return np.c_[state.pose().matrix()[:3], state.velocity()]
+
+    def ours(bias):
+        pose, velocity = imu.predict(found, np.eye(4), np.zeros(3), bias)
+        return np.c_[pose[:3], velocity]
+
+    close(ours(0 * BIAS), predicted(0 * BIAS), 0.02)
+    close(finite_differences(ours, 0 * BIAS), finite_differences(predicted, 0 * BIAS), 0.02)
+
+
+@pytest.mark.slow
+def test_derivatives_and_a_nan_sample(rng):
+    times, gyro, accel, cuts = stream(rng)
+    gyro[50], wanted = np.nan, np.array([0, 2, 3, 4])
+    assert times[51] > times[50]
+
+    def last(x):
+        found = imu.preintegrate(
+            times,
+            gyro + x[0],
+            accel * x[1],
+            cuts,
+            bias=x[2] * BIAS,
+            gyro_noise=x[3],
+            accel_noise=x[4],
+        )
+        return sum(jnp.sin(y[wanted]).sum() for y in found), found.position
+
+    x = np.array([1, 0.5, 1, 0.1, 0.2])
+    slope, positions = jax.jit(jax.grad(last, has_aux=True))(x)
+    assert np.isnan(positions).any(axis=1).tolist() == [False, True, False, False, False]
+    close(slope, finite_differences(lambda x: last(x)[0], x), 1e-6, 1e-7)
+    assert_portable(last, [x])
+
+
+@pytest.mark.slow
+def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
+    times, gyro, accel, _ = stream(rng)
+    cuts = np.unique(times)[[0, 1, 100, 200]]  # The first interval has one sample.
+    motion = imu.preintegrate(times, gyro, accel, cuts, bias=0 * BIAS, **NOISE)
+    states = [(se3.exp(rng.normal(size=6)), np.ones(3))]
+    for k in range(3):
+        states.append(imu.predict(jax.tree.map(lambda x, k=k: x[k], motion), *states[-1]))
+    poses, velocities = map(np.array, zip(*states, strict=True))
+    close(
+        so3.apply(
+            poses[2, :3, :3].T, velocities[3] - velocities[2] + [0, 0, 9.81 * motion.duration[2]]
+        ),
+        motion.velocity[2],
+        1e-13,
+    )
+
+    def solve(gain):
+        motion = imu.preintegrate(times, gyro, gain * accel, cuts, bias=0 * BIAS, **NOISE)
+        factor = imu.factor(motion, np.arange(3)[:, None] + [0, 1])
+        params = {"pose": poses, "velocity": 0 * velocities, "bias": np.zeros((4, 6))}
+        groups, held = dict.fromkeys(params) | {"pose": se3}, np.ones(4, bool)
+        graph = factorgraph.FactorGraph(params, groups, [factor], {"pose": held, "bias": held})
+        return factorgraph.solve(graph), factor
+
+    found, factor = solve(1.0)
+    close(found.params["velocity"], velocities, 1e-9)
+    close(factor.information[1:] @ motion.covariance[1:], np.eye(9), 1e-9)
+
+    def speed(gain):
+        return solve(gain)[0].params["velocity"][3, 0]
+
+    close(jax.grad(speed)(1.1), finite_differences(speed, 1.1, 1e-4), 1e-6)
+
+
+def test_bad_input(rng):
+    times, gyro, accel, cuts = stream(rng)
+    good = {"times": times, "gyro": gyro, "accel": accel, "cuts": cuts, "bias": BIAS, **NOISE}
+    bad_values = [
+        ("times", times[::-1]),
+        ("cuts", cuts[::-1]),
+        ("cuts", cuts + 1),
+        ("accel_noise", -1.0),
+    ]
+    bad_shapes = [("accel", accel[1:]), ("times", times[2:]), ("bias", np.ones((2, 2, 6)))]
+    for name, value in [*bad_values, *bad_shapes, ("times", 1.7e12 + 1000 * times)]:
+        with pytest.raises(ValueError, match=f"imu.preintegrate: `{name}` must"):
+            imu.preintegrate(**good | {name: value})
+    traced = jax.jit(imu.preintegrate)
+    for name, value in bad_values:
+        assert np.isnan(traced(**good | {name: value}).position).all()
+    silent = imu.preintegrate(**good | {"gyro_noise": np.zeros(3)})
+    with pytest.raises(ValueError, match=r"imu\.factor: .* Pass `gyro_noise` and `accel_noise`"):
+        imu.factor(silent, np.arange(5)[:, None] + [0, 1])
