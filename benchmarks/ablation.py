@@ -11,25 +11,22 @@ import jax
 from jax import lax
 
 from benchmarks import rows, workloads
-from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
+from benchmarks.timing import ITEMS, compiled, print_machine, race
 from jaxrot._compiler import bilinear, hints, loops, newton, reductions
 
 
-def without_rewrites(*unwanted):
+def without_rewrites(*unwanted, instead=loops.plain):
     bind = hints._hint.bind
 
     def others(x, **rewrites):
-        return bind(x, **{k: loops.plain if f in unwanted else f for k, f in rewrites.items()})
+        return bind(x, **{k: instead if f in unwanted else f for k, f in rewrites.items()})
 
     return mock.patch.object(hints._hint, "bind", others)
 
 
-def replaced(function, by):
-    """For a function that other modules have imported by name."""
-    return mock.patch.object(function, "__code__", by.__code__)
+class Swapped:
+    """Another body for a function that modules have imported by name."""
 
-
-class swapped:
     def __init__(self, function, by):
         self.function, self.code = function, by.__code__
 
@@ -40,8 +37,8 @@ class swapped:
         self.__enter__()
 
 
-def only_like():
-    return swapped(hints._restated, lambda function, like, *x: like(*x))
+def first(x, *_):
+    return x
 
 
 PARTS = {
@@ -51,15 +48,12 @@ PARTS = {
     ),
     "short_matrix_out": (without_rewrites(loops.short_matrix_out), "^exp$|→ matrix|^log back"),
     "matrix_out": (
-        swapped(loops.matrix_out, lambda x: short_matrix_out(x)),
-        "exp backward|projection back|symmetries",
+        without_rewrites(loops.matrix_out, instead=loops.short_matrix_out),
+        "^exp backward|symmetries",
     ),
-    "stage": (without_rewrites(loops.stored_vector), "^exp$|se3 exp$|^projection$"),
+    "stage": (without_rewrites(loops.stored_vector), "^exp$|se3 exp$"),
     "stored": (without_rewrites(loops.stored), "Euler → matrix|log backward"),
-    "settled": (
-        mock.patch.object(hints._settled, "bind", lambda x, *_: x),
-        "^log backward|whole step, q",
-    ),
+    "settled": (mock.patch.object(hints._settled, "bind", first), "^log backward|whole step, q"),
     "bilinear": (
         mock.patch.object(bilinear._bilinear, "bind", bilinear._evaluate),
         "gradient: se3, n points$|^exp backward",
@@ -69,18 +63,21 @@ PARTS = {
         "so3 distances$|quat distances|rotations and points|gradient: se3, clouds",
     ),
     "reduce_together": (
-        mock.patch.object(reductions, "is_plain", lambda *_: False),
+        mock.patch.object(reductions, "is_plain", return_value=False),
         "gradient: se3, n points$|align one cloud$",
     ),
     "reciprocal": (
-        swapped(newton.reciprocal.__wrapped__, lambda x: 1 / x),
+        Swapped(newton.reciprocal.__wrapped__, lambda x: 1 / x),
         "^log$|quaternion apply|quaternion → matrix",
     ),
     "rsqrt": (
-        swapped(newton.rsqrt.__wrapped__, lambda x: lax.rsqrt(x)),
-        "^log$|^exp$|^projection$",
+        Swapped(newton.rsqrt.__wrapped__, lambda x: lax.rsqrt(x)),
+        "^log$|^exp$",
     ),
-    "restated": (only_like(), "^exp$|matrix product|operand: so3, n rotations|scans: s"),
+    "restated": (
+        mock.patch.object(hints, "implicit", lambda _, inputs, rule: rule.like(*inputs)),
+        "^exp$|matrix product|operand: so3, n rotations|scans: s",
+    ),
 }
 
 
@@ -89,7 +86,7 @@ def main() -> None:
     named = {f"{kind}: {x.name}": x for kind, each in workloads.rows().items() for x in each}
     suites = rows.core, rows.rigid, rows.projection, rows.step
     named |= {x.name: x for suite in suites for x in suite(ITEMS)}
-    table, usual = [], {}
+    usual = {}
     for part in sys.argv[1:] or PARTS:
         turned_off, pattern = PARTS[part]
         chosen = {name: x for name, x in named.items() if re.search(pattern, name)}
@@ -99,8 +96,7 @@ def main() -> None:
         with turned_off:
             for name, x in chosen.items():
                 times = race({"on": usual[name], "off": compiled(x.ours, *x.arguments)}, budget=0.3)
-                table.append({"part": part, "row": name, "off ÷ on": times["off"] / times["on"]})
-    print_table("each part turned off", table, ".2f")
+                print(f"without {part}, {name}: {times['off'] / times['on']:.2f}×", flush=True)
 
 
 if __name__ == "__main__":

@@ -94,8 +94,8 @@ def exp(v: ArrayLike) -> Array:
     """s = exp σ, R = exp ω and t = Wρ, with W = ∫₀¹ exp(τσ)·exp(τω) dτ."""
     rho, omega, sigma = _tangent(v)
     t = jacobians.times(similarity.integral(sigma, omega @ omega), omega, rho)
-    q, (s, *t) = stage(Vec(*quaternion.exp(omega), jnp.exp(sigma), *t)).split(4)
-    return rigid.write(quaternion.to_matrix(q) * s, Vec(*t))
+    q, (s, *staged) = stage(Vec(*quaternion.exp(omega), jnp.exp(sigma), *t)).split(4)
+    return rigid.write(quaternion.to_matrix(q) * s, Vec(*staged))
 
 
 @numerical(g=_ELEMENT)

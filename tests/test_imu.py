@@ -98,13 +98,12 @@ def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
     close(np.cov(np.linalg.solve(np.linalg.cholesky(found.covariance), misses.T)), np.eye(9), 0.07)
 
     (theirs,), order = by_gtsam(times, gyro, accel, [0, 50], **NOISE), np.r_[3:9, :3]
+    # GTSAM's rotation comes first, and its error is added to the rotation vector.
+    convert = np.eye(9)[order]
+    convert[6:, :3] = so3.right_jacobian(so3.log(found.rotation))
+    difference = convert @ theirs.preintMeasCov() @ convert.T - found.covariance
     deviations = np.sqrt(np.diag(found.covariance))
-    close(
-        (theirs.preintMeasCov()[np.ix_(order, order)] - found.covariance)
-        / np.outer(deviations, deviations),
-        0,
-        0.1,
-    )
+    close(difference / np.outer(deviations, deviations), 0, 0.05)
 
     def predicted(bias):
         state = theirs.predict(gtsam.NavState(), gtsam.imuBias.ConstantBias(bias[:3], bias[3:]))

@@ -71,7 +71,7 @@ class _TangentOf(NamedTuple):
 
     like: Callable[..., Array]
 
-    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Any:
+    def __call__(self, _: Array, inputs: Any, tangents: Any, /) -> Any:
         return jax.jvp(self.like, inputs, tangents)[1]
 
 

@@ -204,7 +204,7 @@ def _compiled(function: Callable[..., Any], structure: Any, options: Any) -> Any
     return jax.jit(partial(function, **dict(options)))
 
 
-def run_compiled(function: Callable[..., T], /, *arguments: Any, **options: Hashable) -> T:
+def run_compiled(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
     """`jit` with static options, which keeps only the most recent programs."""
     parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Program))
     has_rules = any(isinstance(x, Program) and x.code.has_rules for x in parts)

@@ -44,6 +44,6 @@ def mean_error(frames: Mat, u: Array, points: Vec, w: Array, clamp: Array | None
         )
 
     # The backward pass works each chunk out again, so nothing of the size of all pairs is kept.
-    of_chunk = jax.checkpoint(lambda x: _summed(*x, points, w, clamp), prevent_cse=False)
+    of_chunk = jax.checkpoint(lambda x: _summed(x[0], x[1], points, w, clamp), prevent_cse=False)
     sums: Array = lax.map(of_chunk, jax.tree.map(chunked, (frames, u)))
     return sums.sum(axis=0) + spoiled

@@ -23,10 +23,10 @@ def _of_rotation(angle_squared: Array, principal: bool = False) -> Vec:
 
 def integral(sigma: Array, angle_squared: Array) -> Coefficients:
     """Of W, from σ = log s and θ²."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES[jnp.finfo(sigma.dtype).bits])
+    nodes, doubled = np.polynomial.legendre.leggauss(_NODES[jnp.finfo(sigma.dtype).bits])
     tau, weights = (
         jnp.asarray(x, sigma.dtype).reshape(-1, *[1] * sigma.ndim)
-        for x in ((nodes + 1) / 2, weights / 2)
+        for x in ((nodes + 1) / 2, doubled / 2)
     )
     squared = sigma * sigma + angle_squared
     is_near, is_flat = squared < _NEAR, sigma * sigma < _NEAR

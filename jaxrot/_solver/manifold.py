@@ -89,7 +89,8 @@ def spread_prefix(argument: str, prefix: Any, params: Any) -> list[tuple[Any, bo
 
 
 def _is_numbers(x: object) -> bool:
-    return isinstance(x, list | tuple) and all(isinstance(n, Real) for n in jax.tree.leaves(x))
+    kinds = Real, np.ndarray, jax.Array
+    return isinstance(x, list | tuple) and all(isinstance(n, kinds) for n in jax.tree.leaves(x))
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from jaxrot._calling.clock import Clock
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import Refusal, reporting, whole
 from jaxrot._calling.shapes import batch_shapes, element_shape
+from jaxrot._compiler.components import total
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._compiler.typed import scan
@@ -104,7 +105,7 @@ def _solve(
             g, _ = one_run(g, firsts[0]) if run == substeps else over(one_run, g, firsts)
         return g, g
 
-    times, spans = sum(clock.parts).astype(start.dtype), clock.spans().astype(start.dtype)  # type: ignore[attr-defined]
+    times, spans = total(clock.parts).astype(start.dtype), clock.spans().astype(start.dtype)
     spans = nan_where((spans > 0).any() & (spans < 0).any(), spans)
     g = varying(quat.from_matrix(start) if group is so3 else group.project(start), equation, clock)
     _, path = over(across, g, (times[:-1], spans, jnp.arange(spans.size, dtype=jnp.int32)))

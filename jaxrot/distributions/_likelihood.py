@@ -55,7 +55,7 @@ class _Tangent(NamedTuple):
 
     objective: Objective
 
-    def __call__(self, x: Array, inputs: Any, change: Any) -> Array:
+    def __call__(self, x: Array, inputs: Any, change: Any, /) -> Array:
         slope = jax.grad(self.objective)
         force = jax.jvp(lambda inputs: slope(x, inputs), (inputs,), (change,))[1]
         return -matmul(jnp.linalg.inv(jax.jacfwd(slope)(x, inputs)), force)

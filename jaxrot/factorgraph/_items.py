@@ -136,7 +136,10 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
     if residual.loss.name is not None:
         weight, curvature = _loss(residual, item).slopes(square)
         bend = sqrt(jnp.maximum(-curvature, 0)) * force
-        force, WJ = weight * force, weight * WJ
+        WJ = weight * WJ
+        if residual.loss.custom is not None:  # Only such a loss bends upwards, which W can hold.
+            WJ += jnp.maximum(curvature, 0) * force[:, None] * block_product(force[None], J)
+        force = weight * force
     gradient, diagonal = block_product(force[None], J)[0], short_sum(J * WJ)
     cost = _loss(residual, item).cost(square)
     return Linearised(cost, gradient, diagonal, J, None if WJ is J else WJ, bend, is_padding)
@@ -150,8 +153,7 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
     """Σ fᵢ∇²rᵢ with the force f = ρ′Λr, which is what Gauss and Newton leave out."""
     r = residual.value(*_inputs(item))
     force = _weigh(residual, item, r)
-    weight, bend = _loss(residual, item).slopes(short_sum(r * force))
-    unweighted, force = force, weight * force
+    force *= _loss(residual, item).slopes(short_sum(r * force))[0]
 
     def work(steps: list[Array]) -> Array:
         return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps))))
@@ -165,9 +167,6 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
         S = _in_blocks(item, block, [_in_blocks(item, block, row).T for row in parts])
     else:  # The Jacobians depend on the variables through r alone.
         S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
-    if residual.loss.custom is not None:  # Only such a loss can bend upwards, which `Term` cannot.
-        slope = block_product(unweighted[None], _jacobian(residual, item, block)[1])
-        S += jnp.maximum(bend, 0) * block_product(slope.T, slope)
     # A norm has no second derivative at 0, where it exerts no force either.
     left_out = (force == 0).all() | _is_padding(residual, item, r)
     return jnp.where(left_out, 0, S)

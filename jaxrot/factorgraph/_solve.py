@@ -198,7 +198,7 @@ def _solve_eagerly(
         while unfinished(state, max_steps):
             state = _run(softened, advance, state, tolerance)
             if report is not None:
-                so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))
+                so_far = values_of(state.solution)._replace(steps=cast(Any, ZERO + next(steps)))
                 report(jax.device_put(_rounded(so_far, problem.dtype)))
         return values_of(state.solution)
 

@@ -125,5 +125,6 @@ def integrated(
         return (now, covariance + spread * h, slope + B * h), None
 
     zeros = (jnp.zeros_like(zero, shape=(9, n, len(zero))) for n in (9, 6))
-    (_, covariance, slope), _ = lax.scan(add, varying((before, *zeros), noise), (a, omega, h))
+    start: Any = varying((before, *zeros), noise)
+    (_, covariance, slope), _ = lax.scan(add, start, (a, omega, h))
     return Increment.of(vector(whole)), covariance, slope

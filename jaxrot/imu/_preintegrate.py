@@ -74,18 +74,20 @@ def _of_one_stream(
     is_in_order = (times.spans() >= 0).all() & (cuts.spans() >= 0).all()
     is_inside = (cuts[0] - times[0] >= 0) & (times[-1] - cuts[-1] >= 0)
     is_spoiled |= ~(is_in_order & is_inside & ((noise >= 0) & (noise < jnp.inf)).all())
-    h, x = jnp.where(is_good, h, 0), vector(jnp.where(is_good[..., None], x, 0))
+    h = jnp.where(is_good, h, 0)
+    accel, gyro = vector(jnp.where(is_good[..., None], x, 0)).split(3)
 
-    (q, v, p, _), *of_blocks = integrated(pieces, *x.split(3), h, noise)
+    (q, v, p, _), *of_blocks = integrated(pieces, accel, gyro, h, noise)
     covariance, slope = (sum_by_interval(jnp.moveaxis(y, -1, 0)) for y in of_blocks)
     R = quaternion.write_matrix(q)
     to_end = jnp.tile(jnp.eye(9, dtype=R.dtype), (count, 1, 1)).at[:, 6:, 6:].set(R.mT)
     covariance = symmetric_part(matmul(to_end, covariance, to_end.mT))
     parts = join(p), join(v), R, covariance, -matmul(to_end, slope)
-    p, v, R, covariance, slope = (
+    position, velocity, R, covariance, slope = (
         nan_where(is_spoiled.reshape(-1, *[1] * (y.ndim - 1)), y) for y in parts
     )
-    return Preintegrated(cuts.spans().astype(h.dtype) * unit, p, v, R, covariance, bias, slope)
+    duration = cuts.spans().astype(h.dtype) * unit
+    return Preintegrated(duration, position, velocity, R, covariance, bias, slope)
 
 
 def _densities(name: str, noise: Array) -> Array:
@@ -144,7 +146,7 @@ def _preintegrate(
     for _ in batch:
         of_streams = jax.vmap(of_streams)
     found: Preintegrated = of_streams(*clocks, readings, each)
-    return jax.tree.map(lambda x: x.squeeze(len(batch)), found) if cuts is None else found  # type: ignore[no-any-return]
+    return jax.tree.map(lambda x: x.squeeze(len(batch)), found) if cuts is None else found
 
 
 _preintegrate.__qualname__ = "preintegrate"

@@ -107,8 +107,8 @@ def _families(names: list[str]) -> list[tuple[str, dict[str, int]]]:
         # In x y z w x y z the position comes first.
         has_ended = component == "w" and names[column + 1 : column + 4] == POSITION and not stem
         if stem not in latest or component in latest[stem] or has_ended:
-            families.append((stem, members := {}))
-            latest[stem] = members
+            latest[stem] = {}
+            families.append((stem, latest[stem]))
         latest[stem][component] = column
     return families
 

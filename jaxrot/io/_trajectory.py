@@ -24,7 +24,7 @@ from jaxrot._files.values import (
 )
 from jaxrot._files.writing import format_row, write_lines
 from jaxrot.io import _layout
-from jaxrot.io._columns import POSITION, QUATERNION, ROTATION, Layout, given_columns
+from jaxrot.io._columns import POSITION, QUATERNION, ROTATION, TUM, Layout, given_columns
 
 _HEADERS = {
     "tum": "# timestamp tx ty tz qx qy qz qw",
@@ -78,7 +78,7 @@ def _layout_of(
     if unit is None and width == 17 and abs(as_floats(row.fields[:1])[0]) >= _LEAST_NANOSECONDS:
         unit = "ns"
     names = _layout.from_numbers(row, unclear, unit)
-    return Layout(names), names is not _layout.TUM
+    return Layout(names), names is not TUM
 
 
 def _evident_unit(stamps: Floats, are_floats: bool) -> str | None:
@@ -218,7 +218,7 @@ def write_trajectory(
         if times is not None:
             warn_about(path, "KITTI's format has no times, so they are left out")
         return write_lines(path, (format_row(*x[:3].ravel().tolist()) for x in T))
-    columns = [_layout.TUM.index(name) - 1 for name in _layout.BY_FORMAT[format][1:]]
+    columns = [TUM.index(name) - 1 for name in _layout.BY_FORMAT[format][1:]]
     stamps: list[Any] = seconds.tolist()
     if format == "euroc":
         stamps = [round(Decimal(repr(t)).scaleb(9)) for t in stamps]

@@ -26,13 +26,14 @@ def _roots(machine: Machine, edges: Integers, count: int) -> Integers:
     index = np.arange(count, dtype=np.int32)
     if machine is HOST:
         _, labels = connected_components(coo_array((np.ones(len(edges)), edges.T), (count, count)))
-        return least_by(machine, index, labels, np.full_like(index, count))[labels]
+        roots: Integers = least_by(machine, index, labels, np.full_like(index, count))[labels]
+        return roots
 
     def merge(labels: Integers) -> Integers:
         """Hang each tree on the lowest that it touches, and halve the trees' depth."""
         ends = labels[edges]
-        labels = least_by(machine, ends[:, ::-1], ends, labels)
-        return labels[labels]
+        hung = least_by(machine, ends[:, ::-1], ends, labels)
+        return jnp.asarray(hung[hung])
 
     start: tuple[Integers, Integers] = merge(jnp.asarray(index)), jnp.asarray(index)
     return machine.loop(lambda x: (x[0] != x[1]).any(), lambda x: (merge(x[0]), x[0]), start)[0]
@@ -42,7 +43,8 @@ def anchors(machine: Machine, edges: Integers, fixed: Flags) -> Flags:
     """The poses to hold: the fixed ones, and the first of each component that has none."""
     roots, index = _roots(machine, edges, len(fixed)), np.arange(len(fixed), dtype=np.int32)
     loose = least_by(machine, (~fixed).astype(np.int32), roots, np.ones_like(index))
-    return fixed | ((roots == index) & (loose == 1))
+    held: Flags = fixed | ((roots == index) & (loose == 1))
+    return held
 
 
 def _in_short_cycle(edges: NDArray[Any], count: int) -> Any:
