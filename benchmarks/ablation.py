@@ -5,6 +5,7 @@ A part stays only while it buys 20% on some row, or keeps a promise of the contr
 
 import re
 import sys
+from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -12,14 +13,15 @@ from jax import lax
 
 from benchmarks import rows, workloads
 from benchmarks.timing import ITEMS, compiled, print_machine, race
+from jaxrot import harmonics, so3
 from jaxrot._compiler import bilinear, hints, loops, newton, reductions
 
 
-def without_rewrites(*unwanted, instead=loops.plain):
+def without_rewrites(*unwanted):
     bind = hints._hint.bind
 
     def others(x, **rewrites):
-        return bind(x, **{k: instead if f in unwanted else f for k, f in rewrites.items()})
+        return bind(x, **{k: loops.plain if f in unwanted else f for k, f in rewrites.items()})
 
     return mock.patch.object(hints._hint, "bind", others)
 
@@ -37,31 +39,20 @@ class Swapped:
         self.__enter__()
 
 
-def first(x, *_):
-    return x
-
-
 PARTS = {
     "vector_out": (
         without_rewrites(loops.vector_out),
         "^log$|quaternion product|quaternion apply|so3, n points$",
     ),
-    "short_matrix_out": (without_rewrites(loops.short_matrix_out), "^exp$|→ matrix|^log back"),
-    "matrix_out": (
-        without_rewrites(loops.matrix_out, instead=loops.short_matrix_out),
-        "^exp backward|symmetries",
-    ),
+    "matrix_out": (without_rewrites(loops.matrix_out), "^exp$|→ matrix|^log back"),
+    "stored_matrix_out": (without_rewrites(loops.stored_matrix_out), "exp, forward"),
     "stage": (without_rewrites(loops.stored_vector), "^exp$|se3 exp$"),
-    "stored": (without_rewrites(loops.stored), "Euler → matrix|log backward"),
-    "settled": (mock.patch.object(hints._settled, "bind", first), "^log backward|whole step, q"),
+    "stored": (without_rewrites(loops.stored), "Wigner"),
     "bilinear": (
         mock.patch.object(bilinear._bilinear, "bind", bilinear._evaluate),
         "gradient: se3, n points$|^exp backward",
     ),
-    "shared operands": (
-        mock.patch.object(bilinear, "_REUSE", 2**40),
-        "so3 distances$|quat distances|rotations and points|gradient: se3, clouds",
-    ),
+    "shared operands": (mock.patch.object(bilinear, "_REUSE", 2**40), "rotations and points"),
     "reduce_together": (
         mock.patch.object(reductions, "is_plain", return_value=False),
         "gradient: se3, n points$|align one cloud$",
@@ -76,7 +67,7 @@ PARTS = {
     ),
     "restated": (
         mock.patch.object(hints, "implicit", lambda _, inputs, rule: rule.like(*inputs)),
-        "^exp$|matrix product|operand: so3, n rotations|scans: s",
+        "^exp$|matrix product|se3 compose$|scans: s",
     ),
 }
 
@@ -86,6 +77,11 @@ def main() -> None:
     named = {f"{kind}: {x.name}": x for kind, each in workloads.rows().items() for x in each}
     suites = rows.core, rows.rigid, rows.projection, rows.step
     named |= {x.name: x for suite in suites for x in suite(ITEMS)}
+    few = so3.exp(rows.normal(0, (4096, 3), "float32"))
+    named["Wigner matrices"] = rows.Row("", (few,), lambda R: harmonics.wigner_d(4, R))
+    named["exp, forward mode"] = replace(
+        named["exp"], ours=lambda v: jax.jvp(so3.exp, (v,), (2 * v,))
+    )
     usual = {}
     for part in sys.argv[1:] or PARTS:
         turned_off, pattern = PARTS[part]

@@ -11,6 +11,7 @@ from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import keeps_nan, taint
 from jaxrot._formulas.scaling import inverse_scale, unit
 from jaxrot._formulas.trig import sincos
+from jaxrot._kernels import rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -34,7 +35,7 @@ def _decode(axis: Vec, angle: ArrayLike) -> Vec:
 @numerical(axis=(3,), angle=())
 def to_matrix(axis: ArrayLike, angle: ArrayLike) -> Array:
     """The rotation matrix. The axis may have any length, and a zero axis gives the identity."""
-    return quaternion.write_matrix(_decode(vector(axis), angle))
+    return rotations.write_matrix(_decode(vector(axis), angle))
 
 
 @numerical(axis=(3,), angle=())
@@ -49,7 +50,7 @@ def from_matrix(R: ArrayLike) -> tuple[Array, Array]:
 
     The identity gets the x axis. It has no derivative in this chart, and a finite one is returned.
     """
-    return _encode(quaternion.read_matrix(R))
+    return _encode(rotations.read_matrix(R))
 
 
 @numerical(q=(4,))

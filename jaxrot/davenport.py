@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxrot import euler
 from jaxrot._calling.arrays import ArrayLike, concrete
-from jaxrot._calling.errors import Refusal, checking
+from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
 from jaxrot._compiler.components import Mat, Vec
@@ -23,6 +23,7 @@ from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import sign, unit
 from jaxrot._formulas.trig import arctan2, sincos
+from jaxrot._kernels import rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -34,7 +35,7 @@ def _refuse_skew(axes: ArrayLike) -> None:
         a, b = rows[..., :-1, :].astype(float), rows[..., 1:, :].astype(float)
         limit = _MOST_SKEW * np.linalg.norm(a, axis=-1) * np.linalg.norm(b, axis=-1)
         if (abs(np.vecdot(a, b)) >= limit).any():
-            raise Refusal("axes", "each be at right angles to the one before", rows.tolist())
+            raise BadArgument("axes", "each be at right angles to the one before", rows.tolist())
 
 
 _perpendicular = checking(axes=_refuse_skew)
@@ -55,7 +56,7 @@ def _turn(axis: Vec, angle: Array) -> Vec:
 
 def _quaternion(angles: ArrayLike, axes: ArrayLike, extrinsic: bool) -> Vec:
     if not 1 <= jnp.asarray(angles).shape[-1] <= 3:
-        raise Refusal("axes", "have one to three rows", jnp.asarray(axes).shape)
+        raise BadArgument("axes", "have one to three rows", jnp.asarray(axes).shape)
     turns = list(map(_turn, _directions(axes), vector(angles)))
     return reduce(quaternion.multiply, turns[::-1] if extrinsic else turns)
 
@@ -75,7 +76,7 @@ def _angles(q: Vec, axes: ArrayLike, extrinsic: bool) -> Array:
 @numerical(angles=("count",), axes=Constants(("count", 3)))
 def to_matrix(angles: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
     """The rotation matrix of angles (..., k) about axes (..., k, 3), for k from 1 to 3."""
-    return quaternion.write_matrix(_quaternion(angles, axes, extrinsic))
+    return rotations.write_matrix(_quaternion(angles, axes, extrinsic))
 
 
 @_perpendicular
@@ -93,7 +94,7 @@ def from_matrix(R: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array
     The outer ones are in [−π, π], and the middle one in a range of π that depends on the axes. At
     gimbal lock the third is 0, as in `euler.from_matrix`.
     """
-    return _angles(quaternion.read_matrix(R), axes, extrinsic)
+    return _angles(rotations.read_matrix(R), axes, extrinsic)
 
 
 @_perpendicular

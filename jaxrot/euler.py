@@ -13,16 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_axis, batch_shapes
 from jaxrot._compiler.components import Vec, select
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.axes import about, stored_sincos
+from jaxrot._formulas.axes import about
 from jaxrot._formulas.nans import bridge_gaps, taint
 from jaxrot._formulas.scaling import eps, norm, sign, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
+from jaxrot._kernels import rotations
 
 __all__ = ["from_matrix", "from_quat", "is_gimbal_locked", "to_matrix", "to_quat", "unroll"]
 
@@ -32,11 +33,11 @@ _LOCK_EPS = 4
 
 def _axes(seq: str, fewest: int) -> list[int]:
     if not isinstance(seq, str):
-        raise Refusal("seq", 'be a string such as "ZYX"', repr(seq), TypeError)
+        raise BadArgument("seq", 'be a string such as "ZYX"', repr(seq), TypeError)
     if not re.fullmatch(rf"(?!.*(.)\1)([xyz]{{{fewest},3}}|[XYZ]{{{fewest},3}})", seq):
         count = "three" if fewest == 3 else "one to three"
         expected = f'be {count} letters from "XYZ" or from "xyz", none twice in a row'
-        raise Refusal("seq", expected, repr(seq))
+        raise BadArgument("seq", expected, repr(seq))
     return ["xyz".index(letter) for letter in seq.lower()]
 
 
@@ -46,8 +47,8 @@ def _factors(angles: ArrayLike, seq: str, scale: float) -> list[tuple[int, Array
     if len(axes) == 1 and angles.ndim == 0:
         angles = angles[None]
     if angles.shape[-1:] != (len(axes),):
-        raise Refusal("angles", f"have shape (..., {len(axes)}) for {seq!r}", angles.shape)
-    factors = list(zip(axes, *stored_sincos(angles * scale), strict=True))
+        raise BadArgument("angles", f"have shape (..., {len(axes)}) for {seq!r}", angles.shape)
+    factors = list(zip(axes, *map(vector, sincos(angles * scale)), strict=True))
     return factors if seq.isupper() else factors[::-1]
 
 
@@ -122,7 +123,7 @@ def from_matrix(R: ArrayLike, seq: str, degrees: bool = False) -> Array:
     >>> from_matrix([[0, -1, 0], [1, 0, 0], [0, 0, 1]], "ZYX", degrees=True).round() + 0
     Array([90.,  0.,  0.], dtype=float32)
     """
-    return join(_solve(quaternion.read_matrix(R), seq)[0] * (1 / _unit(degrees)))
+    return join(_solve(rotations.read_matrix(R), seq)[0] * (1 / _unit(degrees)))
 
 
 @numerical(q=(4,))
@@ -134,7 +135,7 @@ def from_quat(q: ArrayLike, seq: str, degrees: bool = False) -> Array:
 @numerical(R=(3, 3))
 def is_gimbal_locked(R: ArrayLike, seq: str) -> Array:
     """Whether the outer axes line up to within 4 eps, so that `from_matrix` zeroes one angle."""
-    q = quaternion.read_matrix(R)
+    q = rotations.read_matrix(R)
     return _solve(q, seq)[1] & (taint(q) == 0)
 
 

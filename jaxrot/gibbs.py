@@ -14,6 +14,7 @@ from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import chart, quaternion
 from jaxrot._formulas.scaling import homogeneous, normalise
+from jaxrot._kernels import rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -25,13 +26,13 @@ def _encode(w: Array, v: Vec) -> Vec:
 @numerical(v=(3,))
 def to_matrix(v: ArrayLike) -> Array:
     """The rotation matrix (..., 3, 3) of a Gibbs vector (..., 3)."""
-    return quaternion.write_matrix(homogeneous(vector(v)))
+    return rotations.write_matrix(homogeneous(vector(v)))
 
 
 @numerical(R=(3, 3))
 def from_matrix(R: ArrayLike) -> Array:
     """The Gibbs vector (..., 3) of a rotation matrix. It is not finite at a half turn."""
-    return chart.coordinates(_encode, quaternion.read_matrix(R))
+    return chart.coordinates(_encode, rotations.read_matrix(R))
 
 
 @numerical(v=(3,))

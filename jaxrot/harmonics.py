@@ -13,17 +13,18 @@ from numpy.typing import NDArray
 
 from jaxrot import euler, quat
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, one_of, whole
+from jaxrot._calling.errors import BadArgument, one_of, whole
 from jaxrot._calling.limits import HARMONIC_DEGREE
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.layout import vector
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas import quaternion, wigner
+from jaxrot._formulas import quaternion
 from jaxrot._formulas.linalg import determinant
 from jaxrot._formulas.scaling import norm, sign, unit
 from jaxrot._formulas.trig import arctan2
+from jaxrot._kernels import wigner
 
 __all__ = ["basis", "rotate", "spherical", "wigner_d"]
 
@@ -119,7 +120,7 @@ def rotate(R: ArrayLike, coefficients: ArrayLike) -> Array:
     c = jnp.asarray(coefficients)
     max_degree = math.isqrt(c.shape[-1]) - 1
     if max_degree < 0 or (max_degree + 1) ** 2 != c.shape[-1]:
-        raise Refusal("coefficients", "have shape (..., (L + 1)²)", c.shape)
+        raise BadArgument("coefficients", "have shape (..., (L + 1)²)", c.shape)
     present = _present(_degree("degree", max_degree))
     padded = c[..., (np.cumsum(present) - 1).reshape(present.shape)]
     padded = jnp.where(present[(None,) * (c.ndim - 1)], padded, 0)

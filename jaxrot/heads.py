@@ -14,9 +14,9 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.frames import complete_frame, write_frame
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._formulas.scaling import rescale
+from jaxrot._kernels import rotations
 
 __all__ = ["from_4d", "from_6d", "from_9d", "from_10d", "to_6d"]
 
@@ -44,7 +44,7 @@ def from_6d(x: ArrayLike, layout: str = "columns") -> Array:
     A zero first vector reads as the x axis. A second one that is zero or parallel to the first
     reads as some perpendicular. The bias (1, 0, 0, 0, 1, 0) starts it at the identity.
     """
-    return write_frame(complete_frame(*vector(x).split(3)), transposed=_in_columns(layout))
+    return rotations.write_frame(jnp.asarray(x), transposed=_in_columns(layout))
 
 
 @numerical(R=(3, 3))

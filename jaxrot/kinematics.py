@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 
 from jaxrot import se2, se3
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
 from jaxrot._compiler.reductions import is_plain
 from jaxrot._compiler.typed import scan
-from jaxrot._formulas import rigid
+from jaxrot._kernels import rigid
 from jaxrot.group import Group
 
 __all__ = ["forward", "relative"]
@@ -34,7 +34,7 @@ def _parents_first(parents: Sequence[int]) -> list[int]:
     children = defaultdict(list)
     for joint, parent in enumerate(parents):
         if not -1 <= parent < len(parents):
-            raise Refusal(
+            raise BadArgument(
                 "parents", f"be from −1 to {len(parents) - 1}", f"{parent} for joint {joint}"
             )
         children[parent].append(joint)
@@ -43,7 +43,7 @@ def _parents_first(parents: Sequence[int]) -> list[int]:
         order += children[joint]
     if len(order) < len(parents):
         stranded = min(set(range(len(parents))) - set(order))
-        raise Refusal("parents", "lead to a root", f"a cycle above joint {stranded}")
+        raise BadArgument("parents", "lead to a root", f"a cycle above joint {stranded}")
     return order
 
 

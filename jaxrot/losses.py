@@ -15,16 +15,17 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import so3
 from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
-from jaxrot._calling.errors import Refusal, checking, reporting
+from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import matrix, vector
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.frame_error import mean_error
 from jaxrot._formulas.symmetry import chosen, nearest_index
 from jaxrot._formulas.weights import refuse_negative, with_shares
+from jaxrot._kernels import rotations
+from jaxrot._kernels.frame_error import mean_error
 
 __all__ = ["chordal", "frame_aligned", "geodesic", "squared_geodesic", "symmetry_group"]
 
@@ -45,7 +46,7 @@ def _nearest_target(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | 
         return jnp.asarray(target)
     S = jnp.asarray(symmetries)
     if S.shape[-3] == 0:
-        raise Refusal("symmetries", "hold at least one rotation", f"shape {S.shape}")
+        raise BadArgument("symmetries", "hold at least one rotation", f"shape {S.shape}")
     best, _ = nearest_index(so3.compose(so3.inverse(target), pred), S)
     return so3.compose(target, chosen(S, best))
 
@@ -65,7 +66,7 @@ def squared_geodesic(
     pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None
 ) -> Array:
     """The squared angle between the rotations, which is smooth at 0."""
-    v = quaternion.log(quaternion.relative(pred, _nearest_target(pred, target, symmetries)))
+    v = quaternion.log(rotations.relative(pred, _nearest_target(pred, target, symmetries)))
     return v @ v
 
 
@@ -135,12 +136,12 @@ def symmetry_group(name: str) -> Array:
     "I" are the tetrahedral, octahedral and icosahedral groups, oriented as in SciPy.
     """
     if not isinstance(name, str) or not re.fullmatch("[CD][1-9][0-9]*|[TOI]", name):
-        raise Refusal("name", 'be "T", "O", "I", or like "C4" or "D6"', repr(name))
+        raise BadArgument("name", 'be "T", "O", "I", or like "C4" or "D6"', repr(name))
     if name in _POLYHEDRA:
         group = _closure(Rotation.from_quat(_POLYHEDRA[name], scalar_first=True)).as_matrix()
     else:
         if float(name[1:]) > SYMMETRY_ORDER:
-            raise Refusal(
+            raise BadArgument(
                 "name", f"have an n of at most the limit of {SYMMETRY_ORDER:,}", name[:40]
             )
         angles = np.linspace(0, 2 * np.pi, int(name[1:]), endpoint=False)

@@ -15,6 +15,7 @@ from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._formulas import chart, quaternion
 from jaxrot._formulas.scaling import homogeneous, normalise, sqrt
+from jaxrot._kernels import rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -32,13 +33,13 @@ def _decode(p: Vec) -> Vec:
 @numerical(v=(3,))
 def to_matrix(v: ArrayLike) -> Array:
     """The rotation matrix (..., 3, 3) of a modified Rodrigues vector (..., 3)."""
-    return quaternion.write_matrix(_decode(vector(v)))
+    return rotations.write_matrix(_decode(vector(v)))
 
 
 @numerical(R=(3, 3))
 def from_matrix(R: ArrayLike) -> Array:
     """The modified Rodrigues vector (..., 3) of a rotation matrix. Its length is at most 1."""
-    return chart.coordinates(_encode, quaternion.read_matrix(R))
+    return chart.coordinates(_encode, rotations.read_matrix(R))
 
 
 @numerical(v=(3,))

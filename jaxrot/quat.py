@@ -15,12 +15,13 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_axis
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.gpu import single_kernel
-from jaxrot._compiler.layout import join, join_reused, matrix, stage, vector
+from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._formulas import defects, quaternion
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import bridge_gaps
 from jaxrot._formulas.scaling import moderate, normalise, sign
-from jaxrot._formulas.svd import nearest_quaternion
+from jaxrot._kernels import rotations
+from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
     "adjoint", "angle", "apply", "canonical", "check", "compose", "distance", "exp",
@@ -40,7 +41,7 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
 @numerical(v=_VECTOR)
 def exp(v: ArrayLike) -> Array:
     """(cos(θ/2), sin(θ/2)·v/θ) with θ = |v|. It is smooth, so w is negative past θ = π."""
-    return join_reused(quaternion.exp(vector(v)))
+    return join(quaternion.exp(vector(v)))
 
 
 @numerical(g=_QUAT)
@@ -71,7 +72,7 @@ def inverse(g: ArrayLike) -> Array:
 @numerical(g=_QUAT, points=_VECTOR)
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
     """Rotate points (..., 3): g p g⁻¹."""
-    return join(quaternion.rotate(quaternion.read(g), vector(points)))
+    return join(rotations.rotate(quaternion.read(g), vector(points)))
 
 
 @numerical(g=_QUAT, v=_VECTOR)
@@ -152,7 +153,7 @@ def from_matrix(R: ArrayLike) -> Array:
     >>> from_matrix([[0, 0, 1], [1, 0, 0], [0, 1, 0]])
     Array([0.5, 0.5, 0.5, 0.5], dtype=float32)
     """
-    return join(quaternion.canonical(quaternion.read_matrix(R), normalised=True))
+    return join(quaternion.canonical(rotations.read_matrix(R), normalised=True))
 
 
 @numerical(M=_MATRIX)

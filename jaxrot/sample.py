@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, one_of, whole
+from jaxrot._calling.errors import BadArgument, one_of, whole
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape, as_shape
@@ -18,6 +18,7 @@ from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.linalg import identity_like, orthogonalise, reflect, unit_item
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import sign, sqrt
+from jaxrot._kernels import rotations
 
 __all__ = ["angle_cdf", "spiral", "uniform", "uniform_quat", "uniform_son"]
 
@@ -79,7 +80,7 @@ def uniform(
     (1000, 3, 3)
     """
     one_of("method", method, _METHODS)
-    return quaternion.write_matrix(_METHODS[method](*_three_uniforms(key, shape, dtype)))
+    return rotations.write_matrix(_METHODS[method](*_three_uniforms(key, shape, dtype)))
 
 
 @numerical()
@@ -121,5 +122,5 @@ def spiral(n: int, dtype: DTypeLike | None = None) -> Array:
     R² = 1 − s/n, α = 2πs/φ and β = 2πs/ψ.
     """
     if (n := whole("n", n, minimum=0)) >= 2**31:
-        raise Refusal("n", "be below 2³¹", n)
-    return quaternion.write_matrix(haar.spiral(n, n, dtype))
+        raise BadArgument("n", "be below 2³¹", n)
+    return rotations.write_matrix(haar.spiral(n, n, dtype))

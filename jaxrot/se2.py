@@ -14,11 +14,12 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._formulas import defects, jacobians, planar, rigid
+from jaxrot._formulas import defects, jacobians, planar
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.scaling import normalise
 from jaxrot._formulas.trig import sincos
+from jaxrot._kernels import rigid
 
 __all__ = [
     "adjoint", "apply", "check", "compose", "exp", "from_parts", "hat", "identity",

@@ -18,12 +18,13 @@ from jaxrot._calling.shapes import Shape
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.newton import reciprocal
-from jaxrot._formulas import defects, jacobians, quaternion, rigid, skew
+from jaxrot._formulas import defects, jacobians, quaternion, skew
 from jaxrot._formulas.frames import complete_frame
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.scaling import direction, inverse_scale
-from jaxrot._formulas.svd import nearest_quaternion
+from jaxrot._kernels import rigid, rotations
+from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
     "adjoint", "apply", "check", "compose", "exp", "from_dual_quat", "from_parts", "from_points",
@@ -183,7 +184,7 @@ def _jacobian(coefficients: Callable[[Array], jacobians.Coefficients], v: ArrayL
     """SE(3) is SO(3) over the dual numbers ω + ερ, so the corner is the derivative along ρ."""
     rho, omega = vector(v).split(3)
     return rigid.write_blocks(
-        *jax.jvp(lambda w: jacobians.as_matrix(coefficients(w @ w), w), (omega,), (rho,))
+        *jax.jvp(lambda w: rotations.jacobian(coefficients(w @ w), w), (omega,), (rho,))
     )
 
 

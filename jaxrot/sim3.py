@@ -18,12 +18,13 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._formulas import defects, jacobians, quaternion, rigid, similarity, skew
+from jaxrot._formulas import defects, jacobians, quaternion, similarity, skew
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import norm
-from jaxrot._formulas.svd import nearest_quaternion
+from jaxrot._kernels import rigid, rotations
+from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
     "adjoint", "apply", "check", "compose", "exp", "from_parts", "hat", "identity", "interpolate",
@@ -212,7 +213,7 @@ def _couplings(rho: Vec, omega: Vec, sigma: Array) -> tuple[Mat, Vec]:
     W, slope = jax.linearize(similarity.integral, sigma, x)
     t, by_scale = (stage(jacobians.times(each, omega, rho)) for each in (W, slope(one, zero)))
     a, b, c, da, db, dc = stage(Vec(*W, *slope(zero, one)))
-    turned = skew.hat(t) @ jacobians.as_matrix(jacobians.left(x), omega)
+    turned = skew.hat(t) @ rotations.jacobian(jacobians.left(x), omega)
     return jacobians.times_slope((a, b, c), (da, db, dc), omega, rho) + turned, by_scale - t
 
 
@@ -220,8 +221,8 @@ def _couplings(rho: Vec, omega: Vec, sigma: Array) -> tuple[Mat, Vec]:
 def left_jacobian(v: ArrayLike) -> Array:
     """The matrix J (..., 7, 7) with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
     rho, omega, sigma = _tangent(v)
-    W = jacobians.as_matrix(similarity.integral(sigma, omega @ omega), omega)
-    J = jacobians.as_matrix(jacobians.left(omega @ omega), omega)
+    W = rotations.jacobian(similarity.integral(sigma, omega @ omega), omega)
+    J = rotations.jacobian(jacobians.left(omega @ omega), omega)
     return _blocks(W, *_couplings(rho, omega, sigma), J)
 
 
@@ -229,8 +230,8 @@ def left_jacobian(v: ArrayLike) -> Array:
 def left_jacobian_inverse(v: ArrayLike) -> Array:
     """The inverse of `left_jacobian`, which has poles at |ω| = 2π, 4π, …"""
     rho, omega, sigma = _tangent(v)
-    W = jacobians.as_matrix(similarity.inverse_integral(sigma, omega @ omega), omega)
-    J = jacobians.as_matrix(jacobians.left_inverse(omega @ omega), omega)
+    W = rotations.jacobian(similarity.inverse_integral(sigma, omega @ omega), omega)
+    J = rotations.jacobian(jacobians.left_inverse(omega @ omega), omega)
     by_omega, by_scale = _couplings(rho, omega, sigma)
     return _blocks(W, -(W @ by_omega @ J), -(W @ by_scale), J)
 

@@ -38,13 +38,13 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
 def from_angle(angle: ArrayLike) -> Array:
     """The anticlockwise rotation [[cos, −sin], [sin, cos]] by angles (...)."""
     sin, cos = sincos(jnp.asarray(angle))
-    return planar.write(cos, sin)
+    return join(planar.to_matrix(cos, sin))
 
 
 @numerical(g=_MATRIX)
 def to_angle(g: ArrayLike) -> Array:
     """The signed angle (...), in [−π, π]."""
-    return planar.angle(planar.read(g))
+    return planar.angle(matrix(g))
 
 
 @numerical(v=_TANGENT)
@@ -125,7 +125,7 @@ def adjoint(g: ArrayLike) -> Array:
 @numerical(x=_MATRIX)
 def project(x: ArrayLike) -> Array:
     """The rotation nearest to x. Where all are equally near, the identity, as for x = I."""
-    return planar.write(*normalise(planar.heading(planar.read(x))))
+    return join(planar.to_matrix(*normalise(planar.heading(matrix(x)))))
 
 
 @numerical(v=_TANGENT)
@@ -160,7 +160,7 @@ def to_shears(g: ArrayLike) -> Array:
     A half turn is no product of three shears: its outer ones are infinite. Close to it they are
     large, so negate g, and the image with it, to stay within a quarter turn.
     """
-    cos, sin = normalise(planar.heading(planar.read(g)))
+    cos, sin = normalise(planar.heading(matrix(g)))
     outer = -jnp.where(cos < 0, 1 - cos, sin) / jnp.where(cos < 0, sin, 1 + cos)
     return join(Vec(outer, sin, outer))
 

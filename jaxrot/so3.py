@@ -13,13 +13,13 @@ from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.products import small_product
 from jaxrot._formulas import defects, jacobians, quaternion, skew
-from jaxrot._formulas.axes import write_about
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._formulas.scaling import direction, unit
-from jaxrot._formulas.svd import nearest_quaternion
 from jaxrot._formulas.symmetry import Reduced, least_product
+from jaxrot._kernels import rotations
+from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
     "about_x", "about_y", "about_z", "adjoint", "angle", "apply", "bch", "between",
@@ -44,7 +44,7 @@ def exp(v: ArrayLike) -> Array:
     >>> apply(exp([0, 0, jnp.pi / 2]), [1, 0, 0]).round(4) + 0
     Array([0., 1., 0.], dtype=float32)
     """
-    return quaternion.write_matrix(quaternion.exp(vector(v)))
+    return rotations.write_matrix(quaternion.exp(vector(v)))
 
 
 @numerical(g=_MATRIX)
@@ -56,7 +56,7 @@ def log(g: ArrayLike) -> Array:
     >>> log([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(4)
     Array([0.    , 0.    , 1.5708], dtype=float32)
     """
-    return join(quaternion.log(quaternion.read_matrix(g)))
+    return join(quaternion.log(rotations.read_matrix(g)))
 
 
 @numerical(a=_MATRIX, b=_MATRIX)
@@ -134,7 +134,7 @@ def project(x: ArrayLike) -> Array:
            [0., 1., 0.],
            [0., 0., 1.]], dtype=float32)
     """
-    return quaternion.write_matrix(nearest_quaternion(jnp.asarray(x)))
+    return rotations.write_matrix(nearest_quaternion(jnp.asarray(x)))
 
 
 @numerical(v=_VECTOR)
@@ -152,27 +152,27 @@ def vee(A: ArrayLike) -> Array:
 @numerical(g=_MATRIX)
 def angle(g: ArrayLike) -> Array:
     """The angle of rotation, in [0, π]. At the identity its derivative is returned as 0."""
-    return quaternion.angle(quaternion.read_matrix(g))
+    return quaternion.angle(rotations.read_matrix(g))
 
 
 @numerical(a=_MATRIX, b=_MATRIX)
 def distance(a: ArrayLike, b: ArrayLike) -> Array:
     """The angle of b⁻¹a. Where a equals b its derivative is returned as 0."""
-    return quaternion.angle(quaternion.relative(a, b))
+    return quaternion.angle(rotations.relative(a, b))
 
 
 @numerical(v=_VECTOR)
 def left_jacobian(v: ArrayLike) -> Array:
     """The matrix J with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
     w = vector(v)
-    return join(jacobians.as_matrix(jacobians.left(w @ w), w))
+    return join(rotations.jacobian(jacobians.left(w @ w), w))
 
 
 @numerical(v=_VECTOR)
 def left_jacobian_inverse(v: ArrayLike) -> Array:
     """The inverse of `left_jacobian`, which has poles at |v| = 2π, 4π, …"""
     w = vector(v)
-    return join(jacobians.as_matrix(jacobians.left_inverse(w @ w), w))
+    return join(rotations.jacobian(jacobians.left_inverse(w @ w), w))
 
 
 @numerical(v=_VECTOR)
@@ -190,19 +190,19 @@ def right_jacobian_inverse(v: ArrayLike) -> Array:
 @numerical(angle=())
 def about_x(angle: ArrayLike) -> Array:
     """The rotation about the x axis, from y towards z."""
-    return write_about(0, angle)
+    return rotations.write_about(0, angle)
 
 
 @numerical(angle=())
 def about_y(angle: ArrayLike) -> Array:
     """The rotation about the y axis, from z towards x."""
-    return write_about(1, angle)
+    return rotations.write_about(1, angle)
 
 
 @numerical(angle=())
 def about_z(angle: ArrayLike) -> Array:
     """The rotation about the z axis, from x towards y."""
-    return write_about(2, angle)
+    return rotations.write_about(2, angle)
 
 
 @numerical(u=_VECTOR, v=_VECTOR)
@@ -212,7 +212,7 @@ def between(u: ArrayLike, v: ArrayLike) -> Array:
     Opposite directions get a half turn about some perpendicular, and a zero vector gets the
     identity. Neither has a true derivative, and a finite one is returned.
     """
-    return quaternion.write_matrix(quaternion.between(vector(u), vector(v)))
+    return rotations.write_matrix(quaternion.between(vector(u), vector(v)))
 
 
 @numerical(u=_VECTOR, v=_VECTOR)
@@ -235,12 +235,12 @@ def swing_twist(R: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
     The swing's angle is the loss for an object of revolution. Where it is a half turn the twist is
     free, and is the identity. A zero axis reads as the x axis.
     """
-    q, n = quaternion.read_matrix(R), unit(vector(axis))
+    q, n = rotations.read_matrix(R), unit(vector(axis))
     w, v = quaternion.split(q)
     cos, sin = direction(Vec(w, v @ n))
     twist = Vec(cos, *(n * sin))
     swing = quaternion.multiply(q, quaternion.conjugate(twist))
-    return quaternion.write_matrix(swing), quaternion.write_matrix(twist)
+    return rotations.write_matrix(swing), rotations.write_matrix(twist)
 
 
 @numerical(R=_MATRIX, left=Constants(("lefts", 3, 3)), right=Constants(("rights", 3, 3)))

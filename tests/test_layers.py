@@ -12,7 +12,7 @@ PACKAGE = ROOT / "jaxrot"
 MODULES = {path.stem for path in PACKAGE.iterdir() if not re.match(r"__|py\.typed", path.name)}
 # Modules whose tests run over all of their kind at once.
 TESTED_TOGETHER = {
-    "formulas/test_rigid.py": {"se2", "se3"},
+    "kernels/test_rigid.py": {"se2", "se3"},
     "formulas/test_chart.py": {"axis_angle", "gibbs", "mrp", "sine_vector"},
 }
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
 
@@ -24,12 +24,12 @@ def as_numbers(name: str, x: Any, complex_ok: bool = False) -> tuple[Any, bool]:
         try:
             x = jnp.asarray(x) if on_device else np.asarray(x)
         except (TypeError, ValueError) as error:
-            raise Refusal(name, "be a regular array of numbers", f"an error: {error}") from None
+            raise BadArgument(name, "be a regular array of numbers", f"an error: {error}") from None
         typed |= on_device or any(isinstance(leaf, np.ndarray) for leaf in leaves)
     if jnp.issubdtype(x.dtype, jnp.inexact if complex_ok else jnp.floating):
         return x, typed
     if not (jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool):
-        raise Refusal(name, "hold real numbers", f"dtype {x.dtype}", TypeError)
+        raise BadArgument(name, "hold real numbers", f"dtype {x.dtype}", TypeError)
     return x, False
 
 
@@ -51,7 +51,7 @@ def concrete(name: str, x: Any) -> NDArray[Any] | None:
 def refuse_non_positive(name: str, x: Any) -> None:
     """If it is given and not traced. NaN is left to spoil its own item."""
     if x is not None and (values := concrete(name, x)) is not None and (values <= 0).any():
-        raise Refusal(name, "be positive", np.nanmin(values))
+        raise BadArgument(name, "be positive", np.nanmin(values))
 
 
 def float_dtype(dtype: Any) -> np.dtype[Any]:
@@ -61,7 +61,7 @@ def float_dtype(dtype: Any) -> np.dtype[Any]:
             return jax.dtypes.canonicalize_dtype(resolved)
     except TypeError:
         pass
-    raise Refusal("dtype", "be a real floating-point type", repr(dtype), TypeError)
+    raise BadArgument("dtype", "be a real floating-point type", repr(dtype), TypeError)
 
 
 def working_dtype(dtype: Any) -> np.dtype[Any]:
@@ -80,4 +80,4 @@ def check_key(key: Any) -> None:
     typed = is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0
     if not (typed or (is_array and key.dtype == np.uint32 and key.ndim == 1)):
         got = f"{key.dtype} of shape {key.shape}" if is_array else repr(key)
-        raise Refusal("key", "be a single key, as from jax.random.key", got, TypeError)
+        raise BadArgument("key", "be a single key, as from jax.random.key", got, TypeError)

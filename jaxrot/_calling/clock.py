@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxrot._calling.arrays import as_numbers, float_dtype, working_dtype
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
 
 
@@ -93,4 +93,4 @@ def check_increasing(times: Any, strictly: bool = True, argument: str = "times")
         got = f"{first} then {second} in {values.dtype} at index {[*batch, k]}"
         if first == second and values.dtype.itemsize < 8:
             got += ". Pass times as NumPy float64 or integers, which keep their digits"
-        raise Refusal(argument, "increase strictly" if strictly else "not decrease", got)
+        raise BadArgument(argument, "increase strictly" if strictly else "not decrease", got)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh
 
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 
 T = TypeVar("T")
 
@@ -71,7 +71,7 @@ def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
 
 def check_mesh(mesh: object) -> None:
     if mesh is not None and not isinstance(mesh, Mesh):
-        raise Refusal("mesh", "be a jax.sharding.Mesh", type(mesh).__name__, TypeError)
+        raise BadArgument("mesh", "be a jax.sharding.Mesh", type(mesh).__name__, TypeError)
 
 
 def is_staging() -> bool:

@@ -11,7 +11,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class Refusal(Exception):
+class BadArgument(Exception):
     """A bad argument, raised by code that does not know which public function it serves."""
 
     def __init__(
@@ -40,13 +40,13 @@ def public_name(function: Callable[..., Any]) -> str:
 
 
 def reporting(function: Callable[P, R]) -> Callable[P, R]:
-    """Turn each `Refusal` into a `ValueError` or `TypeError` that names `function`."""
+    """Turn each `BadArgument` into a `ValueError` or `TypeError` that names `function`."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         try:
             return function(*args, **kwargs)
-        except Refusal as refusal:
+        except BadArgument as refusal:
             raise refusal.kind(f"{public_name(wrapper)}: {refusal}") from None
 
     return wrapper
@@ -57,17 +57,17 @@ def whole(argument: str, value: Any, minimum: int | None = None, limit: int | No
     try:
         number = operator.index(value)
     except TypeError:
-        raise Refusal(argument, "be a static integer", repr(value), TypeError) from None
+        raise BadArgument(argument, "be a static integer", repr(value), TypeError) from None
     if minimum is not None and number < minimum:
-        raise Refusal(argument, f"be at least {minimum}", number)
+        raise BadArgument(argument, f"be at least {minimum}", number)
     if limit is not None and number > limit:
-        raise Refusal(argument, f"be at most the limit of {limit:,}", f"{number:,}")
+        raise BadArgument(argument, f"be at most the limit of {limit:,}", f"{number:,}")
     return number
 
 
 def one_of(argument: str, value: object, options: Collection[object]) -> None:
     if value not in list(options):
-        raise Refusal(argument, f"be one of {', '.join(map(repr, options))}", repr(value))
+        raise BadArgument(argument, f"be one of {', '.join(map(repr, options))}", repr(value))
 
 
 def checking(**checks: Callable[[Any], None]) -> Callable[[Callable[P, R]], Callable[P, R]]:

@@ -22,7 +22,7 @@ from jaxrot._calling.arrays import (
 )
 from jaxrot._calling.clock import Clock, as_clock
 from jaxrot._calling.context import in_pallas_kernel, is_traced, with_automatic_sharding
-from jaxrot._calling.errors import Refusal, public_name, reporting, whole
+from jaxrot._calling.errors import BadArgument, public_name, reporting, whole
 from jaxrot._calling.limits import RESULT_BYTES
 from jaxrot._calling.shapes import (
     Complex,
@@ -43,16 +43,16 @@ def _option(name: str, value: Any, default: Any) -> Any:
         return as_shape(value)
     if name == "parents":
         if is_traced(value) or np.ndim(value) != 1:
-            raise Refusal(name, "be a static list of integers", repr(value), TypeError)
+            raise BadArgument(name, "be a static list of integers", repr(value), TypeError)
         return tuple(whole(name, parent) for parent in np.asarray(value).tolist())
     if isinstance(default, bool) and not isinstance(value, bool | np.bool_):
-        raise Refusal(name, "be a static True or False", repr(value), TypeError)
+        raise BadArgument(name, "be a static True or False", repr(value), TypeError)
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
         return whole(name, value)
     try:
         hash(value)
     except TypeError:
-        raise Refusal(name, "be a static, hashable value", repr(value), TypeError) from None
+        raise BadArgument(name, "be a static, hashable value", repr(value), TypeError) from None
     return value
 
 
@@ -75,7 +75,7 @@ def _result(dtype: np.dtype[Any], y: Array) -> Array:
     size = y.size * y.dtype.itemsize
     if isinstance(size, int) and size > RESULT_BYTES and size > RESULT_BYTES * jax.device_count():
         limit = f"be within the limit of {RESULT_BYTES:,} bytes for each device"
-        raise Refusal("result", limit, f"shape {y.shape}")
+        raise BadArgument("result", limit, f"shape {y.shape}")
     return y.astype(dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxrot._calling.errors import Refusal, whole
+from jaxrot._calling.errors import BadArgument, whole
 
 Shape: TypeAlias = Sequence[int] | int
 
@@ -45,7 +45,7 @@ def refuse_symbolic(argument: str, tree: object) -> None:
     for x in jax.tree.leaves(tree):
         if any(map(jax.export.is_symbolic_dim, shape := getattr(x, "shape", ()))):
             expected = "have fixed sizes. Pad it with items of zero information"
-            raise Refusal(argument, expected, f"the symbolic shape {shape}")
+            raise BadArgument(argument, expected, f"the symbolic shape {shape}")
 
 
 def batch_axis(axis: Any, shape: tuple[int, ...], item_rank: int) -> int:
@@ -53,7 +53,7 @@ def batch_axis(axis: Any, shape: tuple[int, ...], item_rank: int) -> int:
     index = whole("axis", axis)
     index += len(shape) if index < 0 else 0
     if not 0 <= index < len(shape) - item_rank:
-        raise Refusal("axis", f"be a batch axis of shape {shape}, not an item's own", axis)
+        raise BadArgument("axis", f"be a batch axis of shape {shape}, not an item's own", axis)
     return index
 
 
@@ -73,9 +73,9 @@ def batch_shapes(
             actual != (named.setdefault(size, actual) if isinstance(size, str) else size)
             for size, actual in zip(item, shape[rank:], strict=True)
         ):
-            raise Refusal(name, f"have shape ({wanted})", shape)
+            raise BadArgument(name, f"have shape ({wanted})", shape)
         if named.get("n", 2) < 2:
-            raise Refusal(name, f"have shape ({wanted}) with n ≥ 2", shape)
+            raise BadArgument(name, f"have shape ({wanted}) with n ≥ 2", shape)
         if isinstance(item, Unbatched):
             continue
         try:
@@ -83,7 +83,7 @@ def batch_shapes(
         except ValueError:
             others = " and ".join(f"`{other}`'s {batch}" for other, batch in batches.items())
             expected = f"have batch axes that broadcast with {others}"
-            raise Refusal(name, expected, f"{shape[:rank]} in shape {shape}") from None
+            raise BadArgument(name, expected, f"{shape[:rank]} in shape {shape}") from None
         batches[name] = shape[:rank]
     return batches
 
@@ -105,5 +105,5 @@ def _result_shape(function: Callable[[], Any]) -> tuple[int, ...]:
 
 def element_shape(group: Any) -> tuple[int, ...]:
     if not all(hasattr(group, name) for name in ("identity", "adjoint", "plus", "minus")):
-        raise Refusal("group", "be a group module with vector tangents", repr(group), TypeError)
+        raise BadArgument("group", "be a group module with vector tangents", repr(group), TypeError)
     return _result_shape(group.identity)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.experimental import checkify
 
 from jaxrot._calling.arrays import ArrayLike, as_array
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.shapes import ItemShape, batch_shapes
 
 Defects = dict[str, Array]
@@ -44,7 +44,7 @@ def _examine(
         atol = max(_DEFAULT_ATOL, 4 * float(eps))
     tolerance = as_array("atol", atol)[0]
     if tolerance.ndim or (isinstance(tolerance, np.ndarray) and not tolerance >= 0):
-        raise Refusal("atol", "be one number, at least 0", atol)
+        raise BadArgument("atol", "be one number, at least 0", atol)
     result: tuple[Array, dict[str, Array]] = _faults(array, tolerance, len(element), measure)
     return result
 

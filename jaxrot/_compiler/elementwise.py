@@ -22,7 +22,7 @@ from jaxrot._compiler.rules import teach_jet, teach_vmap
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def alike(*arrays: Array) -> list[Array]:
+def broadcast_all(*arrays: Array) -> list[Array]:
     """The arrays with one shape and one sharding."""
     kinds = {jax.typeof(a): a for a in arrays}
     if len(kinds) == 1:
@@ -52,7 +52,7 @@ def elementwise(derivative: Callable[..., Any], results: int = 1) -> Callable[[F
         def batch(xs: Sequence[Array], axes: Sequence[int | None], **options: Any) -> Any:
             pairs = zip(xs, axes, strict=True)
             moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
-            return primitive.bind(*alike(*moved), **options), [0] * results
+            return primitive.bind(*broadcast_all(*moved), **options), [0] * results
 
         primitive = Primitive(function.__name__.strip("_") + "_by_polynomial")
         primitive.multiple_results = True
@@ -69,7 +69,7 @@ def elementwise(derivative: Callable[..., Any], results: int = 1) -> Callable[[F
                 native = jax.custom_jvp(lambda *xs: evaluate(*xs, **options))
                 native.defjvp(lambda xs, dxs: jvp(native, xs, dxs, **options))
                 return pack(native(*xs))
-            return pack(primitive.bind(*alike(*map(jnp.asarray, xs)), **options))
+            return pack(primitive.bind(*broadcast_all(*map(jnp.asarray, xs)), **options))
 
         return cast(F, call)
 

@@ -5,7 +5,8 @@ hints are a linear primitive, with one of the rewrites in `loops` for either dir
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
 from jaxrot._compiler.implicit import frozen, implicit
-from jaxrot._compiler.loops import Rewrite, plain, stored
+from jaxrot._compiler.loops import Rewrite, plain
 from jaxrot._compiler.rules import teach_vmap
 
 
@@ -48,30 +49,13 @@ mlir.register_lowering(
 )
 
 
-def settled(x: Array, *sources: Array) -> Array:
-    """Return x, for deciding a branch. If it or its sources are differentiated, store it.
-
-    Recomputed in the derivative's loop, x could round to the other side of a tie. At a half turn
-    that would pair the value of one side with the derivative of the other.
-    """
-    return x if in_pallas_kernel() else cast(Array, _settled.bind(x, *sources))
-
-
-_settled = Primitive("settled")
-_settled.def_impl(lambda x, *_: x)
-_settled.def_abstract_eval(lambda x, *_: x)
-ad.primitive_jvps[_settled] = lambda xs, dxs: (hint(xs[0], stored), dxs[0])
-teach_vmap(_settled, lambda xs, axes: (settled(*xs), axes[0]))
-cast(Any, jet.jet_rules)[_settled] = lambda xs, series: (hint(xs[0], stored), series[0])
-mlir.register_lowering(_settled, lambda _, x, *sources: [x])
-
-
-class _TangentOf(NamedTuple):
+@dataclass(frozen=True)
+class _TangentOf:
     """A rule that compares equal for equal functions, so that caches recognise it."""
 
     like: Callable[..., Array]
 
-    def __call__(self, _: Array, inputs: Any, tangents: Any, /) -> Any:
+    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Any:
         return jax.jvp(self.like, inputs, tangents)[1]
 
 

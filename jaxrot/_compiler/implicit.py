@@ -12,11 +12,12 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental import jet
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.rules import teach_jet, teach_vmap
+from jaxrot._compiler.rules import taylor_by_jvp, teach_vmap
 
 X = TypeVar("X")
 Y = TypeVar("Y")
@@ -143,6 +144,12 @@ def _batch(
     return _implicit.bind(*ys, *operands[count:], count=count, rule=mapped, **options), [0] * count
 
 
+def _taylor(operands: Sequence[Array], series: Any, *, count: int, **params: Any) -> Any:
+    if count == len(operands):  # As a constant, it takes `jet` past steps that have no rule.
+        return operands, [jet.zero_series] * count
+    return taylor_by_jvp(_implicit, operands, series, count=count, **params)
+
+
 _implicit = Primitive("implicit_derivative")
 _implicit.multiple_results = True
 _implicit.def_impl(_solution)
@@ -152,4 +159,4 @@ ad.primitive_transposes[_implicit] = _transpose
 teach_vmap(_implicit, _batch)
 mlir.register_lowering(_implicit, lambda _, *operands, **params: _solution(*operands, **params))
 
-teach_jet(_implicit)
+cast(Any, jet.jet_rules)[_implicit] = _taylor

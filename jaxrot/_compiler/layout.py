@@ -1,8 +1,7 @@
 """Components out of arrays and back in, with the hints that make each way fast.
 
 A matrix is written a row at a time, and each row repeats whatever the rows share. So a matrix
-should be a few operations away from the inputs or from a `stage`. The `distant` variants are for
-one that is not.
+should be a few operations away from the inputs or from a `stage`.
 """
 
 import jax
@@ -11,13 +10,13 @@ from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.elementwise import alike
-from jaxrot._compiler.hints import hint, settled
+from jaxrot._compiler.elementwise import broadcast_all
+from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import (
+    Rewrite,
     entries,
     matrix_out,
     plain,
-    short_matrix_out,
     stack,
     stored_vector,
     unstack,
@@ -32,34 +31,21 @@ def vector(x: ArrayLike) -> Vec:
 
 def matrix(x: ArrayLike) -> Mat:
     """Split (..., m, n) into components."""
-    return Mat.of(*entries(hint(jnp.asarray(x), backward=short_matrix_out)))
-
-
-def distant_matrix(x: ArrayLike) -> Mat:
-    """`matrix`, where the cotangent comes out of a long calculation."""
     return Mat.of(*entries(hint(jnp.asarray(x), backward=matrix_out)))
 
 
 def _stack(x: Vec | Mat) -> Array:
     leaves = jax.tree.leaves(x)
     like = next(a for a in leaves if not isinstance(a, float))
-    flat = stack(alike(*(jnp.full_like(like, a) if isinstance(a, float) else a for a in leaves)))
+    flat = stack(
+        broadcast_all(*(jnp.full_like(like, a) if isinstance(a, float) else a for a in leaves))
+    )
     return flat if isinstance(x, Vec) else flat.reshape(*flat.shape[:-1], len(x), len(x[0]))
 
 
-def join(x: Vec | Mat) -> Array:
+def join(x: Vec | Mat, rewrite: Rewrite | None = None) -> Array:
     """Stack components into an array, broadcasting them and any constants."""
-    return hint(_stack(x), vector_out if isinstance(x, Vec) else short_matrix_out)
-
-
-def join_reused(x: Vec) -> Array:
-    """`join`, for a result that each loop of a derivative would otherwise work out again."""
-    return settled(join(x))
-
-
-def join_distant(x: Mat) -> Array:
-    """`join`, for a matrix that comes out of a long calculation."""
-    return hint(_stack(x), matrix_out)
+    return hint(_stack(x), rewrite or (vector_out if isinstance(x, Vec) else matrix_out))
 
 
 def stage(x: Vec, forward: bool = True, backward: bool = True) -> Vec:

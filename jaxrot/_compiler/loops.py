@@ -69,10 +69,10 @@ def _by_rows(rows: Iterable[Sequence[Array]]) -> Array:
     return result
 
 
-def short_matrix_out(x: Array) -> Array:
+def matrix_out(x: Array) -> Array:
     return _by_rows(entries(x))
 
 
-def matrix_out(x: Array) -> Array:
+def stored_matrix_out(x: Array) -> Array:
     """Store each row first, so that no row's loop has to call code shared with another's."""
     return _by_rows(unstack(stored(_one_pass(row))) for row in entries(x))

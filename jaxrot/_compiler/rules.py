@@ -25,7 +25,7 @@ def teach_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:
     batching.fancy_primitive_batchers[primitive] = batch
 
 
-def _taylor(
+def taylor_by_jvp(
     primitive: Primitive, primals: Sequence[Array], series: Sequence[Sequence[Array]], **params: Any
 ) -> tuple[Any, Any]:
     def along(t: Array) -> Any:
@@ -50,4 +50,4 @@ def _taylor(
 
 def teach_jet(primitive: Primitive) -> None:
     """From its ordinary derivative. It must have multiple results."""
-    jet.jet_rules[primitive] = partial(_taylor, primitive)
+    jet.jet_rules[primitive] = partial(taylor_by_jvp, primitive)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from jaxrot._calling.arrays import as_numbers
-from jaxrot._calling.errors import Refusal, one_of
+from jaxrot._calling.errors import BadArgument, one_of
 from jaxrot._files.kinds import POSES, SIZES
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -61,7 +61,7 @@ def finite_floats(argument: str, x: Any) -> Floats:
     """A copy in float64, to be written."""
     values = np.array(as_numbers(argument, x)[0], float)
     for k in np.flatnonzero(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))[:1]:
-        raise Refusal(argument, "be finite", f"NaN or infinity at index {k}")
+        raise BadArgument(argument, "be finite", f"NaN or infinity at index {k}")
     return values
 
 

@@ -1,1 +1,1 @@
-"""The mathematics that public modules share: series, trigonometry, quaternions, the small SVD."""
+"""The mathematics that public modules share, on components and with no hint for the compiler."""

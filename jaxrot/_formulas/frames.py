@@ -1,9 +1,8 @@
 """Orthonormal frames in space, from one or two vectors."""
 
-from jax import Array
+import jax.numpy as jnp
 
 from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.layout import join, stage
 from jaxrot._formulas.scaling import eps, normalise, rescale, unit
 
 
@@ -27,8 +26,13 @@ def complete_frame(first: Vec, second: Vec) -> Mat:
     return Mat(x, y, x.cross(y))
 
 
-def write_frame(frame: Mat, transposed: bool) -> Array:
-    """A right-handed frame as an array, after a long calculation."""
-    first, second = stage(Vec(*frame[0], *frame[1])).split(3)
-    rows = Mat(first, second, first.cross(second))
-    return join(rows.T if transposed else rows)
+def frame_turn(frame: Mat, vectors: Vec, changes: Vec) -> Vec:
+    """The turn of `complete_frame` about its own axes, as its vectors (a, b) change."""
+    x, y, z = frame
+    (a, b), (da, db) = (0.25 * vectors).split(3), changes.split(3)  # So that no sum overflows.
+    # a = length·x and b = along·x + height·y, unless the height is lost in rounding.
+    length, along, height = x @ a, x @ b, y @ b
+    height = jnp.where(height <= 4 * eps(height) * abs(along), abs(along), height)
+    per_length, per_height = (0.25 / jnp.where(s == 0, 0.25, s) for s in (length, height))
+    pitch, yaw = -(z @ da) * per_length, (y @ da) * per_length
+    return Vec((z @ db) * per_height + (4 * (along * per_height)) * pitch, pitch, yaw)

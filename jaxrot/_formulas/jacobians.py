@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import stage
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._formulas import skew
 from jaxrot._formulas.scaling import sign
@@ -35,7 +34,7 @@ def second_integral(angle_squared: Array) -> Coefficients:
 
 
 def as_matrix(coefficients: Coefficients, v: Vec) -> Mat:
-    a, b, c = stage(Vec(*coefficients))
+    a, b, c = coefficients
     return (skew.hat(v) * b + v.outer(v * c)).plus_identity(a)
 
 

@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.shapes import Shape, as_shape
-from jaxrot._compiler.layout import distant_matrix
+from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.nans import taint_item
 from jaxrot._formulas.scaling import inverse_scale
@@ -28,10 +28,10 @@ def identity_like(A: Array) -> Array:
 def determinant(A: Array) -> Array:
     """Elementwise up to 3×3, so that the small groups need no library call."""
     if A.shape[-1] == 2:
-        (a, b), (c, d) = distant_matrix(A)
+        (a, b), (c, d) = matrix(A)
         return a * d - b * c
     if A.shape[-1] == 3:
-        x, y, z = distant_matrix(A)
+        x, y, z = matrix(A)
         return x @ y.cross(z)
     by_lu: Array = jnp.linalg.det(A)
     return by_lu

@@ -2,9 +2,7 @@
 
 from jax import Array
 
-from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.components import Mat, Scalar, Vec
-from jaxrot._compiler.layout import distant_matrix, join_distant
 from jaxrot._formulas.scaling import direction, rescale
 from jaxrot._formulas.trig import arctan2
 
@@ -27,13 +25,3 @@ def angle(M: Mat) -> Array:
 def axial(A: Mat) -> Vec:
     """The tangent whose hat is the skew part of A."""
     return Vec(0.5 * (A[1][0] - A[0][1]))
-
-
-def read(R: ArrayLike) -> Mat:
-    """An array, ready for a long calculation."""
-    return distant_matrix(R)
-
-
-def write(cos: Array, sin: Array) -> Array:
-    """`to_matrix` as an array, after a long calculation."""
-    return join_distant(to_matrix(cos, sin))

@@ -1,7 +1,5 @@
 """The formulas of 3D rotation, on components. A quaternion is Vec(w, x, y, z)."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,10 +7,9 @@ from jax import Array
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.bilinear import Terms, bilinear
 from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.hints import restated, settled
-from jaxrot._compiler.layout import distant_matrix, join, join_distant, matrix, stage, vector
+from jaxrot._compiler.layout import vector
 from jaxrot._compiler.newton import reciprocal, rsqrt
-from jaxrot._compiler.reductions import is_plain
+from jaxrot._compiler.ties import settled
 from jaxrot._formulas.frames import perpendicular
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import direction, eps, inverse_scale, norm, sign, unit
@@ -78,8 +75,6 @@ def angle(q: Vec) -> Array:
 def rotate(q: Vec, point: Vec) -> Vec:
     """Rotate by a quaternion of moderate length."""
     w, v = split(q)
-    if is_plain(w, point[0]) and 4 * w.size <= point[0].size:  # Its matrix serves many points.
-        return matrix(write_matrix(q)) @ point
     twist = v.cross(point)
     return point + (w * twist + v.cross(twist)) * (2 * reciprocal(q @ q))
 
@@ -115,11 +110,6 @@ def from_matrix(R: Mat) -> Vec:
     return select(row < 2, select(row < 1, by_w, by_x), select(row < 3, by_y, by_z))
 
 
-def relative(a: ArrayLike, b: ArrayLike) -> Vec:
-    """`from_matrix` of bᵀa, for arrays."""
-    return stage(from_matrix(distant_matrix(a).seen_from(distant_matrix(b))))
-
-
 def between(u: Vec, v: Vec) -> Vec:
     """A multiple of the shortest rotation from u to v. It is the identity if either is zero."""
     (_, no_u), (_, no_v), a = inverse_scale(u), inverse_scale(v), unit(u)
@@ -132,28 +122,6 @@ def between(u: Vec, v: Vec) -> Vec:
     return select(opposite, Vec(0.0, *perpendicular(a)), q)
 
 
-def read_matrix(R: ArrayLike) -> Vec:
-    """`from_matrix` of an array, ready for a long calculation."""
-    return stage(from_matrix(matrix(R)), forward=False)
-
-
-@partial(restated, like=lambda q: join_distant(to_matrix(q)))
-def write_matrix(q: Vec) -> Array:
-    """`to_matrix` as an array, after a long calculation."""
-    return join(staged_matrix(q)[0])
-
-
-def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
-    """`to_matrix` after a `stage`, and any other results that should share that loop."""
-    q, (scale, *rest) = stage(Vec(*q, reciprocal(q @ q), *others), backward=False).split(4)
-    return from_products(q.outer(q)) * scale, Vec(*rest)
-
-
 def read(q: ArrayLike) -> Vec:
     """An array of quaternions of any length, at a moderate one. Zero is the identity."""
     return direction(vector(q))
-
-
-def offset(a: ArrayLike, b: ArrayLike) -> Vec:
-    """The rotation vector of bᵀa, for arrays, ready for a long calculation."""
-    return stage(log(relative(a, b)))

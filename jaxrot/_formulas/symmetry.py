@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._compiler.components import select
 from jaxrot._compiler.products import small_product
@@ -34,7 +34,7 @@ def chosen(candidates: Array, index: Array) -> Array:
 def least_product(left: Array, R: Array, right: Array) -> Reduced:
     for name, side in ("left", left), ("right", right):
         if side.shape[-3] == 0:
-            raise Refusal(name, "hold at least one rotation", f"shape {side.shape}")
+            raise BadArgument(name, "hold at least one rotation", f"shape {side.shape}")
     lefts, fixed, rights = lax.stop_gradient((jnp.moveaxis(left, -3, 0), R, right))
 
     def attempt(k: Array | int) -> tuple[Array, Array, Array]:

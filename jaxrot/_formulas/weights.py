@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike, concrete
-from jaxrot._calling.errors import Refusal, checking
+from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.shapes import batch_axis
 from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.elementwise import alike
+from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.nans import nan_where
@@ -24,7 +24,7 @@ Parts = TypeVar("Parts", Vec, Mat)
 def refuse_negative(name: str, weights: ArrayLike | None) -> None:
     if weights is not None and (values := concrete(name, weights)) is not None:
         for index in np.argwhere(values < 0)[:1].tolist():
-            raise Refusal(name, "not be negative", f"{values[*index]} at index {index}")
+            raise BadArgument(name, "not be negative", f"{values[*index]} at index {index}")
 
 
 weighted = checking(weights=partial(refuse_negative, "weights"))
@@ -34,7 +34,7 @@ def _scaled(weights: Array) -> tuple[Array, Array, Array]:
     """The finite weights at a moderate size, the largest of them, and whether any is infinite."""
     infinite = weights == jnp.inf
     finite = jnp.where(infinite, 0, nan_where(weights < 0, weights))
-    parts = alike(lax.stop_gradient(finite), infinite.astype(finite.dtype))
+    parts = broadcast_all(lax.stop_gradient(finite), infinite.astype(finite.dtype))
     largest, any_infinite = reduce_together(parts, [weights.ndim - 1], maximum=True)
     factor, _ = inverse_scale(largest)
     return finite * factor, largest * factor, any_infinite > 0
@@ -59,7 +59,9 @@ def capped(weights: Array, sizes: Array) -> Array:
     finite, largest, any_infinite = _scaled(weights)
     top = jnp.where(any_infinite, weights == jnp.inf, finite == largest)
     one, light = top.astype(finite.dtype), jnp.where(top, 0, lax.stop_gradient(finite))
-    count, own, rest = reduce_together(alike(one, one * sizes, light * sizes), [weights.ndim - 1])
+    count, own, rest = reduce_together(
+        broadcast_all(one, one * sizes, light * sizes), [weights.ndim - 1]
+    )
     known = (own > 0) & (rest > 0)
     enough = jnp.where(known, 4 / eps(own) * rest / jnp.where(known, own, 1), 1)
     lowered = any_infinite | (known & (count == 1) & (enough < largest))
@@ -101,13 +103,13 @@ def items_and_shares(
     R = jnp.asarray(R)
     axis, batch = batch_axis(axis, R.shape, item_rank=2), R.shape[:-2]
     if batch[axis] == 0:
-        raise Refusal(name, f"hold at least one rotation along axis {axis}", f"shape {R.shape}")
+        raise BadArgument(name, f"hold at least one rotation along axis {axis}", f"shape {R.shape}")
     given = jnp.ones((), R.dtype) if weights is None else jnp.asarray(weights)
     w = given.reshape(-1, *[1] * (len(batch) - 1 - axis)) if given.ndim == 1 else given
     try:
         w = jnp.broadcast_to(w, batch)
     except ValueError:
         expected = f"have shape ({batch[axis]},), or one that broadcasts to {batch}"
-        raise Refusal("weights", expected, given.shape) from None
+        raise BadArgument("weights", expected, given.shape) from None
     items, w = matrix(jnp.moveaxis(R, axis, -3)), jnp.moveaxis(w, axis, -1)
     return (items, w / w.shape[-1]) if weights is None else (without_padding(items, w), shares(w))

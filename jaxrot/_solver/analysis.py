@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal, one_of
+from jaxrot._calling.errors import BadArgument, one_of
 from jaxrot._solver.dense import Dense
 from jaxrot._solver.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
 from jaxrot._solver.host_cholesky import HostCholesky
@@ -74,7 +74,7 @@ def fits(method: str | Plan, count: int, indices: list[Integers]) -> Flags:
     for a, b in zip(method._indices, indices, strict=False) if same else ():
         same &= (a == b).all() if is_traced(a, b) else np.array_equal(a, b)
     if not is_traced(same) and not same:
-        raise Refusal("linear_solver", "be the plan of this graph", "that of another")
+        raise BadArgument("linear_solver", "be the plan of this graph", "that of another")
     return cast(Flags, same)
 
 

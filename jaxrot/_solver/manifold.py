@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot import se2, se3, sim3, son
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
@@ -43,7 +43,7 @@ def space_of(group: Any) -> Any:
     if group is None or group is son:
         return Ordinary if group is None else _Coordinates
     if not isinstance(group, Group):
-        raise Refusal("groups", "hold group modules or None", repr(group), TypeError)
+        raise BadArgument("groups", "hold group modules or None", repr(group), TypeError)
     return group
 
 
@@ -84,7 +84,7 @@ def spread_prefix(argument: str, prefix: Any, params: Any) -> list[tuple[Any, bo
     given, wanted = children(prefix), children(params)
     if given.keys() != wanted.keys():
         expected = f"be a prefix of the parameters, {jax.tree.structure(params)}"
-        raise Refusal(argument, expected, repr(prefix))
+        raise BadArgument(argument, expected, repr(prefix))
     return [x for key, child in wanted.items() for x in spread_prefix(argument, given[key], child)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
 from jaxrot._solver.machine import Floats
@@ -49,7 +49,9 @@ def _truncated(s: Array, softness: Array) -> Array:
 def _traced(rho: Callable[[Array], Array], dtype: np.dtype[Any], argument: str) -> Program:
     def of_one(s: Array) -> Array:
         if jnp.shape(value := rho(s)) != ():
-            raise Refusal(argument, "give one number for one number", f"shape {jnp.shape(value)}")
+            raise BadArgument(
+                argument, "give one number for one number", f"shape {jnp.shape(value)}"
+            )
         return jnp.asarray(value, dtype)
 
     return Program.of(of_one, varying(jnp.zeros((), dtype), everywhere=True), order=2)
@@ -77,11 +79,13 @@ class Loss:
         typical = chdtri(length, _FALSE_ALARMS) if is_truncated else length
         try:
             scale = positive_number(argument, loss[1] if has_scale else typical**0.5)
-        except Refusal:
+        except BadArgument:
             scale = None
         if scale is None or not (is_named or callable(shape)):
             expected = 'be None, "huber", "cauchy", "truncated" or a function, alone or with'
-            raise Refusal(argument, f'{expected} a positive scale like ("huber", 2)', repr(loss))
+            raise BadArgument(
+                argument, f'{expected} a positive scale like ("huber", 2)', repr(loss)
+            )
         if callable(shape):
             return cls(scale, "custom", _traced(shape, dtype, argument))
         return cls(scale, shape, softness=np.zeros((), dtype) if is_truncated else None)

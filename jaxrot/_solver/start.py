@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrot import quat, sim3, so2, so3, son
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.machine import YES, Flags, Floats, Machine, magnitude
 from jaxrot._solver.manifold import POSE_GROUPS
@@ -84,7 +84,9 @@ def refuse_unprojected(argument: str, g: Floats, kind: type[Exception] = ValueEr
     """For the concrete result of `projected`."""
     for item in np.flatnonzero(~np.isfinite(g).all(axis=tuple(range(1, g.ndim))))[:1]:
         expected = "be finite, and near one element of its group"
-        raise Refusal(argument, expected, f"NaN, infinity, zero or a mirror at item {item}", kind)
+        raise BadArgument(
+            argument, expected, f"NaN, infinity, zero or a mirror at item {item}", kind
+        )
 
 
 def are_poses(argument: str, matrices: Floats, information: Floats | None = None) -> Flags:
@@ -104,5 +106,5 @@ def are_poses(argument: str, matrices: Floats, information: Floats | None = None
         expected = (
             "be poses [[R, t], [0, 1]], not bare rotations (whose group is so3) or transposes"
         )
-        raise Refusal(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
+        raise BadArgument(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
     return cast(Flags, ~wrong.any())

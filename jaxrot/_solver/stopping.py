@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrot._calling.arrays import as_array
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._formulas.scaling import eps
 from jaxrot._solver.machine import Flags, Floats
 
@@ -36,7 +36,7 @@ def positive_number(argument: str, value: object) -> Floats:
     """One number, checked unless it is traced."""
     number: Floats = as_array(argument, value)[0]
     if number.ndim or not (is_traced(known := values_of(number)) or is_positive(known)):
-        raise Refusal(argument, "be one positive, finite number", repr(value))
+        raise BadArgument(argument, "be one positive, finite number", repr(value))
     return number if is_traced(number) else np.asarray(number)
 
 

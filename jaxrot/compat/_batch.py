@@ -13,7 +13,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxrot._calling.arrays import as_array, common_dtype
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
 from jaxrot._formulas.nans import nan_where
 
@@ -21,7 +21,7 @@ from jaxrot._formulas.nans import nan_where
 def floats(x: Any, item: tuple[int, ...], name: str) -> Array:
     try:
         array, typed = as_array(name, x)
-    except Refusal as refusal:
+    except BadArgument as refusal:
         raise refusal.kind(str(refusal)) from None
     if array.ndim < len(item) or array.shape[array.ndim - len(item) :] != item:
         raise ValueError(

@@ -15,7 +15,7 @@ from jaxrot import curves, quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_numbers
 from jaxrot._calling.clock import Clock
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
 from jaxrot._compiler.components import total
 from jaxrot._compiler.layout import join
@@ -30,7 +30,7 @@ from jaxrot.compat._rotation import Rotation
 def _clock(times: Any) -> Clock:
     try:
         return Clock.of(as_numbers("times", times)[0])
-    except Refusal as refusal:
+    except BadArgument as refusal:
         raise refusal.kind(str(refusal)) from None
 
 

@@ -22,11 +22,11 @@ from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.typed import jit
-from jaxrot._formulas import quaternion
 from jaxrot._formulas.linalg import unit_item
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, rescale, sign
-from jaxrot._formulas.svd import as_nearest, nearest_quaternion
+from jaxrot._kernels import rotations
+from jaxrot._kernels.svd import as_nearest, nearest_quaternion
 from jaxrot.compat import _align
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless, warn_if
 
@@ -45,7 +45,7 @@ def _of_matrix(M: Array, repair: bool) -> tuple[Array, Array]:
     """The quaternions, with NaN for the matrices that SciPy refuses, and whether there are any."""
 
     def valid(M: Array) -> tuple[Array, Array]:
-        return join(_with_scipys_sign(quaternion.read_matrix(M))), jnp.zeros((), bool)
+        return join(_with_scipys_sign(rotations.read_matrix(M))), jnp.zeros((), bool)
 
     def repaired(M: Array) -> tuple[Array, Array]:
         x, y, z = rescale(matrix(M))[0]

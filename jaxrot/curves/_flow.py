@@ -21,7 +21,7 @@ from jaxrot._calling.arrays import (
 )
 from jaxrot._calling.clock import Clock
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, whole
 from jaxrot._calling.shapes import batch_shapes, element_shape
 from jaxrot._compiler.components import total
 from jaxrot._compiler.programs import Program, run_compiled
@@ -116,25 +116,25 @@ def _solve(
 def _checked_clock(times: ArrayLike) -> Clock:
     array = as_numbers("times", times)[0]
     if array.ndim != 1 or array.size == 0:
-        raise Refusal("times", "have shape (count,), with at least one time", array.shape)
+        raise BadArgument("times", "have shape (count,), with at least one time", array.shape)
     if is_traced(array):
         return Clock.of(replicated(array))
     t = np.asarray(array)
     in_order = t[1:] >= t[:-1] if t[-1] >= t[0] else t[1:] <= t[:-1]
     for k in np.flatnonzero(~in_order)[:1]:
-        raise Refusal("times", "be monotonic", f"{t[k]} then {t[k + 1]} at index {k}")
+        raise BadArgument("times", "be monotonic", f"{t[k]} then {t[k + 1]} at index {k}")
     return Clock.of(t)
 
 
 def _traced_diffusion(diffusion: Any, key: Array | None, t: Array) -> Program:
     if key is None:
-        raise Refusal("key", "be given if there is `diffusion`", None)
+        raise BadArgument("key", "be given if there is `diffusion`", None)
     check_key(key)
 
     def at(t: Array) -> Array:
         value = as_array("diffusion", diffusion(t) if callable(diffusion) else diffusion)[0]
         if value.ndim:
-            raise Refusal("diffusion", "be a number, or give one", f"shape {value.shape}")
+            raise BadArgument("diffusion", "be a number, or give one", f"shape {value.shape}")
         return jnp.asarray(value, t.dtype)
 
     return Program.of(at, t, reads=diffusion)
@@ -178,12 +178,12 @@ def flow(
     t = varying(jnp.zeros((), g.dtype), clock)
     shape = (*batch, jax.eval_shape(group.adjoint, g).shape[-1])
     if not callable(velocity):
-        raise Refusal("velocity", "be a function of (t, g)", type(velocity).__name__, TypeError)
+        raise BadArgument("velocity", "be a function of (t, g)", type(velocity).__name__, TypeError)
 
     def checked_velocity(t: Array, g: Array) -> Array:
         v = as_array("velocity", velocity(t, g))[0]
         if v.shape not in (shape, shape[-1:]):
-            raise Refusal("velocity", f"give an array of shape {shape}", v.shape)
+            raise BadArgument("velocity", f"give an array of shape {shape}", v.shape)
         return jnp.broadcast_to(jnp.asarray(v, g.dtype), shape)
 
     noise = (None, None) if diffusion is None else (_traced_diffusion(diffusion, key, t), key)

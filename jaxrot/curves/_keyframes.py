@@ -10,7 +10,7 @@ from jax import Array
 from jaxrot import quat, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.clock import Clock, check_increasing
-from jaxrot._calling.errors import Refusal, checking
+from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, element_shape
 from jaxrot._formulas.splines import hermite, hold, locate, pick, smooth_slopes
@@ -41,7 +41,7 @@ def _read(group: Group, name: str, fewest: int, **arrays: Any) -> tuple[_Frames,
     given = align_ranks(arrays, items)
     elements, axis = given[name], len(given["t"].shape)
     if elements.shape[axis] < fewest:
-        raise Refusal(name, f"hold at least {fewest} elements", elements.shape[axis])
+        raise BadArgument(name, f"hold at least {fewest} elements", elements.shape[axis])
     if group is quat:
         elements = quat.unroll(quat.project(elements), axis)
     return _Frames(group, elements, axis), given

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrot import quat, se2, se3, so2, so3
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
 from jaxrot._calling.clock import check_increasing
-from jaxrot._calling.errors import Refusal, checking, reporting
+from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import (
     ItemShape,
@@ -25,7 +25,7 @@ from jaxrot._calling.shapes import (
 )
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.running import Motions, running_products
+from jaxrot._kernels.running import Motions, running_products
 from jaxrot.group import Group
 
 _MOTIONS: dict[Any, Motions] = {
@@ -85,7 +85,7 @@ def integrate(
     first = group.identity(dtype=v.dtype) if start is None else start
     v, clock, first = align_ranks({"velocities": v, "times": times, "start": first}, items).values()
     if v.shape[-2] == 0:
-        raise Refusal("times", "hold at least one time", "none")
+        raise BadArgument("times", "hold at least one time", "none")
     spans = clock.spans()
     h = nan_where(~(spans >= 0), spans).astype(v.dtype)[..., None]
     before, after = v[..., :-1, :], v[..., 1:, :]
@@ -115,7 +115,7 @@ def velocity(group: Group, curve: Callable[[Array], Array], t: ArrayLike) -> Arr
         isinstance(given, np.ndarray)
         and (abs(given.astype(times.dtype) - given) > _MOST_TIME_ROUNDING).any()
     ):
-        raise Refusal(
+        raise BadArgument(
             "t", f"keep its digits in {times.dtype} (subtract the first time)", given.max()
         )
     g, slope = jax.jvp(curve, (times,), (jnp.ones_like(times),))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.elementwise import alike
+from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, stage, vector
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._compiler.sharding import varying
@@ -53,7 +53,7 @@ def log_normaliser(B: Mat) -> Array:
 
 def second_moment(B: Mat) -> Mat:
     """E[qqᵀ], which is minus the slope of `log_normaliser`."""
-    slope = jax.grad(lambda B: log_normaliser(B).sum())(Mat.of(*(alike(*row) for row in B)))
+    slope = jax.grad(lambda B: log_normaliser(B).sum())(Mat.of(*(broadcast_all(*row) for row in B)))
     M = slope + slope.T  # Only one triangle of B is read.
     scaled: Mat = M * (1 / M.trace())
     return scaled

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot import quat
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import vector
@@ -54,9 +54,11 @@ def kl(p: MatrixFisher | IsotropicGaussian, q: MatrixFisher) -> Array:
     4.567
     """
     if not isinstance(q, MatrixFisher):
-        raise Refusal("q", "be a MatrixFisher", type(q).__name__, TypeError)
+        raise BadArgument("q", "be a MatrixFisher", type(q).__name__, TypeError)
     if isinstance(p, IsotropicGaussian):
         return _compiled_kl(p.mean, q.F, p.sigma)
     if not isinstance(p, MatrixFisher):
-        raise Refusal("p", "be a MatrixFisher or an IsotropicGaussian", type(p).__name__, TypeError)
+        raise BadArgument(
+            "p", "be a MatrixFisher or an IsotropicGaussian", type(p).__name__, TypeError
+        )
     return _compiled_kl(p.F, q.F)

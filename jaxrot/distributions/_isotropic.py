@@ -21,6 +21,7 @@ from jaxrot._formulas.scaling import eps, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
 from jaxrot._formulas.weights import weighted
+from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples
 
@@ -72,13 +73,13 @@ def _checked(sigma: ArrayLike) -> Array:
 
 @method("IsotropicGaussian.log_prob", **_ITEMS, R=(3, 3))
 def _log_prob(mean: Array, sigma: Array, R: ArrayLike) -> Array:
-    v = quaternion.offset(R, mean)
+    v = rotations.offset(R, mean)
     return _log_density(v @ v, _checked(sigma))
 
 
 @method("IsotropicGaussian.score", **_ITEMS, R=(3, 3))
 def _score(mean: Array, sigma: Array, R: ArrayLike) -> Array:
-    v = quaternion.offset(R, mean)
+    v = rotations.offset(R, mean)
     _, slope = jax.jvp(lambda x: _log_density(x, _checked(sigma)), (v @ v,), (jnp.ones_like(v[0]),))
     return join(v * (2 * slope))
 
@@ -191,8 +192,8 @@ def _sample(mean: Array, sigma: Array, key: Array, shape: Shape) -> Array:
     g: Vec = vector(jax.random.normal(key, (*shape, 3), sigma.dtype))
     radius = jnp.maximum(sqrt(g @ g), eps(sigma))
     v = stage(g * _stretch(radius, _checked(sigma)[leading]), backward=False)
-    centre = stage(quaternion.read_matrix(mean[leading]), backward=False)
-    return quaternion.write_matrix(quaternion.multiply(centre, quaternion.exp(v)))
+    centre = stage(rotations.read_matrix(mean[leading]), backward=False)
+    return rotations.write_matrix(quaternion.multiply(centre, quaternion.exp(v)))
 
 
 class IsotropicGaussian(Distribution):

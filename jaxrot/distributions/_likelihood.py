@@ -1,7 +1,8 @@
 """What the maximum-likelihood fits share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,12 +51,13 @@ def _newton_step(objective: Objective, x: Array, inputs: Any) -> tuple[Array, Ar
     return value, step, -jnp.sum(slope * step)
 
 
-class _Tangent(NamedTuple):
+@dataclass(frozen=True)
+class _Tangent:
     """The implicit function theorem. Equal objectives give equal rules."""
 
     objective: Objective
 
-    def __call__(self, x: Array, inputs: Any, change: Any, /) -> Array:
+    def __call__(self, x: Array, inputs: Any, change: Any) -> Array:
         slope = jax.grad(self.objective)
         force = jax.jvp(lambda inputs: slope(x, inputs), (inputs,), (change,))[1]
         return -matmul(jnp.linalg.inv(jax.jacfwd(slope)(x, inputs)), force)

@@ -20,8 +20,9 @@ from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.linalg import gram, symmetric_part
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import eps
-from jaxrot._formulas.svd import singular_frames
 from jaxrot._formulas.weights import weighted
+from jaxrot._kernels import rotations
+from jaxrot._kernels.svd import singular_frames
 from jaxrot.distributions import _bingham
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples
@@ -57,7 +58,7 @@ def _sample(F: Array, key: Array, shape: Shape) -> Array:
         diagonal = Vec(*(jnp.maximum(lax.stop_gradient(B[i][i]), 0) for i in range(4)))
         q = vector(_bingham.sample(key, diagonal, (*as_shape(shape), *F.shape[:-2])))
         q = quaternion.multiply(vector(u), implicit(q, B, velocity))
-        return quaternion.write_matrix(quaternion.multiply(q, quaternion.conjugate(vector(v))))
+        return rotations.write_matrix(quaternion.multiply(q, quaternion.conjugate(vector(v))))
 
     return with_automatic_sharding(draw, F, key)
 

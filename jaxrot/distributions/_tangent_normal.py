@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxrot import so3
 from jaxrot._calling.arrays import ArrayLike, concrete
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._formulas import quaternion
 from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import eps
 from jaxrot._formulas.trig import bessel, sincos
+from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
 
 _ITEMS = {"mean": (3, 3), "covariance": (3, 3)}
@@ -61,7 +61,7 @@ def _log_wrapped(angle: Array, precision: Array) -> Array:
 
 @method("TangentNormal.log_prob", **_ITEMS, R=(3, 3))
 def _log_prob(mean: Array, covariance: Array, R: ArrayLike) -> Array:
-    v, L = quaternion.offset(R, mean), _cholesky(covariance)
+    v, L = rotations.offset(R, mean), _cholesky(covariance)
     whitened: list[Array] = []
     for i, row in enumerate(L):
         whitened.append((v[i] - sum(row[j] * z for j, z in enumerate(whitened))) / row[i])
@@ -102,7 +102,7 @@ class TangentNormal(Distribution):
             finite = values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
             least = np.linalg.eigvalsh(finite + finite.mT).min(initial=np.inf) / 2
             if least <= 0:
-                raise Refusal("covariance", "be positive definite", f"the eigenvalue {least:g}")
+                raise BadArgument("covariance", "be positive definite", f"the eigenvalue {least:g}")
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Rotations (*shape, *batch, 3, 3), differentiable in `mean` and `covariance`."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrot import son
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, working_dtype
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.machine import YES, Flags, Floats, Integers
@@ -39,21 +39,21 @@ def _is_list(x: object) -> bool:
 
 def checked_name(argument: str, name: object, names: Collection[str]) -> None:
     if not isinstance(name, str) or name not in names:
-        raise Refusal(argument, f"name one of {', '.join(map(repr, names))}", repr(name))
+        raise BadArgument(argument, f"name one of {', '.join(map(repr, names))}", repr(name))
 
 
 def checked_index(argument: str, indices: Any, count: int) -> tuple[Integers, Flags]:
     """The indices within range, and whether all that are traced were."""
     index = _array(argument, indices)
     if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
-        raise Refusal(argument, "hold integers", f"dtype {index.dtype}", TypeError)
+        raise BadArgument(argument, "hold integers", f"dtype {index.dtype}", TypeError)
     if index.ndim > 1:
-        raise Refusal(argument, "have shape (m,) or ()", index.shape)
+        raise BadArgument(argument, "have shape (m,) or ()", index.shape)
     outside = (index < 0) | (index >= count)
     if is_traced(index):
         return jnp.clip(index, 0, count - 1).astype(jnp.int32), ~outside.any()
     for item in np.flatnonzero(outside)[:1]:
-        raise Refusal(
+        raise BadArgument(
             argument, f"index the {count} variables", f"{index.ravel()[item]} at item {item}"
         )
     return index.astype(np.int32), YES
@@ -67,9 +67,9 @@ def _item_shape(group: Any, x: Floats) -> tuple[int, ...]:
 
 def _params(graph: FactorGraph) -> tuple[Params, dict[str, Any], np.dtype[Any]]:
     if not isinstance(graph.params, Mapping) or not graph.params:
-        raise Refusal("graph.params", "be a dict of arrays", repr(graph.params)[:80], TypeError)
+        raise BadArgument("graph.params", "be a dict of arrays", repr(graph.params)[:80], TypeError)
     if not isinstance(graph.groups, Mapping) or graph.groups.keys() != graph.params.keys():
-        raise Refusal(
+        raise BadArgument(
             "graph.groups", f"be a dict with the names {list(graph.params)}", graph.groups
         )
     refuse_symbolic("graph", graph)
@@ -81,7 +81,7 @@ def _params(graph: FactorGraph) -> tuple[Params, dict[str, Any], np.dtype[Any]]:
         dtypes += [x.dtype] * typed
         item = _item_shape(group, x)
         if x.ndim == 0 or x.shape[1:] != item:
-            raise Refusal(argument, f"have shape {('count', *item)}".replace("'", ""), x.shape)
+            raise BadArgument(argument, f"have shape {('count', *item)}".replace("'", ""), x.shape)
     return params, spaces, common_dtype(dtypes)
 
 
@@ -92,7 +92,9 @@ def _free(graph: FactorGraph, params: Params) -> dict[str, Flags]:
         mask = _array("graph.fixed", mask)
         if mask.dtype != bool or mask.shape != free[name].shape:
             got = f"{mask.dtype} of shape {mask.shape}"
-            raise Refusal(f"graph.fixed[{name!r}]", f"be a mask of shape {free[name].shape}", got)
+            raise BadArgument(
+                f"graph.fixed[{name!r}]", f"be a mask of shape {free[name].shape}", got
+            )
         free[name] = ~mask
     return free
 
@@ -104,7 +106,7 @@ def _indices(label: str, factor: Factor, args: Any, params: Params) -> tuple[lis
         and pairs
         and all(isinstance(x, list | tuple) and len(x) == 2 for x in pairs)
     ):
-        raise Refusal(
+        raise BadArgument(
             f"{label}.variables", "list pairs (name, indices)", repr(pairs)[:80], TypeError
         )
     checked = []
@@ -113,7 +115,7 @@ def _indices(label: str, factor: Factor, args: Any, params: Params) -> tuple[lis
         checked.append(checked_index(f"{label}.variables[{k}]", index, len(params[name])))
     lengths = [x.shape for x, _ in checked if x.ndim] + [x.shape[:1] for x in jax.tree.leaves(args)]
     if len(set(lengths)) > 1 or () in lengths:
-        raise Refusal(label, "have indices and `args` with one leading axis m", lengths)
+        raise BadArgument(label, "have indices and `args` with one leading axis m", lengths)
     shape = lengths[0] if lengths else (1,)
     indices = [x if x.ndim else x.reshape(1).repeat(shape[0]) for x, _ in checked]
     return indices, reduce(operator.and_, (in_range for _, in_range in checked))
@@ -124,7 +126,7 @@ def _information(label: str, factor: Factor, m: int, d: int) -> Floats | None:
         return None
     information = _array(f"{label}.information", factor.information)
     if information.shape not in ((d, d), (m, d, d)):
-        raise Refusal(
+        raise BadArgument(
             f"{label}.information", f"have shape {(m, d, d)} or {(d, d)}", information.shape
         )
     if information.dtype not in (np.float32, np.float64):
@@ -138,10 +140,10 @@ def _factor(
     """With whether its traced parts are valid."""
     label = f"graph.factors[{position}]"
     if not isinstance(factor, Factor):
-        raise Refusal(label, "be a Factor", type(factor).__name__, TypeError)
+        raise BadArgument(label, "be a Factor", type(factor).__name__, TypeError)
     for part in "args", "shared":
         if not isinstance(given := getattr(factor, part), list | tuple):
-            raise Refusal(f"{label}.{part}", "be a tuple", type(given).__name__, TypeError)
+            raise BadArgument(f"{label}.{part}", "be a tuple", type(given).__name__, TypeError)
     args = [
         jax.tree.map(partial(_array, f"{label}.args"), x, is_leaf=_is_list) for x in factor.args
     ]
@@ -149,7 +151,7 @@ def _factor(
     names = tuple(name for name, _ in factor.variables)
     is_offset = isinstance(function := factor.residual, Offset)
     if isinstance(function, Offset) and space_of(function.group) is not spaces[names[0]]:
-        raise Refusal(label, f"have the group of {names[0]!r}", function.group)
+        raise BadArgument(label, f"have the group of {names[0]!r}", function.group)
     programs = traced_programs(label, factor, [params[name] for name in names], args, working)
     d = programs[0].shapes.size
     information = _information(label, factor, len(indices[0]), d)
@@ -166,7 +168,7 @@ def _factor(
 
 def checked(graph: FactorGraph) -> GraphProblem:
     if not isinstance(graph, FactorGraph):
-        raise Refusal("graph", "be a FactorGraph", type(graph).__name__, TypeError)
+        raise BadArgument("graph", "be a FactorGraph", type(graph).__name__, TypeError)
     params, spaces, dtype = _params(graph)
     working = working_dtype(dtype)
     pairs = [_factor(k, x, params, spaces, working) for k, x in enumerate(graph.factors)]

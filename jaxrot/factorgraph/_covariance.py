@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_staging, is_traced
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._solver.analysis import check_method, fits
@@ -77,7 +77,7 @@ def covariance(
     checked_name("name", name, problem.given)
     index, in_range = checked_index("indices", indices, len(problem.given[name]))
     if not problem.factors:
-        raise Refusal("graph", _DETERMINED, "no factor")
+        raise BadArgument("graph", _DETERMINED, "no factor")
     has_plan = fits(linear_solver, problem.layout.blocks, problem.blocks)
     problem, flat = replace(problem, is_valid=problem.is_valid & in_range & has_plan), index.ravel()
     if is_staging() or is_traced(problem, index):
@@ -92,5 +92,5 @@ def covariance(
             for k in np.flatnonzero(np.isnan(C).any(axis=(1, 2)))[:1]:
                 refuse_non_finite(wide, wide.params)
                 got = f"a direction of {name!r}[{flat[k]}] whose curvature is lost in rounding"
-                raise Refusal("graph", _DETERMINED, got)
+                raise BadArgument("graph", _DETERMINED, got)
     return cast(Array, jax.device_put(C.reshape(*index.shape, *C.shape[1:]).astype(problem.dtype)))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrot._calling.errors import NotFinite, Refusal
+from jaxrot._calling.errors import BadArgument, NotFinite
 from jaxrot._solver.analysis import machine_for
 from jaxrot._solver.machine import DEVICE, HOST, has_float64, working_in
 from jaxrot._solver.plan import Plan
@@ -48,4 +48,4 @@ def refuse_non_finite(problem: GraphProblem, params: Params) -> None:
     for factor, x in zip(problem.factors, parts, strict=True):
         for item in np.flatnonzero(~np.isfinite(x.cost + x.diagonal.sum(axis=1)))[:1]:
             expected = "have a finite residual, derivative and information at `graph.params`"
-            raise Refusal(factor.label, expected, f"NaN or infinity at item {item}", NotFinite)
+            raise BadArgument(factor.label, expected, f"NaN or infinity at item {item}", NotFinite)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._solver.manifold import space_of
 from jaxrot._solver.robust import LossName
 from jaxrot.factorgraph._graph import Factor
@@ -49,7 +49,7 @@ def between(
     """For `edges` (m, 2), Z measures gᵢ⁻¹gⱼ: r = log(Z⁻¹gᵢ⁻¹gⱼ), or gⱼ − gᵢ − Z for `None`."""
     pairs, measured = as_numbers("edges", edges)[0], as_array("measurements", measurements)[0]
     if pairs.shape[1:] != (2,):
-        raise Refusal("edges", "have shape (m, 2)", pairs.shape)
+        raise BadArgument("edges", "have shape (m, 2)", pairs.shape)
     # Through NumPy, or inside `jit` the columns of concrete edges would come out traced.
     i, j = (pairs if is_traced(pairs) else np.asarray(pairs)).T
     return Factor(_offset(group), [(name, i), (name, j)], (measured,), (), information, loss)

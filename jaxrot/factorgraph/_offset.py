@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from jaxrot import quat, se2, se3, so2, so3, son
 from jaxrot._calling.pytrees import HoldsGroups
 from jaxrot._compiler.products import block_product
-from jaxrot._formulas import jacobians, rigid
+from jaxrot._formulas import jacobians
+from jaxrot._kernels import rigid
 
 _GROUPS_IN_CLOSED_FORM = None, so2, so3, quat, se2, se3
 

@@ -23,7 +23,7 @@ from jax.sharding import Mesh
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import check_mesh, is_concrete, is_traced, values_of
-from jaxrot._calling.errors import NotFinite, Refusal, reporting, warn, whole
+from jaxrot._calling.errors import BadArgument, NotFinite, reporting, warn, whole
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._solver.analysis import analysis_of, check_method, fits
 from jaxrot._solver.graduation import graduated
@@ -108,7 +108,7 @@ def solve(
                 return differentiable_eagerly(problem, wide, linear_solver, found, exact)
             return found
     if on_progress is not None:
-        raise Refusal("on_progress", "be None under jit and vmap", repr(on_progress))
+        raise BadArgument("on_progress", "be None under jit and vmap", repr(on_progress))
     problem = problem.analysed(linear_solver) if problem.factors else problem
     return run_compiled(_solve_traced, problem, stop_at(problem.working), max_steps)
 
@@ -122,7 +122,7 @@ def analyse(graph: FactorGraph) -> Plan:
     """
     problem = checked(graph)
     if is_traced(problem.blocks):
-        raise Refusal("graph", "have concrete indices", "traced ones. Analyse it outside jit")
+        raise BadArgument("graph", "have concrete indices", "traced ones. Analyse it outside jit")
     analysis = analysis_of(problem.layout.blocks, problem.layout.block, problem.blocks)
     plan: Plan = jax.device_put(analysis.coarse_plan())
     return plan

@@ -8,17 +8,17 @@ from jax import Array
 
 from jaxrot import so2
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Unbatched, align_ranks
 from jaxrot._compiler.components import Vec
-from jaxrot._compiler.elementwise import alike
+from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.reductions import reduce_together
-from jaxrot._formulas.procrustes import best_rotation, covariance, size
 from jaxrot._formulas.scaling import inverse_scale
 from jaxrot._formulas.weights import capped, centred, shares, weighted, without_padding
+from jaxrot._kernels.procrustes import best_rotation, covariance, size
 
 
 @exportable_tuple
@@ -40,10 +40,10 @@ def pairs(
     a, b = jnp.atleast_2d(jnp.asarray(source), jnp.asarray(target))
     w = jnp.ones_like(a[..., 0]) if weights is None else jnp.atleast_1d(jnp.asarray(weights))
     if a.shape[-1] > 3:
-        raise Refusal("source", "have shape (..., count, 3) or (..., count, 2)", a.shape)
+        raise BadArgument("source", "have shape (..., count, 3) or (..., count, 2)", a.shape)
     if a.shape[-2] != b.shape[-2] or a.shape[-2] == 0 or w.shape[-1] not in (1, a.shape[-2]):
         expected = "have shape (..., count, n) with the count of `source` and `weights`, at least 1"
-        raise Refusal("target", expected, f"{b.shape} beside {a.shape} and {w.shape}")
+        raise BadArgument("target", expected, f"{b.shape} beside {a.shape} and {w.shape}")
     items: dict[str, ItemShape] = {"source": ("n",), "target": ("n",), "weights": ()}
     a, b, w = align_ranks(dict(zip(items, (a, b, w), strict=True)), items).values()
     w = w + jnp.zeros_like(a[..., 0] + b[..., 0])
@@ -56,7 +56,7 @@ def pairs(
 
 def _unit_scales(a: Vec, b: Vec, w: Array) -> list[Array]:
     """For each set, the power of two that brings the points that count to about 1."""
-    sizes = alike(*(jnp.where(w == 0, 0, size(x)) for x in (a, b)))
+    sizes = broadcast_all(*(jnp.where(w == 0, 0, size(x)) for x in (a, b)))
     return [inverse_scale(x)[0] for x in reduce_together(sizes, [w.ndim - 1], maximum=True)]
 
 

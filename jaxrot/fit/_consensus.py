@@ -21,8 +21,8 @@ from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas import planar
 from jaxrot._formulas.frames import complete_frame
-from jaxrot._formulas.procrustes import covariance
 from jaxrot._formulas.scaling import sqrt, unit
+from jaxrot._kernels.procrustes import covariance
 
 Motion: TypeAlias = tuple[Array, Array]
 """A rotation and a translation."""

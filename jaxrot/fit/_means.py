@@ -8,18 +8,19 @@ from jax import Array, lax
 
 from jaxrot import quat, so2, so3
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.newton import rsqrt
-from jaxrot._formulas import jacobians, quaternion, rigid
+from jaxrot._formulas import jacobians, quaternion
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import eps, norm, normalise
 from jaxrot._formulas.semidefinite import solve_semidefinite
 from jaxrot._formulas.weights import centred, items_and_shares, weighted
+from jaxrot._kernels import rigid, rotations
 
 Parts = TypeVar("Parts", Vec, Mat, Array)
 Problem = tuple[Vec, Array, Array]  # The items, their weights, and whether it is a median.
@@ -52,7 +53,7 @@ def mean_pose(T: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> 
     Arguments are as in `mean`.
     """
     if jnp.asarray(T).shape[-1] not in (3, 4):
-        raise Refusal("T", "have shape (..., 3, 3) or (..., 4, 4)", jnp.asarray(T).shape)
+        raise BadArgument("T", "have shape (..., 3, 3) or (..., 4, 4)", jnp.asarray(T).shape)
     poses, w = items_and_shares(T, weights, axis, "T")
     R, t = linear_keeps_nan(rigid.split)(poses)
     return rigid.write(matrix(_chordal(R, w)), vector(join(centred(t, w)[0])[..., 0, :]))
@@ -139,7 +140,7 @@ def _geodesic_average(R: Mat, w: Array, median: bool) -> Array:
     between_items = (_sum(held) == 0) & median
     problem = q, jnp.where(between_items | (not median), w, held), between_items
     centre = implicit(centre, problem, _optimum_tangent)
-    return quaternion.write_matrix(centre)[..., 0, :, :] + taint_item(w, 1)[..., None]
+    return rotations.write_matrix(centre)[..., 0, :, :] + taint_item(w, 1)[..., None]
 
 
 @weighted

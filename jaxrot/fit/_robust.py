@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
-from jaxrot._calling.errors import Refusal, checking
+from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.limits import ROBUST_MATCHES
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
@@ -69,12 +69,14 @@ def _align(
     u, v, w = pairs(source, target, weights)
     refuse_symbolic("source", jax.ShapeDtypeStruct(w.shape[-1:], w.dtype))
     if w.shape[-1] > ROBUST_MATCHES:
-        raise Refusal("source", f"be within the limit of {ROBUST_MATCHES:,} matches", w.shape[-1])
+        raise BadArgument(
+            "source", f"be within the limit of {ROBUST_MATCHES:,} matches", w.shape[-1]
+        )
     a, b, threshold = join(u), join(v), jnp.asarray(threshold)
     try:
         batch = jnp.broadcast_shapes(threshold.shape, w.shape[:-1])
     except ValueError:
-        raise Refusal("threshold", f"broadcast with {w.shape[:-1]}", threshold.shape) from None
+        raise BadArgument("threshold", f"broadcast with {w.shape[:-1]}", threshold.shape) from None
     is_finite = jnp.isfinite(a).all(-1) & jnp.isfinite(b).all(-1)
     usable = jnp.broadcast_to(((w == 0) | ((w > 0) & is_finite)).all(-1), batch)
     threshold = jnp.broadcast_to(threshold, batch)

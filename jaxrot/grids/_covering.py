@@ -20,7 +20,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot._calling.arrays import ArrayLike, as_array, concrete
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.limits import COVERING_POINTS
 from jaxrot._compiler.components import Vec
 from jaxrot._formulas import quaternion
@@ -130,13 +130,15 @@ def _checked_group(symmetries: ArrayLike) -> Quaternions:
     S = concrete("symmetries", symmetries)
     if S is None or S.shape[1:] != (3, 3) or not len(S) or not np.isfinite(S).all():
         got = "a tracer" if S is None else S.shape
-        raise Refusal("symmetries", "be concrete rotations (count, 3, 3)", got)
+        raise BadArgument("symmetries", "be concrete rotations (count, 3, 3)", got)
     if abs(S.mT @ S - np.eye(3)).max() > 1e-3 or (np.linalg.det(S) < 0).any():
-        raise Refusal("symmetries", "be rotations", "a matrix that mirrors or is not orthogonal")
+        raise BadArgument(
+            "symmetries", "be rotations", "a matrix that mirrors or is not orthogonal"
+        )
     group = _as_quaternions(S)
     products = _times(group[:: -(-len(group) // 64)], group).reshape(-1, 4)
     if _angles(_tree(group), products).max() > 1e-4:
-        raise Refusal("symmetries", "be a whole group", "one that lacks some of its products")
+        raise BadArgument("symmetries", "be a whole group", "one that lacks some of its products")
     return group
 
 
@@ -150,10 +152,12 @@ def covering(radius: float, symmetries: ArrayLike | None = None) -> Array:
     """
     given = as_array("radius", radius)[0]
     if is_traced(given) or given.ndim or not given > 0:
-        raise Refusal("radius", "be one concrete, positive angle", radius)
+        raise BadArgument("radius", "be one concrete, positive angle", radius)
     radius = min(float(given), math.pi)
     if radius**3 * COVERING_POINTS < _THICKNESS * 6 * math.pi:
-        raise Refusal("radius", f"need at most the limit of {COVERING_POINTS:,} rotations", radius)
+        raise BadArgument(
+            "radius", f"need at most the limit of {COVERING_POINTS:,} rotations", radius
+        )
     group = None if symmetries is None else _checked_group(symmetries)
     points = np.eye(4)[:1] if radius == math.pi else _whole(radius - _MARGIN)
     if group is not None and len(group) > 1 and radius < math.pi:

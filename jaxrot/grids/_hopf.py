@@ -15,15 +15,15 @@ from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers, float_dtype
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, whole
 from jaxrot._calling.limits import DEEPEST_LEVEL, DEEPEST_LEVEL_X64, WHOLE_LEVEL
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Vec, select
 from jaxrot._compiler.typed import jit
-from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import normalise, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
+from jaxrot._kernels import rotations
 
 BASE_CELLS = 72
 
@@ -65,7 +65,7 @@ def rotation_at(place: Place) -> Array:
     gamma = math.pi / 3 * twist + (row - 1) * phi
     z, w = Vec(*sincos((phi + gamma) / 2)) * sqrt(north)
     x, y = Vec(*sincos((gamma - phi) / 2)) * sqrt(south)
-    return quaternion.write_matrix(Vec(w, x, y, z))
+    return rotations.write_matrix(Vec(w, x, y, z))
 
 
 def _place_of(q: Vec) -> Place:
@@ -109,11 +109,11 @@ def healpix(level: int, indices: ArrayLike | None = None) -> Array:
     count = BASE_CELLS * 8**level
     cells = jnp.arange(count) if indices is None else as_numbers("indices", indices)[0]
     if cells.size and not jnp.issubdtype(cells.dtype, jnp.integer):
-        raise Refusal("indices", "hold integers", f"dtype {cells.dtype}", TypeError)
+        raise BadArgument("indices", "hold integers", f"dtype {cells.dtype}", TypeError)
     if indices is not None and not is_traced(cells):
         cells = np.asarray(cells)
         for cell in cells[(cells < 0) | (cells >= count)][:1]:
-            raise Refusal("indices", f"be from 0 to {count - 1}", cell)
+            raise BadArgument("indices", f"be from 0 to {count - 1}", cell)
     return _rotations(jnp.asarray(cells, int), level)
 
 
@@ -121,7 +121,7 @@ def healpix(level: int, indices: ArrayLike | None = None) -> Array:
 def locate(R: ArrayLike, level: int) -> Array:
     """The number of the `healpix` cell that holds R, in constant time. It is −1 for NaN."""
     side = 2 ** checked_level("level", level)
-    q = normalise(quaternion.read_matrix(lax.stop_gradient(jnp.asarray(R))))
+    q = normalise(rotations.read_matrix(lax.stop_gradient(jnp.asarray(R))))
     face, x, y, twist = place = _place_of(q)
     turn, x, y = (
         jnp.clip(a * side, 0, n * side - 1).astype(int) for a, n in ((twist, 6), (x, 1), (y, 1))

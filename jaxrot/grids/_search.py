@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._calling.errors import Refusal, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, whole
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import varying
 from jaxrot._compiler.typed import scan
@@ -38,7 +38,7 @@ def search(
         rotations = rotation_at(places)
         values = jnp.asarray(jax.vmap(score)(rotations))
         if values.ndim != 1:
-            raise Refusal("score", "return one number", f"shape {values.shape[1:]}")
+            raise BadArgument("score", "return one number", f"shape {values.shape[1:]}")
         _, best = lax.top_k(_ranking(values), keep)
         return Place(*(x[best] for x in places)), (rotations[best[0]], values[best[0]])
 

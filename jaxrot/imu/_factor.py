@@ -11,7 +11,7 @@ from jax import Array
 from jaxrot import se3, so3
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
 from jaxrot._compiler.products import matmul
@@ -28,7 +28,7 @@ _LEAST_SHARE = 1e-4
 def _checked(preintegrated: object) -> Preintegrated:
     if not isinstance(preintegrated, Preintegrated):
         got = type(preintegrated).__name__
-        raise Refusal("preintegrated", "be the result of `preintegrate`", got, TypeError)
+        raise BadArgument("preintegrated", "be the result of `preintegrate`", got, TypeError)
     return preintegrated
 
 
@@ -136,17 +136,19 @@ def factor(
             pairs.reshape(-1, *pairs.shape[-1:]),
         )
     if np.ndim(motion.duration) != 1:
-        raise Refusal("preintegrated", "be of one stream", f"the batch {motion.duration.shape}")
+        raise BadArgument("preintegrated", "be of one stream", f"the batch {motion.duration.shape}")
     if pairs.shape != (len(motion.duration), 2):
-        raise Refusal("edges", f"have shape {(len(motion.duration), 2)}", pairs.shape)
+        raise BadArgument("edges", f"have shape {(len(motion.duration), 2)}", pairs.shape)
     if isinstance(names, str) or len(names) != 3:
-        raise Refusal("names", "be those of the poses, the velocities and the biases", repr(names))
+        raise BadArgument(
+            "names", "be those of the poses, the velocities and the biases", repr(names)
+        )
     if (down := as_array("gravity", gravity)[0]).shape != (3,):
-        raise Refusal("gravity", "have shape (3,)", down.shape)
+        raise BadArgument("gravity", "have shape (3,)", down.shape)
     if not is_traced(covariance := values_of(motion.covariance)):
         for k in np.flatnonzero((covariance.diagonal(0, 1, 2) <= 0).any(axis=1))[:1]:
             cure = "Pass `gyro_noise` and `accel_noise` to `preintegrate`, and cuts that differ"
-            raise Refusal("preintegrated", "have noise", f"none in interval {k}. {cure}")
+            raise BadArgument("preintegrated", "have noise", f"none in interval {k}. {cure}")
     (pose, velocity, bias), (i, j) = names, (pairs if is_traced(pairs) else np.asarray(pairs)).T
     variables = [(pose, i), (velocity, i), (pose, j), (velocity, j), (bias, i)]
     args: Any = (motion._replace(covariance=None),)  # type: ignore[arg-type]

@@ -12,7 +12,8 @@ from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas import jacobians, quaternion, skew
-from jaxrot._formulas.running import running_products
+from jaxrot._kernels import rotations
+from jaxrot._kernels.running import running_products
 from jaxrot.imu._pieces import Pieces
 
 Parts = TypeVar("Parts")
@@ -82,8 +83,8 @@ def _sensitivities(a: Vec, omega: Vec, h: Array, R: Mat, now: Increment, end: In
     def turned(M: Mat) -> Mat:
         return _stored(R @ M)
 
-    turn = turned(jacobians.as_matrix(once, theta))  # Also the velocity's slope in a.
-    p_by_a = turned(jacobians.as_matrix(twice, theta)) * h
+    turn = turned(rotations.jacobian(once, theta))  # Also the velocity's slope in a.
+    p_by_a = turned(rotations.jacobian(twice, theta)) * h
     v_by_omega = turned(jacobians.times_slope(once, d_once, theta, a)) * h
     p_by_omega = turned(jacobians.times_slope(twice, d_twice, theta, a)) * (h * h)
 

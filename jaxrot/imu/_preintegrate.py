@@ -11,16 +11,16 @@ from jax import Array
 from jaxrot._calling.arrays import ArrayLike, as_numbers
 from jaxrot._calling.clock import Clock, as_clock, check_increasing
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import Refusal, checking, reporting
+from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas import quaternion
 from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.weights import refuse_negative
+from jaxrot._kernels import rotations
 from jaxrot.imu._increments import integrated
 from jaxrot.imu._pieces import cut
 
@@ -79,7 +79,7 @@ def _of_one_stream(
 
     (q, v, p, _), *of_blocks = integrated(pieces, accel, gyro, h, noise)
     covariance, slope = (sum_by_interval(jnp.moveaxis(y, -1, 0)) for y in of_blocks)
-    R = quaternion.write_matrix(q)
+    R = rotations.write_matrix(q)
     to_end = jnp.tile(jnp.eye(9, dtype=R.dtype), (count, 1, 1)).at[:, 6:, 6:].set(R.mT)
     covariance = symmetric_part(matmul(to_end, covariance, to_end.mT))
     parts = join(p), join(v), R, covariance, -matmul(to_end, slope)
@@ -92,7 +92,7 @@ def _of_one_stream(
 
 def _densities(name: str, noise: Array) -> Array:
     if noise.shape not in ((), (3,)):
-        raise Refusal(name, "have shape () or (3,)", noise.shape)
+        raise BadArgument(name, "have shape () or (3,)", noise.shape)
     return jnp.broadcast_to(noise, (3,))
 
 
@@ -117,9 +117,9 @@ def _preintegrate(
         expected = (
             f"have at least two, and one for each of the {gyro.shape[-2]} readings or one more"
         )
-        raise Refusal("times", expected, times.shape)
+        raise BadArgument("times", expected, times.shape)
     if (count := ends.shape[-1] - 1) < 1:
-        raise Refusal("cuts", "have at least two", ends.shape)
+        raise BadArgument("cuts", "have at least two", ends.shape)
 
     batch = jnp.broadcast_shapes(
         gyro.shape[:-2], accel.shape[:-2], times.shape[:-1], ends.shape[:-1]
@@ -131,7 +131,7 @@ def _preintegrate(
         batch = jnp.broadcast_shapes(batch, each.shape[:-2])
         each = jnp.broadcast_to(each, (*batch, count, 6))
     except ValueError:
-        raise Refusal(
+        raise BadArgument(
             "bias", f"have shape (6,), {(*batch, 6)} or {(*batch, count, 6)}", bias.shape
         ) from None
     readings = jnp.concatenate(jnp.broadcast_arrays(accel, gyro), axis=-1)
@@ -169,7 +169,7 @@ def _check_times(times: ArrayLike) -> None:
     first, step = float(np.asarray(t).min()), float(np.median(np.diff(np.asarray(t))))
     if first < _NANOSECONDS and (first > _MOST_SECONDS or step >= _LONGEST_SAMPLE):
         got = f"{first:g} in steps of {step:g}. Subtract the first, and convert them"
-        raise Refusal("times", "be in seconds, or Unix nanoseconds", got)
+        raise BadArgument("times", "be in seconds, or Unix nanoseconds", got)
 
 
 def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
@@ -180,7 +180,7 @@ def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
     first, last, early, late = np.broadcast_arrays(t[..., 0], t[..., -1], c[..., 0], c[..., -1])
     for k in np.argwhere((early < first) | (late > last))[:1].tolist():
         expected = f"lie within the times, {first[*k]} to {last[*k]}"
-        raise Refusal("cuts", expected, f"{early[*k]} to {late[*k]}")
+        raise BadArgument("cuts", expected, f"{early[*k]} to {late[*k]}")
 
 
 @checking(

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._files.text import split_fields
 
 POSITION = ["x", "y", "z"]
@@ -53,11 +53,11 @@ def _is_whole(names: list[str]) -> bool:
 def given_columns(columns: str | Sequence[str]) -> list[str]:
     is_list = isinstance(columns, list | tuple) and all(isinstance(x, str) for x in columns)
     if not (is_list or isinstance(columns, str)):
-        raise Refusal("columns", "be a string of names", repr(columns), TypeError)
+        raise BadArgument("columns", "be a string of names", repr(columns), TypeError)
     names = (" ".join(columns) if is_list else str(columns)).replace(",", " ").split()
     if not _is_whole(names):
         expected = "name once each x y z, and qw qx qy qz or r11 to r33, with t if there is a time"
-        raise Refusal("columns", f"{expected} and _ for any other", repr(columns))
+        raise BadArgument("columns", f"{expected} and _ for any other", repr(columns))
     return names
 
 

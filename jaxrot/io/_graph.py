@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrot._calling.errors import Refusal, one_of, reporting
+from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._files.kinds import KINDS
 from jaxrot._files.text import FilePath, is_number, is_title, read_lines
 from jaxrot._files.values import finite_floats
@@ -61,16 +61,16 @@ def write_graph(path: FilePath, graph: FactorGraph) -> None:
     the graph has been through float32. Change it with `dataclasses.replace`.
     """
     if not isinstance(graph, FileGraph) or graph.source is None:
-        raise Refusal("graph", "come from read_graph", type(graph).__name__, TypeError)
+        raise BadArgument("graph", "come from read_graph", type(graph).__name__, TypeError)
     read = graph.source.graph
     shapes, wanted = (jax.tree.map(np.shape, dict(x.params)) for x in (graph, read))
     if shapes != wanted:
-        raise Refusal("graph.params", f"have the shapes that were read, {wanted}", shapes)
+        raise BadArgument("graph.params", f"have the shapes that were read, {wanted}", shapes)
     now, then = jax.tree.leaves(graph.factors), jax.tree.leaves(read.factors)
     if list(map(np.shape, now)) != list(map(np.shape, then)) or not all(
         x.all() for x in map(_is_unchanged, now, then)
     ):
-        raise Refusal(
+        raise BadArgument(
             "graph.factors", "be those that were read, which are what is written", "others"
         )
     params, changed, fixed = {}, {}, {}

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxrot import se2, se3, so2
 from jaxrot._compiler.layout import join, vector
-from jaxrot._formulas import rigid
 from jaxrot._formulas.trig import arctan2
+from jaxrot._kernels import rigid
 
 
 def _group(pose: Array) -> Any:

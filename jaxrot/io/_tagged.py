@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxrot import se2, se3
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._files.contents import Contents, Edges
 from jaxrot._files.kinds import KINDS
 from jaxrot._files.placing import place_missing
@@ -112,7 +112,7 @@ class _Text:
             return self.fixed_ids
         ids = {name: [self.ids[name][k] for k in np.flatnonzero(x)] for name, x in fixed.items()}
         for id_ in sorted({*ids.get("point", ())} & {*self.ids["pose"]})[:1]:
-            raise Refusal(
+            raise BadArgument(
                 "graph.fixed", "hold no point with a pose's id, for FIX is the pose's", id_
             )
         of_other_vertices = {*self.fixed_ids} - {*self.ids["pose"], *self.ids["point"]}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, one_of, reporting
+from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._files.text import FilePath, Line, as_floats, error_at, read_lines, warn_about
 from jaxrot._files.values import (
@@ -207,13 +207,13 @@ def write_trajectory(
     one_of("format", format, _layout.BY_FORMAT)
     T = finite_floats("poses", poses)
     if T.shape[1:] != (4, 4) or len(T) == 0:
-        raise Refusal("poses", "have shape (n, 4, 4), n ≥ 1", T.shape)
+        raise BadArgument("poses", "have shape (n, 4, 4), n ≥ 1", T.shape)
     for k in np.flatnonzero(rotation_defects(T[:, :3, :3]) > MOST_ROUNDING)[:1]:
-        raise Refusal("poses", "each hold a rotation", f"another matrix at index {k}")
+        raise BadArgument("poses", "each hold a rotation", f"another matrix at index {k}")
     seconds = np.arange(float(len(T))) if times is None else finite_floats("times", times)
     if seconds.shape != T.shape[:1] or abs(seconds).max() > _MOST_SECONDS:
         got = f"shape {seconds.shape}, up to {abs(seconds).max(initial=0):.3g}"
-        raise Refusal("times", f"be {len(T)} times in seconds", got)
+        raise BadArgument("times", f"be {len(T)} times in seconds", got)
     if format == "kitti":
         if times is not None:
             warn_about(path, "KITTI's format has no times, so they are left out")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._calling.errors import Refusal, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, whole
 from jaxrot._calling.pytrees import exportable
 from jaxrot._formulas.scaling import sqrt
 
@@ -84,15 +84,17 @@ def as_estimate(leaves: Sequence[Moments], structure: Any, count: int) -> Estima
 def merge(*estimates: Estimate) -> Estimate:
     """The estimate from all the samples of independent runs, such as those with different keys."""
     if not estimates:
-        raise Refusal("estimates", "be at least one", "none")
+        raise BadArgument("estimates", "be at least one", "none")
     parts, layouts = [], []
     for estimate in estimates:
         if not isinstance(estimate, Estimate):
-            raise Refusal("estimates", "each be an Estimate", type(estimate).__name__, TypeError)
+            raise BadArgument(
+                "estimates", "each be an Estimate", type(estimate).__name__, TypeError
+            )
         count = whole("count", estimate.count, minimum=1)
         layouts.append(jax.tree.map(jnp.shape, estimate.mean))
         if layouts[-1] != layouts[0]:
-            raise Refusal("estimates", f"all have means shaped {layouts[0]}", layouts[-1])
+            raise BadArgument("estimates", f"all have means shaped {layouts[0]}", layouts[-1])
         leaves = [Moments.of(mean, float(count)) for mean in jax.tree.leaves(estimate.mean)]
         if count > 1:
             errors = zip(leaves, jax.tree.leaves(estimate.stderr), strict=True)

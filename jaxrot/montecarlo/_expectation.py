@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxrot import sample
 from jaxrot._calling.arrays import check_key
 from jaxrot._calling.context import check_mesh, is_traced
-from jaxrot._calling.errors import Refusal, one_of, reporting, whole
+from jaxrot._calling.errors import BadArgument, one_of, reporting, whole
 from jaxrot._calling.limits import CHUNK_SIZE
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import on_every_device, replicated
@@ -84,13 +84,15 @@ def expectation(
     size = min(n, whole("chunk_size", chunk_size, minimum=1))
     whole("chunk_size", size, limit=CHUNK_SIZE)
     if n > size * _MOST_CHUNKS:
-        raise Refusal("chunk_size", f"be at least {_ceil_divide(n, _MOST_CHUNKS)} for this n", size)
+        raise BadArgument(
+            "chunk_size", f"be at least {_ceil_divide(n, _MOST_CHUNKS)} for this n", size
+        )
     check_mesh(mesh)
     devices = 1 if mesh is None else mesh.size
     one_of("quasi", quasi, (False, True))
     if quasi and sampler is not sample.uniform:
         expected = "be left out with `quasi`. Weigh `fn` by the density instead"
-        raise Refusal("sampler", expected, sampler)
+        raise BadArgument("sampler", expected, sampler)
     sets = Sets.of(n, size)
     rounds = _ceil_divide(sets.count, devices) if quasi else _ceil_divide(n, size * devices)
     stride = rounds if on_progress is None else _ceil_divide(rounds, _MOST_REPORTS)
@@ -100,7 +102,7 @@ def expectation(
     def draw(key: Array, index: Array) -> tuple[Array, Array]:
         rotations = sampler(key, (size,))
         if jnp.shape(rotations)[:1] != (size,):
-            raise Refusal("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
+            raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
         # The last chunk is drawn whole, and its surplus gets weight 0.
         wanted = jnp.where(index < n // size, size, jnp.where(index == n // size, n % size, 0))
         return rotations, jnp.arange(size) < wanted
@@ -135,6 +137,8 @@ def expectation(
             estimate = as_estimate(moments, structure, min(n, done * size))
         if on_progress is not None:
             if is_traced(estimate):
-                raise Refusal("on_progress", "be None under jit, vmap and grad", repr(on_progress))
+                raise BadArgument(
+                    "on_progress", "be None under jit, vmap and grad", repr(on_progress)
+                )
             on_progress(jax.block_until_ready(estimate))
     return estimate

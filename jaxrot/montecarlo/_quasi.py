@@ -10,6 +10,7 @@ from jaxrot import sample
 from jaxrot._compiler.layout import stage, vector
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.scaling import eps
+from jaxrot._kernels import rotations
 from jaxrot.montecarlo._estimate import Estimate, Moments, as_estimate
 
 FEWEST_SETS = 32  # Their scatter is the standard error, which this makes good to an eighth.
@@ -36,7 +37,7 @@ class Sets(NamedTuple):
         spiral = stage(haar.spiral(length, size if self.larger else length, float))
         left, right = map(vector, sample.uniform_quat(key, (2, 1)))
         q = quaternion.multiply(quaternion.multiply(left, spiral), right)
-        return quaternion.write_matrix(q), jnp.arange(length) < size
+        return rotations.write_matrix(q), jnp.arange(length) < size
 
 
 def as_samples(within: Moments, counts: Array) -> list[Moments]:

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrot._calling.arrays import as_array
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._solver.machine import Flags, Floats
 from jaxrot._solver.manifold import Manifold, Ordinary, spread_prefix
 
@@ -81,21 +81,23 @@ def _one_side(argument: str, prefix: Any, free: float, params: Any, manifold: Ma
         array = as_array(argument, free if bound is None else bound)[0]
         if space is not Ordinary:
             if is_own and (is_traced(known := values_of(array)) or np.isfinite(known).any()):
-                raise Refusal(argument, "be None or infinite at a leaf with a group", repr(bound))
+                raise BadArgument(
+                    argument, "be None or infinite at a leaf with a group", repr(bound)
+                )
             arrays.append(None)
             continue
         xp = jnp if is_traced(array) else np
         try:
             arrays.append(xp.broadcast_to(xp.asarray(array, x.dtype), x.shape))
         except ValueError:
-            raise Refusal(argument, f"broadcast to the shape {x.shape}", array.shape) from None
+            raise BadArgument(argument, f"broadcast to the shape {x.shape}", array.shape) from None
     return arrays
 
 
 def checked_bounds(bounds: Any, params: Any, manifold: Manifold) -> Bounds:
     """Traced bounds that cross are left to `Bounds.are_valid`."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise Refusal("bounds", "be a pair (lower, upper)", repr(bounds), TypeError)
+        raise BadArgument("bounds", "be a pair (lower, upper)", repr(bounds), TypeError)
     lower = _one_side("bounds[0]", bounds[0], -np.inf, params, manifold)
     upper = _one_side("bounds[1]", bounds[1], np.inf, params, manifold)
     for (path, _), a, b in zip(jax.tree.leaves_with_path(params), lower, upper, strict=True):
@@ -103,5 +105,5 @@ def checked_bounds(bounds: Any, params: Any, manifold: Manifold) -> Bounds:
         if a is not None and not is_traced(a, b):
             for index in np.argwhere(~_admit_a_number(a, b))[:1].tolist():
                 place = f"init{jax.tree_util.keystr(path)}{index or ''}"
-                raise Refusal("bounds", "not cross", f"{a[*index]} to {b[*index]} for {place}")
+                raise BadArgument("bounds", "not cross", f"{a[*index]} to {b[*index]} for {place}")
     return Bounds(lower, upper)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, whole
 from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.products import matmul
@@ -176,11 +176,11 @@ def _solve(
 def _check_size(unknowns: int, residuals: int) -> None:
     residuals = 1 if jax.export.is_symbolic_dim(residuals) else residuals
     if jax.export.is_symbolic_dim(unknowns):
-        raise Refusal("init", "have fixed sizes", f"{unknowns} unknowns")
+        raise BadArgument("init", "have fixed sizes", f"{unknowns} unknowns")
     if unknowns > DENSE_UNKNOWNS or unknowns * residuals > DENSE_JACOBIAN:
         limits = f"{DENSE_UNKNOWNS:,} unknowns and {DENSE_JACOBIAN:,} entries of the dense Jacobian"
         got = f"{unknowns:,} and {unknowns * residuals:,}. Use factorgraph.solve, which is sparse"
-        raise Refusal("init", f"be within the limits of {limits}", got)
+        raise BadArgument("init", f"be within the limits of {limits}", got)
 
 
 @reporting
@@ -226,11 +226,11 @@ def least_squares(
     """
     max_steps = whole("max_steps", max_steps, minimum=0)
     if not isinstance(args, tuple | list):
-        raise Refusal("args", "be a tuple", type(args).__name__, TypeError)
+        raise BadArgument("args", "be a tuple", type(args).__name__, TypeError)
     leaves, structure = jax.tree.flatten(init)
     arrays = [as_array("init", leaf) for leaf in leaves]
     if not any(x.size for x, _ in arrays):
-        raise Refusal("init", "hold at least one number", repr(init))
+        raise BadArgument("init", "hold at least one number", repr(init))
     dtype = common_dtype([x.dtype for x, typed in arrays if typed])
     start = jax.tree.unflatten(structure, [x.astype(working_dtype(dtype)) for x, _ in arrays])
     manifold, robust = Manifold.of(groups, start), Loss.of(loss, 1, working_dtype(dtype))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import optax
 
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._solver.manifold import Manifold
 
 _SEARCHES = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
@@ -64,7 +64,9 @@ def _with_positions_moved(state: Any, shift: Callable[[], Any]) -> Any:
 
 def _refuse_unfit(node: Any) -> Any:
     if type(node).__name__ in _REFUSED:
-        raise Refusal("optimizer", "not model the loss in flat coordinates", type(node).__name__)
+        raise BadArgument(
+            "optimizer", "not model the loss in flat coordinates", type(node).__name__
+        )
     return node
 
 
@@ -97,7 +99,7 @@ def on_manifold(
     Array([0.  , 0.  , 0.25], dtype=float32)
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise Refusal("optimizer", "be an Optax transformation", repr(optimizer), TypeError)
+        raise BadArgument("optimizer", "be an Optax transformation", repr(optimizer), TypeError)
     inner = optax.with_extra_args_support(optimizer)
 
     @reporting
@@ -105,14 +107,16 @@ def on_manifold(
         if not jax.tree.leaves(params):  # The stand-in of `optax.tree_utils.tree_map_params`.
             return inner.init(params)
         if isinstance(params, optax.LookaheadParams):
-            raise Refusal("optimizer", "keep one set of parameters", "lookahead's fast and slow")
+            raise BadArgument(
+                "optimizer", "keep one set of parameters", "lookahead's fast and slow"
+            )
         state = _update_states(_refuse_unfit, inner.init(Manifold.of(groups, params).log(params)))
         return _with_search_gradient(state, lambda: optax.tree.zeros_like(params))
 
     @reporting
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if params is None:
-            raise Refusal("params", "be given, as in update(gradients, state, params)", None)
+            raise BadArgument("params", "be given, as in update(gradients, state, params)", None)
         manifold, charted = Manifold.of(groups, params), dict(extra)
         origin, gradient = manifold.log(params), manifold.pull_back(params, updates)
         place = partial(manifold.at, params, origin)
@@ -121,7 +125,7 @@ def on_manifold(
         if "grad" in extra:
             charted["grad"] = manifold.pull_back(params, extra["grad"])
         if "grad_fn" in extra:
-            raise Refusal("grad_fn", "be left out (use SAM without opaque_mode)", "a function")
+            raise BadArgument("grad_fn", "be left out (use SAM without opaque_mode)", "a function")
         state = _with_search_gradient(state, lambda: gradient)
         step, state = inner.update(gradient, state, origin, **charted)
         change = manifold.difference(params, step)

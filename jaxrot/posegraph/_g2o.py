@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrot import se2, se3
 from jaxrot._calling.arrays import float_dtype
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._files.contents import Contents
 from jaxrot._files.kinds import KINDS
 from jaxrot._files.placing import place_missing
@@ -72,7 +72,7 @@ def read_g2o(path: FilePath, *, convention: str = "gtsam") -> PoseGraph:
 def write_g2o(path: FilePath, graph: PoseGraph, *, convention: str = "gtsam") -> None:
     """Write the graph with all its digits, atomically. `read_g2o` gives it back to rounding."""
     if (group := (fields := validate(graph)).pop("group")) not in (se2, se3):
-        raise Refusal("graph.group", "be se2 or se3, which g2o files hold", group.__name__)
+        raise BadArgument("graph.group", "be se2 or se3, which g2o files hold", group.__name__)
     fields = {name: np.asarray(x) for name, x in fields.items()}
     poses, measurements, information = (
         finite_floats(f"graph.{name}", fields[name])
@@ -80,7 +80,9 @@ def write_g2o(path: FilePath, graph: PoseGraph, *, convention: str = "gtsam") ->
     )
     ids, (vertex, edge) = fields["ids"], _TAGS[poses.shape[-1] - 1]
     if len(np.unique(ids)) < len(ids):
-        raise Refusal("graph.ids", "all differ", f"{len(np.unique(ids))} ids for {len(ids)} poses")
+        raise BadArgument(
+            "graph.ids", "all differ", f"{len(np.unique(ids))} ids for {len(ids)} poses"
+        )
     form = KINDS[vertex].value
     information = (information + information.mT) / 2 / convention_scale(convention, form)
     upper = information[:, *np.triu_indices(information.shape[-1])]

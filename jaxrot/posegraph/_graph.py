@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxrot import factorgraph, quat, se2, se3, so2, so3
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, concrete
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Refusal, reporting
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.pytrees import HoldsGroups, exportable
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
 from jaxrot._compiler.sharding import replicated
@@ -98,21 +98,21 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
     if given is None:
         if shape[1:] not in ((3, 3), (4, 4)) or shape[0] == 0:
             expected = "have shape (N, 4, 4) or (N, 3, 3), N ≥ 1, unless `group` is given"
-            raise Refusal("graph.poses", expected, shape)
+            raise BadArgument("graph.poses", expected, shape)
         return se3 if shape[-1] == 4 else se2
     if given not in (so2, so3, quat, *POSE_GROUPS):
         expected = "be None, so2, so3, quat, se2, se3 or sim3"
-        raise Refusal("graph.group", expected, repr(given), TypeError)
+        raise BadArgument("graph.group", expected, repr(given), TypeError)
     if shape[1:] != (item := element_shape(given)) or shape[0] == 0:
         wanted = ", ".join(map(str, ("N", *item)))
-        raise Refusal("graph.poses", f"have shape ({wanted}), N ≥ 1, to fit `group`", shape)
+        raise BadArgument("graph.poses", f"have shape ({wanted}), N ≥ 1, to fit `group`", shape)
     return given
 
 
 def validate(graph: PoseGraph) -> dict[str, Any]:
     """The graph's fields as arrays, with defaults filled in, or a refusal."""
     if not isinstance(graph, PoseGraph):
-        raise Refusal("graph", "be a PoseGraph", type(graph).__name__, TypeError)
+        raise BadArgument("graph", "be a PoseGraph", type(graph).__name__, TypeError)
     refuse_symbolic("graph", graph)
     poses = as_array("graph.poses", graph.poses)[0]
     group = _group(graph.group, poses.shape)
@@ -135,12 +135,14 @@ def validate(graph: PoseGraph) -> dict[str, Any]:
         ("fixed", (len(poses),), np.bool_),
     ]:
         if fields[name].shape != shape:
-            raise Refusal(f"graph.{name}", f"have shape {shape}", fields[name].shape)
+            raise BadArgument(f"graph.{name}", f"have shape {shape}", fields[name].shape)
         if kind is not jnp.floating and not jnp.issubdtype(fields[name].dtype, kind):
-            raise Refusal(f"graph.{name}", f"be {kind.__name__}", fields[name].dtype, TypeError)
+            raise BadArgument(f"graph.{name}", f"be {kind.__name__}", fields[name].dtype, TypeError)
     if (edges := concrete("graph.edges", fields["edges"])) is not None:
         for index in edges[(edges < 0) | (edges >= len(poses))][:1]:
-            raise Refusal("graph.edges", f"index the {len(poses)} poses", f"the index {index:.0f}")
+            raise BadArgument(
+                "graph.edges", f"index the {len(poses)} poses", f"the index {index:.0f}"
+            )
     return fields | {"group": group}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrot import factorgraph, quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers, working_dtype
 from jaxrot._calling.context import is_concrete, is_traced, values_of
-from jaxrot._calling.errors import NotFinite, Refusal, one_of, reporting, whole
+from jaxrot._calling.errors import BadArgument, NotFinite, one_of, reporting, whole
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.analysis import check_method, fits, linear_solver, machine_for
@@ -63,7 +63,7 @@ def _checked_trust(trusted: ArrayLike | None, count: int) -> Flags | None:
     mask = as_numbers("trusted", trusted)[0]
     if mask.dtype != bool or mask.shape != (count,):
         got = f"{mask.dtype} of shape {mask.shape}"
-        raise Refusal("trusted", f"be a mask of shape ({count},)", got)
+        raise BadArgument("trusted", f"be a mask of shape ({count},)", got)
     checked: Flags = replicated(mask) if is_traced(mask) else np.asarray(mask)
     return checked
 
@@ -114,7 +114,7 @@ def _given_start(graph: Arrays, init: str | ArrayLike | None) -> Floats | None:
         return None if len(graph.edges) else graph.poses
     start: Floats = graph.poses if init is None else as_array("init", init)[0]
     if start.shape != graph.poses.shape:
-        raise Refusal("init", f"have the shape of the poses, {graph.poses.shape}", start.shape)
+        raise BadArgument("init", f"have the shape of the poses, {graph.poses.shape}", start.shape)
     return start
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, whole
+from jaxrot._calling.errors import BadArgument, whole
 from jaxrot._calling.limits import BCH_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import total
@@ -22,7 +22,7 @@ def dimension(argument: str, coordinates: Array) -> int:
     """The n for which the last axis has n(n − 1)/2 entries."""
     n = (1 + math.isqrt(1 + 8 * coordinates.shape[-1])) // 2
     if n < 2 or n * (n - 1) // 2 != coordinates.shape[-1]:
-        raise Refusal(argument, "have shape (..., n(n − 1)/2) with n ≥ 2", coordinates.shape)
+        raise BadArgument(argument, "have shape (..., n(n − 1)/2) with n ≥ 2", coordinates.shape)
     return n
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, whole
+from jaxrot._calling.errors import BadArgument, whole
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._formulas.linalg import identity_like
@@ -36,9 +36,9 @@ def plane_rotation(n: int, i: int, j: int, angle: ArrayLike) -> Array:
     )
     for name, axis in ("i", i), ("j", j):
         if not 0 <= axis < n:
-            raise Refusal(name, f"be an axis from 0 to {n - 1}", axis)
+            raise BadArgument(name, f"be an axis from 0 to {n - 1}", axis)
     if i == j:
-        raise Refusal("j", "differ from `i`", j)
+        raise BadArgument("j", "differ from `i`", j)
     return _turn_rows(_identities(n, angle), i, j, angle)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal, whole
+from jaxrot._calling.errors import BadArgument, whole
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._formulas.linalg import constant_like, reflect, unit_item
@@ -57,5 +57,5 @@ def join_last_axis(direction: ArrayLike, rotation: ArrayLike) -> Array:
     direction, rotation = jnp.asarray(direction), jnp.asarray(rotation)
     n = direction.shape[-1]
     if rotation.shape[-1] != n - 1:
-        raise Refusal("rotation", f"have shape (..., {n - 1}, {n - 1})", rotation.shape)
+        raise BadArgument("rotation", f"have shape (..., {n - 1}, {n - 1})", rotation.shape)
     return reflect(_bisector(direction), embed(rotation, n).at[..., -1, -1].set(-1))

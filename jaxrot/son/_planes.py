@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import Refusal
+from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.products import matmul
@@ -78,7 +78,7 @@ def from_planes(basis: ArrayLike, angles: ArrayLike) -> Array:
     B, angles = jnp.asarray(basis), jnp.asarray(angles)
     n = B.shape[-1]
     if angles.shape[-1] != n // 2:
-        raise Refusal("angles", f"have shape (..., {n // 2}) for n = {n}", angles.shape)
+        raise BadArgument("angles", f"have shape (..., {n // 2}) for n = {n}", angles.shape)
     sin, cos = (_per_column(x, n) for x in sincos(angles / 2))
     # As I plus a change, which keeps the relative accuracy of small angles.
     change = matmul(2 * sin * (cos * matmul(B, quarter_turns(B)) - sin * B), B.mT)

@@ -5,7 +5,7 @@ from jax import Array
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Mat
-from jaxrot._compiler.layout import distant_matrix, join, join_distant
+from jaxrot._compiler.layout import join, matrix
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import normalise, sign
@@ -16,15 +16,13 @@ def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
     """The rotation (..., 4, 4) of x ↦ left·x·right⁻¹, with points x read as (w, x, y, z)."""
     p, q = normalise(quaternion.read(left)), quaternion.conjugate(normalise(quaternion.read(right)))
     axes = Mat.of(*([float(i == j) for j in range(4)] for i in range(4)))
-    return join_distant(
-        Mat(*(quaternion.multiply(quaternion.multiply(p, axis), q) for axis in axes)).T
-    )
+    return join(Mat(*(quaternion.multiply(quaternion.multiply(p, axis), q) for axis in axes)).T)
 
 
 @numerical(R=(4, 4))
 def to_quat_pair(R: ArrayLike) -> tuple[Array, Array]:
     """The unit quaternions (left, right) of R. Of the two opposite pairs, left has w ≥ 0."""
-    first, *others = columns = distant_matrix(R).T
+    first, *others = columns = matrix(R).T
     # The first column is left·right⁻¹. Dividing it out leaves x ↦ left·x·left⁻¹, a 3D rotation.
     inner = Mat(
         *(

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.layout import distant_matrix, matrix, stage
+from jaxrot._compiler.layout import matrix, stage
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas import quaternion, skew
@@ -48,7 +48,7 @@ def _sweep(M: Mat, q: Vec) -> Vec:
 
 def svd(x: Array) -> tuple[Vec, Vec]:
     """Multiples of the quaternions of U and V, with x = U·diag(σ₁, σ₂, ±σ₃)·Vᵀ. No derivative."""
-    M, _ = rescale(distant_matrix(x))
+    M, _ = rescale(matrix(x))
     u = Vec(*(jnp.full((), part, x.dtype) for part in (1, 0, 0, 0)))
     for _ in range(_SWEEPS[jnp.finfo(x.dtype).bits]):
         u = _sweep(M, u)

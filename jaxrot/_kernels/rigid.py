@@ -4,15 +4,17 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.hints import restated, settled
-from jaxrot._compiler.layout import join, join_distant, matrix, stage, vector
+from jaxrot._compiler.hints import restated
+from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.products import by_broadcasting
 from jaxrot._formulas import planar, quaternion
 from jaxrot._formulas.nans import linear_keeps_nan, taint
+from jaxrot._kernels import rotations
 
 
 def split(T: Mat) -> tuple[Mat, Vec]:
@@ -40,7 +42,7 @@ def write_planar(heading: Vec, t: Vec) -> Array:
 
 def write_spatial(q: Vec, t: Vec) -> Array:
     """`write` of a quaternion of moderate length, after a long calculation."""
-    return write(*quaternion.staged_matrix(q, *t))
+    return write(*rotations.staged_matrix(q, *t))
 
 
 def read_planar(T: ArrayLike) -> tuple[Array, Vec]:
@@ -59,7 +61,7 @@ def read_spatial(T: ArrayLike) -> tuple[Vec, Vec]:
 def write_blocks(diagonal: Mat, corner: Mat) -> Array:
     """[[diagonal, corner], [0, diagonal]], as SE(3)'s adjoint and Jacobians are."""
     top = [(*left, *right) for left, right in zip(diagonal, corner, strict=True)]
-    return join_distant(Mat.of(*top, *[(0.0, 0.0, 0.0, *row) for row in diagonal]))
+    return join(Mat.of(*top, *[(0.0, 0.0, 0.0, *row) for row in diagonal]))
 
 
 def rotation(T: ArrayLike) -> Array:
@@ -84,26 +86,19 @@ def _top_rows(R: Mat, t: Vec) -> Mat:
     return Mat.of(*((*row, entry) for row, entry in zip(R, t, strict=True)))
 
 
-def _cleaned(T: Array) -> Array:
-    """One matrix with the last row (0, …, 0, 1), in which NaN still shows."""
-    one = jnp.eye(len(T), dtype=T.dtype)
-    return T * (1 - one[:, -1:]) + one * one[:, -1:]
-
-
 def _product(a: Array, b: Array) -> Array:
     (R, t), (S, u) = read(a), read(b)
     return write(R @ S, _top_rows(R, t) @ _with_one(u, t[0]))
 
 
 @partial(restated, like=_product)
-def _single_product(a: Array, b: Array) -> Array:
-    return by_broadcasting(_cleaned(a), _cleaned(b))
-
-
-def compose(a: ArrayLike, b: ArrayLike) -> Array:
-    """A batch is vectorised over its items. One pair, as in a scan, is quicker by whole rows."""
-    a, b = jnp.asarray(a), jnp.asarray(b)
-    return settled(_single_product(a, b)) if a.ndim == b.ndim == 2 else _product(a, b)
+def compose(a: Array, b: Array) -> Array:
+    """By whole rows. The last ones are read as (0, …, 0, 1), but NaN in them still shows."""
+    last = jnp.asarray(np.eye(a.shape[-1])[-1], a.dtype)[(None,) * (a.ndim - 1)]
+    product = by_broadcasting(a[..., :-1], b[..., :-1, :]) + a[..., -1:] * (
+        last + 0 * b[..., -1:, :]
+    )
+    return product * (1 - last.mT) + last.mT * last
 
 
 def inverse(g: ArrayLike) -> Array:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._compiler.components import Mat, Vec
-from jaxrot._formulas import rigid
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import sqrt
+from jaxrot._kernels import rigid
 
 _PAIRS = 2**17  # At a time. Their intermediate results then stay in a CPU's cache.
 

@@ -14,9 +14,10 @@ from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.sharding import varying
 from jaxrot._compiler.typed import scan
-from jaxrot._formulas import planar, quaternion, rigid
+from jaxrot._formulas import planar, quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import normalise
+from jaxrot._kernels import rigid, rotations
 
 _BLOCK = 12
 Multiply: TypeAlias = Callable[[Vec, Vec], Vec]
@@ -37,8 +38,8 @@ class Motions(NamedTuple):
         turn, t = x.split(2 * self.n - 2)
         if self.n == 2:
             turn = normalise(turn)
-            return rigid.write_planar(turn, t) if self.moves else planar.write(*turn)
-        return rigid.write_spatial(turn, t) if self.moves else quaternion.write_matrix(turn)
+            return rigid.write_planar(turn, t) if self.moves else join(planar.to_matrix(*turn))
+        return rigid.write_spatial(turn, t) if self.moves else rotations.write_matrix(turn)
 
     def multiply(self, a: Vec, b: Vec) -> Vec:
         (p, s), (q, t) = (x.split(2 * self.n - 2) for x in (a, b))

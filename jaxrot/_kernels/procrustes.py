@@ -12,18 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.elementwise import alike
-from jaxrot._compiler.hints import settled
+from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._compiler.reductions import reduce_together
+from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.linalg import rescale_item
 from jaxrot._formulas.nans import taint_item
 from jaxrot._formulas.scaling import eps, inverse_scale, unit
 from jaxrot._formulas.semidefinite import solve_semidefinite
-from jaxrot._formulas.svd import singular_frames
+from jaxrot._kernels import rotations
+from jaxrot._kernels.svd import singular_frames
 
 
 def covariance(a: Vec, b: Vec, w: Array) -> Array:
@@ -60,7 +61,7 @@ def _graded_optimum(G: Array) -> Vec:
     M = matrix(lax.stop_gradient(G))
     cos, sin = unit(_roll(M))
     q = select(cos < 0, Vec(sin, 1 - cos, 0.0, 0.0), Vec(1 + cos, sin, 0.0, 0.0))
-    q = Vec(*alike(*(jnp.asarray(part, G.dtype) for part in q)))
+    q = Vec(*broadcast_all(*(jnp.asarray(part, G.dtype) for part in q)))
     # The tilt is of the size of rounding, but the derivative of the roll needs it.
     tilt = _half_step(q, M, M)
     return implicit(stage(select(tilt @ tilt < eps(G), q + tilt, q)), G, _graded_tangent)
@@ -75,7 +76,7 @@ def _on_a_line(sets: Sequence[Vec], w: Array, rounding: Sequence[Array]) -> Arra
     offsets = [
         size(x.split(1)[1]) - 8 * eps(w) * scale for x, scale in zip(sets, rounding, strict=True)
     ]
-    counted = alike(*(jnp.where(lax.stop_gradient(w) > 0, x, 0) for x in offsets))
+    counted = broadcast_all(*(jnp.where(lax.stop_gradient(w) > 0, x, 0) for x in offsets))
     a, b = reduce_together(counted, [w.ndim - 1], maximum=True)
     return ((a == 0) | (b == 0))[..., 0]
 
@@ -86,15 +87,15 @@ def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
     `rounding` has, for a and for b, the sizes of the numbers that each point was rounded among.
     """
     H, _ = rescale_item(covariance(a, b, w), (-2, -1))
-    U, V = map(quaternion.write_matrix, singular_frames(H))
+    U, V = map(rotations.write_matrix, singular_frames(H))
     a, b = matrix(V[..., None, :, :]).T @ a, matrix(U[..., None, :, :]).T @ b
     # G and its derivative must see the same rounding, which a heavy weight magnifies.
     a, b = (Vec(*(settled(part, H) for part in x)) for x in (a, b))
     G, _ = rescale_item(covariance(a, b, w), (-2, -1))
-    general = join(matrix(U) @ matrix(quaternion.write_matrix(_graded_optimum(G))) @ matrix(V).T)
+    general = join(matrix(U) @ matrix(rotations.write_matrix(_graded_optimum(G))) @ matrix(V).T)
 
     _, no_roll = inverse_scale(_roll(matrix(lax.stop_gradient(G))))
     along = matrix(H).T @ vector(U[..., 0])
-    shortest = quaternion.write_matrix(quaternion.between(along, matrix(H) @ along))
+    shortest = rotations.write_matrix(quaternion.between(along, matrix(H) @ along))
     on_line = no_roll | _on_a_line([a, b], w, rounding)
     return jnp.where(on_line[..., None, None], shortest, general) + taint_item(H, 2)

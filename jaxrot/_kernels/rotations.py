@@ -1,0 +1,80 @@
+"""Rotation matrices in and out of long calculations, each with a `stage` in between."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot._calling.arrays import ArrayLike
+from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.hints import restated
+from jaxrot._compiler.implicit import frozen, implicit
+from jaxrot._compiler.layout import join, matrix, stage, vector
+from jaxrot._compiler.loops import stored_matrix_out
+from jaxrot._compiler.newton import reciprocal
+from jaxrot._compiler.reductions import is_plain
+from jaxrot._formulas import frames, jacobians, quaternion, skew
+from jaxrot._formulas.axes import about
+from jaxrot._formulas.trig import sincos
+
+
+def read_matrix(R: ArrayLike) -> Vec:
+    """A multiple of the quaternion."""
+    return stage(quaternion.from_matrix(matrix(R)), forward=False)
+
+
+def relative(a: ArrayLike, b: ArrayLike) -> Vec:
+    """A multiple of the quaternion of bᵀa."""
+    return stage(quaternion.from_matrix(matrix(a).seen_from(matrix(b))))
+
+
+def offset(a: ArrayLike, b: ArrayLike) -> Vec:
+    """The rotation vector of bᵀa."""
+    return stage(quaternion.log(relative(a, b)))
+
+
+def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
+    """The matrix of q, and any other results that should share the loop before it."""
+    q, (scale, *rest) = stage(Vec(*q, reciprocal(q @ q), *others), backward=False).split(4)
+    return quaternion.from_products(q.outer(q)) * scale, Vec(*rest)
+
+
+@partial(restated, like=lambda q: join(quaternion.to_matrix(q), stored_matrix_out))
+def write_matrix(q: Vec) -> Array:
+    """Its derivative has no stage, for the backward pass is faster if it works q out again."""
+    return join(staged_matrix(q)[0])
+
+
+def write_about(axis: int, angle: ArrayLike) -> Array:
+    return join(about(axis, *stage(Vec(*sincos(jnp.asarray(angle))))))
+
+
+def write_frame(x: Array, transposed: bool) -> Array:
+    """`frames.complete_frame` of two vectors (..., 6)."""
+    frame = frames.complete_frame(*vector(frozen(x)).split(3))
+    first, second = stage(Vec(*frame[0], *frame[1])).split(3)
+    rows = Mat(first, second, first.cross(second))
+    return implicit(join(rows.T if transposed else rows), x, _FRAME_TANGENTS[transposed])
+
+
+def _frame_tangent(R: Array, x: Array, dx: Array, transposed: bool) -> Array:
+    # From the result alone. Whatever it shared with the value would be a kernel of its own.
+    rows = matrix(R).T if transposed else matrix(R)
+    turn = stage(frames.frame_turn(rows, vector(x), vector(dx)), backward=False)
+    change = skew.hat(-turn) @ rows
+    return join(change.T if transposed else change)
+
+
+_FRAME_TANGENTS = {flag: partial(_frame_tangent, transposed=flag) for flag in (False, True)}
+
+
+def rotate(q: Vec, points: Vec) -> Vec:
+    """A quaternion that serves many points is quicker as a matrix."""
+    if is_plain(q[0], points[0]) and 4 * q[0].size <= points[0].size:
+        return matrix(write_matrix(q)) @ points
+    return quaternion.rotate(q, points)
+
+
+def jacobian(coefficients: jacobians.Coefficients, v: Vec) -> Mat:
+    a, b, c = stage(Vec(*coefficients))
+    return jacobians.as_matrix((a, b, c), v)
