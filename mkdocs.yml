@@ -38,10 +38,12 @@ nav:
   - migrating.md
   - numerics.md
   - optimisation.md
+  - imu.md
   - files.md
   - heads.md
   - monte_carlo.md
   - harmonics.md
+  - pytorch.md
   - performance.md
   - examples.md
   - development.md

@@ -6,15 +6,17 @@ A part stays only while it buys 20% on some row, or keeps a promise of the contr
 import re
 import sys
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import jax
 from jax import lax
 
 from benchmarks import rows, workloads
+from benchmarks.graphs import last_position, torus
 from benchmarks.timing import ITEMS, compiled, print_machine, race
 from jaxrot import harmonics, so3
-from jaxrot._compiler import bilinear, hints, loops, newton, reductions
+from jaxrot._compiler import bilinear, hints, loops, newton, products, reductions
 
 
 def without_rewrites(*unwanted):
@@ -65,6 +67,10 @@ PARTS = {
         Swapped(newton.rsqrt.__wrapped__, lambda x: lax.rsqrt(x)),
         "^log$|^exp$",
     ),
+    "block_product": (
+        mock.patch.object(products._block_product, "bind", products.by_broadcasting),
+        "pose graph",
+    ),
     "restated": (
         mock.patch.object(hints, "implicit", lambda _, inputs, rule: rule.like(*inputs)),
         "^exp$|matrix product|se3 compose$|scans: s",
@@ -82,6 +88,8 @@ def main() -> None:
     named["exp, forward mode"] = replace(
         named["exp"], ours=lambda v: jax.jvp(so3.exp, (v,), (2 * v,))
     )
+    graph = torus(laps=4)
+    named["pose graph"] = rows.Row("", (graph.measurements,), partial(last_position, graph=graph))
     usual = {}
     for part in sys.argv[1:] or PARTS:
         turned_off, pattern = PARTS[part]

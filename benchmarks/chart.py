@@ -23,11 +23,9 @@ def main() -> None:
         bars = axes.barh(places, ratios - 1, height, left=1, label=f"JAX {run['jax']}")
         axes.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=2, fontsize=6)
     axes.set_xscale("log")
-    axes.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+    axes.set_xticks(ticks := [0.25, 0.5, 1, 2, 5, 10], map(str, ticks))
     axes.set_yticks(range(len(rows)), [f"{row['kind']}: {row['row']}" for row in rows], fontsize=8)
-    axes.set(
-        xlim=(0.2, 70), ylim=(-1, len(rows)), xlabel="times as fast as plain JAX (CPU, float32)"
-    )
+    axes.set(xlim=(0.2, 15), ylim=(-1, len(rows)), xlabel="times as fast as the best plain JAX")
     axes.axvline(1, color="k", linewidth=0.8)
     axes.invert_yaxis()
     axes.legend()

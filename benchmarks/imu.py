@@ -1,8 +1,8 @@
 """`imu.preintegrate` beside GTSAM, in float64.
 
 Both give every interval's motion, covariance and bias Jacobian. GTSAM steps to first order. Its
-Python wheel lacks the batched `integrateMeasurements`, so it is called for each sample, and the
-time of as many calls that do next to nothing with the same arrays is taken off.
+Python wheel lacks the batched `integrateMeasurements`, so it is called for each sample. The second
+ratio takes off the time of as many calls that do next to nothing with the same arrays.
 """
 
 import itertools
@@ -53,7 +53,8 @@ def main() -> None:
                 "samples": count,
                 "intervals": len(cuts) - 1,
                 "ns a sample": 1e9 * took["ours"] / count,
-                "speed-up": (took["GTSAM"] - took["calls"]) / took["ours"],
+                "speed-up": took["GTSAM"] / took["ours"],
+                "without Python's calls": (took["GTSAM"] - took["calls"]) / took["ours"],
                 "first call (s)": first,
             }
         )

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.spatial import transform
 from jaxlie import SO3
 
+from benchmarks.plain import PRODUCTS
 from benchmarks.rows import normal
 from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
 from jaxrot import compat, curves, euler, kinematics, mrp, quat, se3, so3
@@ -17,24 +18,26 @@ from jaxrot import compat, curves, euler, kinematics, mrp, quat, se3, so3
 SKELETON = [-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21]
 
 
-def speed_up(name: str, ours, plain, *arguments) -> dict:
-    times = race({f: compiled(f, *arguments) for f in (ours, plain)}, budget=0.3)
-    return {"row": name, "speed-up": times[plain] / times[ours]}
+def speed_up(name: str, ours, plain: list, *arguments) -> dict:
+    times = race({f: compiled(f, *arguments) for f in (ours, *plain)}, budget=0.3)
+    return {"row": name, "speed-up": min(map(times.get, plain)) / times[ours]}
 
 
-def by_loop(local):
+def by_loop(mm, local):
     world = []
     for joint, parent in enumerate(SKELETON):
-        world.append(local[:, joint] if parent < 0 else world[parent] @ local[:, joint])
+        world.append(local[:, joint] if parent < 0 else mm(world[parent], local[:, joint]))
     return jnp.stack(world, axis=1)
 
 
 def skeleton(batch: int) -> dict:
-    ours = partial(kinematics.forward, se3, SKELETON)
-    both = (jax.value_and_grad(lambda T, f=f: jnp.sum(f(T) ** 2)) for f in (ours, by_loop))
+    ways = [partial(kinematics.forward, se3, SKELETON)]
+    ways += [partial(by_loop, mm) for mm in PRODUCTS.values()]
+    ours, *plain = (jax.value_and_grad(lambda T, f=f: jnp.sum(f(T) ** 2)) for f in ways)
     return speed_up(
         f"24 joints with the gradient, batch of {batch}",
-        *both,
+        ours,
+        plain,
         se3.exp(normal(0, (batch, 24, 6), np.float32)),
     )
 
@@ -51,20 +54,21 @@ def scanned(step, start):
 
 def running(n: int = 10**5) -> list[dict]:
     v, times = normal(1, (n, 6), np.float32) / 100, np.arange(n)
-    steps = {so3: jnp.matmul, se3: jnp.matmul, quat: lambda a, b: (SO3(a) @ SO3(b)).wxyz}
+    products = PRODUCTS.values()
+    steps = {so3: products, se3: products, quat: [lambda a, b: (SO3(a) @ SO3(b)).wxyz]}
     rows = [
         speed_up(
             f"cumulative, {G.__name__[7:]}",
             partial(curves.cumulative, G),
-            scanned(step, G.identity()),
+            [scanned(step, G.identity()) for step in ways],
             G.exp(v if G is se3 else v[:, :3]),
         )
-        for G, step in steps.items()
+        for G, ways in steps.items()
     ]
     plain = scanned(lambda q, w: (SO3(q) @ SO3.exp(w)).wxyz, quat.identity())
     return [
         *rows,
-        speed_up("integrate, quat", partial(curves.integrate, quat, times), plain, v[:, :3]),
+        speed_up("integrate, quat", partial(curves.integrate, quat, times), [plain], v[:, :3]),
     ]
 
 

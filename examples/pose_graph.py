@@ -88,7 +88,7 @@ def plot(path: Path, graphs: dict[str, factorgraph.FactorGraph], rejected: np.nd
         odometry = is_odometry(edges)
         kinds = [(~odometry, "C1", "loop closures"), (odometry, "C0", "odometry")]
         if title == "after" and rejected.any():
-            kinds = [(rejected, "0.8", "rejected"), *((x & ~rejected, *rest) for x, *rest in kinds)]
+            kinds = [*((x & ~rejected, *rest) for x, *rest in kinds), (rejected, "k", "rejected")]
         for mask, colour, label in kinds:
             panel.add_collection(
                 LineCollection(points[edges[mask]], color=colour, lw=0.5, label=label)
@@ -114,7 +114,8 @@ def main() -> None:
     made = None if args.file else make_graph(false_closures=30 if args.loss else 0)[0]
     graph = io.read_graph(args.file, convention=args.convention) if args.file else as_factors(made)
     print(f"{len(graph.params['pose'])} poses, {sum(len(x.args[0]) for x in graph.factors)} edges")
-    print(f"cost before  {factorgraph.cost(graph):.7g}", flush=True)
+    robust = replace(graph, factors=[replace(factor, loss=args.loss) for factor in graph.factors])
+    print(f"cost before  {factorgraph.cost(robust):.7g}", flush=True)
 
     with tqdm(desc="compiling", bar_format="{desc} [{n} steps, {elapsed}]") as progress:
 
@@ -122,23 +123,22 @@ def main() -> None:
             progress.set_description_str(f"cost {solution.cost:.7g}")
             progress.update()
 
-        robust = [replace(factor, loss=args.loss) for factor in graph.factors]
-        start = replace(with_start(graph, args.loss), factors=robust)
+        start = replace(robust, params=with_start(graph, args.loss).params)
         solution = factorgraph.solve(start, max_steps=300, on_progress=report)
 
-    solved = replace(graph, params=solution.params)
+    solved = replace(robust, params=solution.params)
     print(f"cost after   {factorgraph.cost(solved):.7g}")
     rejected = are_rejected(solved) & bool(args.loss)
     if args.loss:
         print(f"rejected     {rejected.sum()} edges")
     if args.output:
         if args.file:
-            io.write_graph(args.output, solved)
+            io.write_graph(args.output, replace(graph, params=solution.params))
         else:
             poses = solution.params["pose"]
             posegraph.write_g2o(args.output, replace(made, poses=poses), convention=args.convention)
         print(f"graph        {args.output}")
-    plot(args.plot, {"before": graph, "after": solved}, rejected)
+    plot(args.plot, {"before": robust, "after": solved}, rejected)
     print(f"plot         {args.plot}")
     if not solution.converged:
         sys.exit("The solver did not converge. These are the best poses that it found.")

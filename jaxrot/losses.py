@@ -7,6 +7,7 @@ object's own frame. With them the loss is the least over the targets target·S.
 import math
 import re
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import so3
 from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.context import with_automatic_sharding
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._calling.numerical import numerical
@@ -114,9 +116,13 @@ def frame_aligned(
     poses = Mat(*(Vec(*row) for x in (frames, true_frames) for row in matrix(x)))
     places = Vec(*vector(points), *vector(true_points))
     limit = None if clamp is None else jnp.asarray(clamp)
-    return mean_error(
-        *with_shares(poses, frame_weights), *with_shares(places, point_weights), limit
-    )
+
+    def mean(
+        poses: Mat, u: ArrayLike | None, places: Vec, w: ArrayLike | None, limit: Any
+    ) -> Array:
+        return mean_error(*with_shares(poses, u), *with_shares(places, w), limit)
+
+    return with_automatic_sharding(mean, poses, frame_weights, places, point_weights, limit)
 
 
 def _closure(generators: Rotation) -> Rotation:

@@ -3,7 +3,6 @@
 Tangents (..., 7) are ordered (translation ρ, rotation ω, σ = log s).
 """
 
-import math
 from functools import partial
 
 import jax
@@ -22,7 +21,7 @@ from jaxrot._formulas import defects, jacobians, quaternion, similarity, skew
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import nan_where, taint
-from jaxrot._formulas.scaling import norm
+from jaxrot._formulas.scaling import inverse_scale
 from jaxrot._kernels import rigid, rotations
 from jaxrot._kernels.svd import nearest_quaternion
 
@@ -39,7 +38,9 @@ _ELEMENT, _TANGENT = (4, 4), (7,)
 def _parts(S: ArrayLike) -> tuple[Mat, Vec, Array]:
     """R, t and s. Any entry that is not finite spoils all three."""
     M, t = rigid.read(S)
-    s = norm(Vec(*M[0], *M[1], *M[2])) / math.sqrt(3) + taint(t)
+    factor, _ = inverse_scale(M)
+    entries = Vec(*M[0], *M[1], *M[2]) * factor
+    s = jnp.sqrt(entries @ entries / 3) / factor + taint(t)  # Exactly 1 at the identity.
     return M * (1 / s), t, s
 
 
@@ -60,7 +61,7 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     return identities(4, shape, dtype)
 
 
-@checking(scale=partial(refuse_non_positive, "scale"))
+@checking(scale=partial(refuse_non_positive, "scale", finite_only=True))
 @numerical(rotation=(3, 3), translation=(3,), scale=())
 def from_parts(rotation: ArrayLike, translation: ArrayLike, scale: ArrayLike) -> Array:
     """The similarity of what `fit.align_points` gives. A traced scale ≤ 0 gives NaN.

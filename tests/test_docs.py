@@ -24,6 +24,8 @@ def test_page(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / link).exists()
+    if "import torch" in text:
+        pytest.importorskip("torch")  # Too large for CI.
     with jax.enable_x64(False):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
 

@@ -110,7 +110,9 @@ def test_log_undoes_exp(case, dtype, eps):
     @given(st.lists(entries, min_size=case.size, max_size=case.size))
     def holds(v):
         v = np.array(v, dtype)
-        close(case.log(case.exp(v)), v, 16 * eps * np.linalg.norm(v))
+        found = np.asarray(case.log(case.exp(v)))
+        close(found[:6], v[:6], 16 * eps * np.linalg.norm(v))
+        close(found[6:], v[6:], 4 * eps * v.any())  # A scale near 1 has no room for more digits.
 
     holds()
 

@@ -85,3 +85,20 @@ def test_10d_is_the_smallest_eigenvector(rng, dtype, eps):
     expected = Rotation.from_quat(vectors[..., 0], scalar_first=True).as_matrix()
     condition = abs(values).max(axis=1) / (values[:, 1] - values[:, 0])
     close((heads.from_10d(x) - expected) / condition[:, None, None], 0, 16 * eps)
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_the_6d_derivative_is_that_of_gram_schmidt_at_any_scale(layout, dtype, eps, rng):
+    def plain(x):
+        a = x[:3] / jnp.linalg.norm(x[:3])
+        b = x[3:] - (a @ x[3:]) * a
+        b /= jnp.linalg.norm(b)
+        return jnp.stack([a, b, jnp.cross(a, b)], axis=int(layout == "columns"))
+
+    x = rng.normal(size=(20, 6)).astype(dtype)
+    scales = np.repeat(2.0 ** rng.integers(-100, 100, (20, 2)), 3, axis=1)
+    expected = jax.jit(jax.vmap(jax.jacfwd(plain)))(np.float64(x))
+    with jax.enable_x64(dtype == np.float64):
+        slope = jax.jit(jax.vmap(jax.jacrev(lambda x: heads.from_6d(x, layout))))
+        found = np.asarray(slope((x * scales).astype(dtype)))
+    close(found * scales[:, None, None], expected, 64 * eps * float(abs(expected).max()))

@@ -74,3 +74,8 @@ def test_every_module_has_its_tests():
     assert all((tests / path).exists() for path in TESTED_TOGETHER)
     names = [name.lstrip("_") for name in MODULES.difference(*TESTED_TOGETHER.values())]
     assert [x for x in names if not [*tests.glob(f"test_{x}.py"), *tests.glob(f"{x}/test_*")]] == []
+
+
+def test_the_formulas_carry_no_hints():
+    hints = {"hints", "loops", "stage", "gpu"}
+    assert [name for name in imported_by("_formulas") if hints & set(name)] == []

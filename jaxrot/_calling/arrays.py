@@ -48,10 +48,11 @@ def concrete(name: str, x: Any) -> NDArray[Any] | None:
     return np.asarray(array).astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def refuse_non_positive(name: str, x: Any) -> None:
-    """If it is given and not traced. NaN is left to spoil its own item."""
-    if x is not None and (values := concrete(name, x)) is not None and (values <= 0).any():
-        raise BadArgument(name, "be positive", np.nanmin(values))
+def refuse_non_positive(name: str, x: Any, finite_only: bool = False) -> None:
+    """If it is given and not traced. NaN, and with `finite_only` −∞, spoils just its own item."""
+    if x is not None and (values := concrete(name, x)) is not None:
+        for value in values[(values <= 0) & (np.isfinite(values) | (not finite_only))][:1]:
+            raise BadArgument(name, "be positive", value)
 
 
 def float_dtype(dtype: Any) -> np.dtype[Any]:

@@ -58,6 +58,7 @@ def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
     meshes = [get_abstract_mesh(), *(x.sharding.mesh for x in types)]
     if (mesh := next((m for m in meshes if m.explicit_axes), None)) is None:
         return function(*arguments)
+    # Nothing says which axis of a result is which, so they are matched by length.
     leading = {x.shape[0]: x.sharding.spec[0] for x in types if x.ndim and x.sharding.spec[0]}
     whole = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     with jax.sharding.use_abstract_mesh(mesh):
@@ -76,7 +77,7 @@ def check_mesh(mesh: object) -> None:
 
 def is_staging() -> bool:
     """Whether even operations on concrete arrays are traced, as they are inside `jit`."""
-    return is_traced(jax.device_put(0))
+    return is_traced(jax.device_put(0))  # Any other operation would compile if it is eager.
 
 
 def is_concrete(*trees: object) -> bool:

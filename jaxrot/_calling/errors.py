@@ -46,8 +46,8 @@ def reporting(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         try:
             return function(*args, **kwargs)
-        except BadArgument as refusal:
-            raise refusal.kind(f"{public_name(wrapper)}: {refusal}") from None
+        except BadArgument as error:
+            raise error.kind(f"{public_name(wrapper)}: {error}") from None
 
     return wrapper
 

@@ -112,7 +112,7 @@ def numerical(**items: ItemShape) -> Callable[[F], F]:
                 return with_automatic_sharding(automatic, arrays, key)
             return compute(arrays, key, options, dtype)
 
-        run.__name__ = function.__name__
+        run.__name__ = function.__name__  # For profiles and jaxprs.
         compiled = jax.jit(run, static_argnums=(2, 3))
 
         @reporting
@@ -134,6 +134,7 @@ def numerical(**items: ItemShape) -> Callable[[F], F]:
                     dtypes += kept
                 else:  # With its type, or jit's cache would take 1.0 for 1.
                     options.append((name, _option(name, value, parameter.default), type(value)))
+            # A cached trace would bring our own primitives into a kernel.
             chosen = run if in_pallas_kernel() else compiled
             return chosen(arrays, given.get("key"), tuple(options), common_dtype(dtypes))
 

@@ -97,6 +97,7 @@ def bilinear(operands: Sequence[Any], terms: Terms, summed: int | None = None) -
         pruned = ([term for term in each if zeros.isdisjoint(term[1:])] for each in terms)
         results = (_sum_of_products(operands, each) for each in pruned)
         return [0.0 if x is None else x for x in results]
+    # The primitive neither promotes dtypes nor aligns ranks, so mixed operands go without it.
     kinds = {(x.ndim, x.dtype, x.weak_type) for x in map(jax.typeof, operands)}
     # In a sum of terms that broadcast differently, the transpose would miscount the smaller ones.
     is_uneven = summed is not None and any(len(each) > 1 for each in terms)
@@ -124,6 +125,7 @@ def _jvp(
     operands: Sequence[Array], tangents: Sequence[Any], *, terms: Terms, shapes: Shapes
 ) -> Any:
     n, moves = len(operands), [type(dx) is not ad.Zero for dx in tangents]
+    # The product rule gives a bilinear form again, in the operands followed by their tangents.
     by_rule = [
         [(c, n + a, b) for c, i, j in each for a, b in ((i, j), (j, i)) if moves[a]]
         for each in terms
@@ -163,6 +165,7 @@ def _batch(
         evaluate = jax.vmap(partial(_evaluate, terms=terms, shapes=shapes), tuple(axes))
         return evaluate(*operands), [0] * len(terms)
     pairs = list(zip(operands, axes, strict=True))
+    # A shared operand gets an axis of length 1, which the transpose then sums over.
     moved = [x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in pairs]
     size = next(x.shape[k] for x, k in pairs if k is not None)
     mapped = [any(axes[k] is not None for _, *pair in each for k in pair) for each in terms]

@@ -34,6 +34,7 @@ def _transpose(cotangent: Array, _: Any, *, forward: Rewrite, backward: Rewrite)
 
 
 def _batch(args: tuple[Array], axes: tuple[int], **hints: Rewrite) -> tuple[Array, int]:
+    # The rewrites work on the last axes, so the mapped one must not be among them.
     return hint(jnp.moveaxis(args[0], axes[0], 0), **hints), 0
 
 
@@ -43,7 +44,7 @@ _hint.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_hint, _transpose)
 jet.deflinear(_hint)
 teach_vmap(_hint, _batch)
-mlir.register_lowering(_hint, lambda _, x, **hints: [x])
+mlir.register_lowering(_hint, lambda _, x, **hints: [x])  # Accelerators fuse well unaided.
 mlir.register_lowering(
     _hint, mlir.lower_fun(lambda x, forward, **_: forward(x), False), platform="cpu"
 )

@@ -99,7 +99,7 @@ def _jvp(
     skip_zeros: bool,
 ) -> tuple[list[Array], list[Any]]:
     ys = _implicit.bind(*operands, count=count, rule=rule, skip_zeros=skip_zeros)
-    if count == len(operands):
+    if count == len(operands):  # It has no inputs, as in `frozen`.
         return ys, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in ys]
     changes: list[Any] = [
         None if skip_zeros and type(dx) is ad.Zero else ad.instantiate_zeros(dx)

@@ -28,6 +28,8 @@ def teach_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:
 def taylor_by_jvp(
     primitive: Primitive, primals: Sequence[Array], series: Sequence[Sequence[Array]], **params: Any
 ) -> tuple[Any, Any]:
+    """Taylor coefficients by nested forward derivatives along the inputs' own polynomials."""
+
     def along(t: Array) -> Any:
         def moved(x: Array, terms: Sequence[Array]) -> Array:
             if not jnp.issubdtype(x.dtype, jnp.inexact):

@@ -43,7 +43,7 @@ def _transpose(
 ) -> Sequence[Any]:
     given = [_zeros(x.aval) if type(x) is ad.Zero else x for x in cotangents]
     wanted = list(map(ad.is_undefined_primal, inputs))
-    if is_traced(given) or is_staging():
+    if is_traced(given) or is_staging():  # As under `jacrev`, which maps the cotangents.
         types = [x.aval if want else jax.typeof(x) for x, want in zip(inputs, wanted, strict=True)]
         results = jax.linear_transpose(lambda *x: list(function(*x)), *types)(given)
     else:

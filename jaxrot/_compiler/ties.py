@@ -25,6 +25,7 @@ def settled(x: Array, *sources: Array) -> Array:
 _settled = Primitive("settled")
 _settled.def_impl(lambda x, *_: x)
 _settled.def_abstract_eval(lambda x, *_: x)
+# The sources are operands only so that this rule runs when x itself has no tangent.
 ad.primitive_jvps[_settled] = lambda xs, dxs: (hint(xs[0], stored), dxs[0])
 teach_vmap(_settled, lambda xs, axes: (settled(*xs), axes[0]))
 cast(Any, jet.jet_rules)[_settled] = lambda xs, series: (hint(xs[0], stored), series[0])

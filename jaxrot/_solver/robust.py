@@ -22,6 +22,7 @@ LossName: TypeAlias = Shape | tuple[Shape, jax.typing.ArrayLike] | None
 _NAMES = None, "huber", "cauchy", "truncated"
 _FALSE_ALARMS = 0.01  # The share of true items that the truncated loss rejects by default.
 LEAST_SOFTNESS = 0.1  # Below it the truncated loss is exact, for its surrogate would cancel.
+_SHARED_SOFTNESS = 3.0  # From here on all items harden together, so that near misses can return.
 
 
 class Prioritised(NamedTuple):
@@ -94,7 +95,9 @@ class Loss:
         if self.custom is not None:
             return jnp.reshape(jax.vmap(self.custom)(varying(s.ravel(), everywhere=True)), s.shape)
         if self.softness is not None:
-            own = self.softness if self.priority is None else self.softness / self.priority
+            own = self.softness
+            if self.priority is not None:
+                own = jnp.maximum(own / self.priority, jnp.minimum(own, _SHARED_SOFTNESS))
             return _truncated(s, jnp.asarray(own, s.dtype))
         return _huber(s) if self.name == "huber" else jnp.log1p(s)
 

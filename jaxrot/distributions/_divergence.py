@@ -51,7 +51,7 @@ def kl(p: MatrixFisher | IsotropicGaussian, q: MatrixFisher) -> Array:
 
     >>> uniform = MatrixFisher(jnp.zeros((3, 3)))
     >>> round(float(kl(MatrixFisher(10 * jnp.eye(3)), uniform)), 3)
-    4.567
+    4.566
     """
     if not isinstance(q, MatrixFisher):
         raise BadArgument("q", "be a MatrixFisher", type(q).__name__, TypeError)

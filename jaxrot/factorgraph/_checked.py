@@ -1,4 +1,4 @@
-"""A graph as the solver wants it, or a refusal that names the factor and the item."""
+"""A graph as the solver wants it, or an error that names the factor and the item."""
 
 import operator
 from collections.abc import Collection, Mapping
@@ -50,7 +50,7 @@ def checked_index(argument: str, indices: Any, count: int) -> tuple[Integers, Fl
     if index.ndim > 1:
         raise BadArgument(argument, "have shape (m,) or ()", index.shape)
     outside = (index < 0) | (index >= count)
-    if is_traced(index):
+    if is_traced(index):  # It cannot be refused, so it is made harmless and the result NaN.
         return jnp.clip(index, 0, count - 1).astype(jnp.int32), ~outside.any()
     for item in np.flatnonzero(outside)[:1]:
         raise BadArgument(
@@ -74,7 +74,7 @@ def _params(graph: FactorGraph) -> tuple[Params, dict[str, Any], np.dtype[Any]]:
         )
     refuse_symbolic("graph", graph)
     params, spaces, dtypes = {}, {}, []
-    for name in sorted(graph.params):
+    for name in sorted(graph.params):  # As `jit` orders a dict, so that a plan fits either way.
         argument, group = f"graph.params[{name!r}]", graph.groups[name]
         x, typed = as_array(argument, graph.params[name])
         params[name], spaces[name] = _array(argument, x), space_of(group)

@@ -161,6 +161,7 @@ def differentiable_eagerly(
     `exact` are its parameters before they were rounded. The backward pass of `grad` stays on the
     host. Whatever else is asked for goes to the device, as `problem`.
     """
+    # An array that the graph holds twice is one input, whose cotangents add up.
     tracers = {id(x): x for x in jax.tree.leaves(problem) if is_traced(x)}
     numbers = {key: k for k, key in enumerate(tracers)}
     sources, wide_sources = (

@@ -51,6 +51,7 @@ def over_items(
         result = run(items)
     else:
         count = len(jax.tree.leaves(items)[0])
+        # All are dispatched before any is read, so that JAX runs ahead of Python.
         parts = list(map(run, chunks(items, 1 if mesh is None else mesh.size)))
         result = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
     return result

@@ -195,7 +195,7 @@ class GraphProblem:
         squares, costs = [], []
         for factor in self.factors:
             inputs = factor.residual, self.items(factor, self.params)
-            if self.machine is DEVICE:
+            if self.machine is DEVICE:  # Padding must be found first, or its NaN enters a gradient.
                 is_padding = self.mapped(item_is_padding)(*jax.lax.stop_gradient(inputs))
                 square, cost = without_padding(self.mapped(item_error), *inputs, is_padding)
             else:  # Where nothing is differentiated.
@@ -213,6 +213,7 @@ class GraphProblem:
             Term(blocks, x.J, x.J if x.WJ is None else x.WJ, x.bend)
             for blocks, x in zip(self.blocks, parts, strict=True)
         ]
+        # Only the preconditioner of conjugate gradients needs the links.
         system = self._system(terms, None if self.solver.is_direct else self._links(params))
         return Linearisation(
             cost=self._total([x.cost for x in parts]),

@@ -38,8 +38,8 @@ def _pool_chunks(
         return combine(so_far, chunk(k))
 
     nothing = jax.tree.map(jnp.zeros_like, chunk(jnp.asarray(0)))
-    # Through `device`, so that the carry is placed as that is.
-    nothing = jax.tree.map(lambda x: jnp.where(device < 0, x, x), nothing)
+    # Through `device`, so that the carry is placed as that is. In JAX 0.10.0 a `where` fails here.
+    nothing = jax.tree.map(lambda x: x + jnp.asarray(device < 0, x.dtype), nothing)
     moments: list[Moments] = lax.fori_loop(0, rounds, add_chunk, nothing)
     return moments
 
@@ -104,7 +104,7 @@ def expectation(
         if jnp.shape(rotations)[:1] != (size,):
             raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
         # The last chunk is drawn whole, and its surplus gets weight 0.
-        wanted = jnp.where(index < n // size, size, jnp.where(index == n // size, n % size, 0))
+        wanted = size * (index < n // size) + n % size * (index == n // size)
         return rotations, jnp.arange(size) < wanted
 
     def chunk(key: Array, index: Array) -> list[Moments]:

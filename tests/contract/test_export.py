@@ -11,7 +11,9 @@ R = np.eye(3)
 GRAPH = posegraph.PoseGraph(np.stack([R, R]), np.array([[0, 1]]), R[None], R[None], np.r_[7, 9])
 TYPES = {
     "Solution": lambda: optim.Solution({"R": R}, np.ones(()), np.int32(3), np.True_),
-    "Alignment": lambda: jax.tree.map(np.ones_like, jax.eval_shape(fit.align_points, R, R)),
+    "Alignment": lambda: jax.tree.map(
+        lambda x: np.ones(x.shape), jax.eval_shape(fit.align_points, R, R)
+    ),
     "Reduced": lambda: so3.reduce(R),
     "Estimate": lambda: montecarlo.Estimate(R, R, 10**12),
     "Rotation": compat.Rotation.identity,

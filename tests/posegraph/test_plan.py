@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxrot import factorgraph, se2, so3
-from jaxrot.posegraph import PoseGraph, analyse, cost, errors, solve
+from jaxrot.posegraph import Plan, PoseGraph, analyse, cost, errors, solve
 from tests.helpers import assert_portable, close
 from tests.posegraph.test_solve import cast
 
@@ -34,6 +34,7 @@ with_gradient = jax.jit(jax.value_and_grad(last_x, has_aux=True))
 def test_twenty_graphs_of_one_shape_need_few_programs():
     for poses, closures in (120, 40), (1000, 300):
         plans = [analyse(drive(seed, poses, closures)) for seed in range(20)]
+        assert all(isinstance(x, Plan) for x in plans)
         kinds = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in plans}
         assert len(kinds) <= 3
 
