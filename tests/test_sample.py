@@ -19,7 +19,7 @@ def uniformity(R):
     """The p-values of the angle and of the axis, as drawn and after a fixed turn on either side."""
     R, found = np.asarray(R, float), {}
     for name, turned in ("drawn", R), ("left", FIXED @ R), ("right", R @ FIXED):
-        v = Rotation.from_matrix(turned, assume_valid=True).as_rotvec()
+        v = Rotation.from_matrix(turned).as_rotvec()
         angle, (x, y, z) = np.linalg.norm(v, axis=1), unit(v).T
         found[name, "angle"] = stats.kstest(angle, lambda a: (a - np.sin(a)) / np.pi).pvalue
         cells = np.histogram2d(z, np.arctan2(y, x), 8, [(-1, 1), (-np.pi, np.pi)])[0]
@@ -41,7 +41,7 @@ def test_is_uniform(method, dtype, eps):
     R = SAMPLERS[method](dtype)
     assert_rotation(R, 8 * eps)
     assert min(uniformity(R).values()) > LEVEL
-    angles = Rotation.from_matrix(np.array(R, float), assume_valid=True).magnitude()
+    angles = Rotation.from_matrix(np.array(R, float)).magnitude()
     close(np.degrees(angles.mean()), 126.476, 4 * 37 / COUNT**0.5)
 
 

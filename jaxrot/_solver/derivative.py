@@ -24,7 +24,7 @@ class Differentiable(Protocol):
         """The parameters, with the problem's own values for those that are fixed."""
 
 
-_STEP_DAMPING = 1e-11  # Or rounding in the gradient would move the step along a free gauge.
+_STEP_DAMPING = 1e-10  # Or rounding in the gradient would move the step along a free gauge.
 P = TypeVar("P", bound=Differentiable)
 
 

@@ -144,5 +144,7 @@ def has_float64() -> bool:
 def working_in(dtype: np.dtype[np.generic]) -> Iterator[None]:
     """The solver judges what is not finite by itself, so NumPy need not warn of it."""
     widened = jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
-    with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"), widened:
+    # JAX 0.10 sets an empty mesh in a backward pass, and would compile everything again for it.
+    same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"), widened, same_mesh:
         yield

@@ -198,6 +198,8 @@ def test_a_batch_of_graphs_with_traced_indices():
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["eager", "jit", "current mesh", "shard_map"])
 def test_devices_change_nothing(how):
+    if how == "current mesh" and jax.__version_info__ == (0, 10, 0):
+        pytest.skip("JAX 0.10.0 cannot map a `where` over an explicit axis")
     graph, mesh = landmarks(), jax.make_mesh((4,), ("d",))
 
     def run(params):
