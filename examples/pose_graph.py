@@ -46,8 +46,12 @@ def as_factors(graph: posegraph.PoseGraph) -> factorgraph.FactorGraph:
     return factorgraph.FactorGraph({"pose": graph.poses}, {"pose": se3}, [edges], {"pose": first})
 
 
+def joins_poses(factor: factorgraph.Factor) -> bool:
+    return [name for name, _ in factor.variables] == ["pose", "pose"]
+
+
 def pose_edges(graph: factorgraph.FactorGraph) -> list[factorgraph.Factor]:
-    return [x for x in graph.factors if [name for name, _ in x.variables] == ["pose", "pose"]]
+    return list(filter(joins_poses, graph.factors))
 
 
 def ends(factor: factorgraph.Factor) -> np.ndarray:
@@ -58,10 +62,27 @@ def is_odometry(edges: np.ndarray) -> np.ndarray:
     return abs(edges[:, 0] - edges[:, 1]) == 1
 
 
+def with_loss(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.FactorGraph:
+    """The loss goes on everything but the odometry, which is trusted."""
+
+    def only(factor: factorgraph.Factor, mask: np.ndarray) -> factorgraph.Factor:
+        variables = [(name, index[mask]) for name, index in factor.variables]
+        args = tuple(x[mask] for x in factor.args)
+        return replace(factor, variables=variables, args=args, information=factor.information[mask])
+
+    factors = []
+    for factor in graph.factors:
+        if loss and joins_poses(factor):
+            factors.append(only(factor, trusted := is_odometry(ends(factor))))
+            factor = only(factor, ~trusted)
+        factors.append(replace(factor, loss=loss))
+    return replace(graph, factors=factors)
+
+
 def with_start(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.FactorGraph:
     """Where there are only poses and plain edges, a start that does not need the file's poses.
 
-    With a loss that is the whole solve, in which the odometry is trusted.
+    With a loss it is a whole solve, for `posegraph` can tell which closures corroborate each other.
     """
     if len(graph.factors) != 1 or not pose_edges(graph) or len(graph.factors[0].args) != 1:
         return graph
@@ -72,10 +93,11 @@ def with_start(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.
 
 
 def are_rejected(graph: factorgraph.FactorGraph) -> np.ndarray:
-    """The edges between poses that are beyond the 99% point of χ²."""
-    squares = factorgraph.errors(replace(graph, factors=pose_edges(graph)))
-    degrees = 3 * graph.params["pose"].shape[-1] - 6
-    return np.concatenate([np.zeros(0), *squares]) > chi2.ppf(0.99, degrees)
+    """Of the edges between poses, those that have a loss and are beyond the 99% point of χ²."""
+    edges, limit = pose_edges(graph), chi2.ppf(0.99, 3 * graph.params["pose"].shape[-1] - 6)
+    squares = factorgraph.errors(replace(graph, factors=edges))
+    masks = [(s > limit) & bool(x.loss) for x, s in zip(edges, squares, strict=True)]
+    return np.concatenate([np.zeros(0, bool), *masks])
 
 
 def plot(path: Path, graphs: dict[str, factorgraph.FactorGraph], rejected: np.ndarray) -> None:
@@ -114,7 +136,7 @@ def main() -> None:
     made = None if args.file else make_graph(false_closures=30 if args.loss else 0)[0]
     graph = io.read_graph(args.file, convention=args.convention) if args.file else as_factors(made)
     print(f"{len(graph.params['pose'])} poses, {sum(len(x.args[0]) for x in graph.factors)} edges")
-    robust = replace(graph, factors=[replace(factor, loss=args.loss) for factor in graph.factors])
+    robust = with_loss(graph, args.loss)
     print(f"cost before  {factorgraph.cost(robust):.7g}", flush=True)
 
     with tqdm(desc="compiling", bar_format="{desc} [{n} steps, {elapsed}]") as progress:
@@ -128,7 +150,7 @@ def main() -> None:
 
     solved = replace(robust, params=solution.params)
     print(f"cost after   {factorgraph.cost(solved):.7g}")
-    rejected = are_rejected(solved) & bool(args.loss)
+    rejected = are_rejected(solved)
     if args.loss:
         print(f"rejected     {rejected.sum()} edges")
     if args.output:

@@ -10,6 +10,7 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share one GPU.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # And the cores, on which its threads spin.
 
 # Most of a test is compiling, and half of that is LLVM's optimiser.
 _QUICK = "--xla_backend_optimization_level=0"

@@ -22,7 +22,8 @@ MODULES = [
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    for link in re.findall(r"\]\(([^)#]+)", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for link in re.findall(r"\]\(([^)#]+)", prose):
         assert (page.parent / link).exists()
     if "import torch" in text:
         pytest.importorskip("torch")  # Too large for CI.

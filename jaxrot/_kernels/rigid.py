@@ -4,8 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.components import Mat, Vec, total
@@ -94,10 +93,10 @@ def _product(a: Array, b: Array) -> Array:
 @partial(restated, like=_product)
 def compose(a: Array, b: Array) -> Array:
     """By whole rows. The last ones are read as (0, …, 0, 1), but NaN in them still shows."""
-    last = jnp.asarray(np.eye(a.shape[-1])[-1], a.dtype)[(None,) * (a.ndim - 1)]
-    product = by_broadcasting(a[..., :-1], b[..., :-1, :]) + a[..., -1:] * (
-        last + 0 * b[..., -1:, :]
-    )
+    column = lax.broadcasted_iota(jnp.int32, (1,) * (a.ndim - 1) + a.shape[-1:], a.ndim - 1)
+    last = (column == a.shape[-1] - 1).astype(a.dtype)  # A Pallas kernel may hold no constant.
+    shift = a[..., -1:] * (last + 0 * b[..., -1:, :])
+    product = by_broadcasting(a[..., :-1], b[..., :-1, :]) + shift
     return product * (1 - last.mT) + last.mT * last
 
 

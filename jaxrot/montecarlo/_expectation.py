@@ -104,7 +104,7 @@ def expectation(
         if jnp.shape(rotations)[:1] != (size,):
             raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
         # The last chunk is drawn whole, and its surplus gets weight 0.
-        wanted = size * (index < n // size) + n % size * (index == n // size)
+        wanted = jnp.select([index < n // size, index == n // size], [size, n % size], 0)
         return rotations, jnp.arange(size) < wanted
 
     def chunk(key: Array, index: Array) -> list[Moments]:

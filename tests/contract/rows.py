@@ -349,6 +349,10 @@ TESTED_APART = {
     },
     **{f"posegraph.{name}": "tests/posegraph/test_g2o.py" for name in ("read_g2o", "write_g2o")},
     **{f"factorgraph.{name}": "tests/factorgraph/test_solve.py" for name in factorgraph.__all__},
+    **{
+        f"factorgraph.{name}": "tests/factorgraph/test_trust.py"
+        for name in ("Plan", "analyse", "errors")
+    },
     **{f"io.{name}": f"tests/io/test_{name.split('_')[1]}.py" for name in io.__all__},
     **{f"grids.{name}": "tests/grids/test_grids.py" for name in grids.__all__},
     **{f"compat.{name}": "tests/compat/test_against_scipy.py" for name in compat.__all__},

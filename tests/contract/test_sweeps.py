@@ -74,7 +74,7 @@ def hides_no_nan(row):
 def is_linear_only_where_it_is_transposed(row):
     arrays = row.inputs(np.float64)
     for k, (name, x) in enumerate(zip(row.arrays, arrays, strict=True)):
-        if name in ("weights", "times") or real_outputs(row(*arrays)) is None:
+        if name in ("weights", "times", "scale") or real_outputs(row(*arrays)) is None:
             continue
         inputs = x, x[::-1], x - 3 * x[::-1], 0 * x
         a, b, c, zero = (

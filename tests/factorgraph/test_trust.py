@@ -12,6 +12,7 @@ from jaxrot._solver import linear
 from jaxrot.factorgraph import (
     Factor,
     FactorGraph,
+    Plan,
     analyse,
     between,
     cost,
@@ -287,6 +288,7 @@ def test_a_large_variable_costs_only_its_own_size(rng):
     close(
         (found.params["x"], found.params["y"][0]), (solve(plain).params["x"], np.arange(100)), 1e-8
     )
+    assert isinstance(analyse(large), Plan)
     assert analyse(large)._capacity <= 4 * analyse(plain)._capacity
 
 

@@ -22,13 +22,13 @@ def drive(seed, poses=120, closures=40):
     return PoseGraph(truth, edges, measurements, np.tile(np.eye(3), (len(edges), 1, 1)))
 
 
-def last_x(step, graph, plan):
+def pose_x(step, graph, plan, pose=-1):
     moved = replace(graph, measurements=se2.plus(graph.measurements, step))
     found = solve(moved, linear_solver=plan)
-    return found.params[-1, 0, 2], found
+    return found.params[pose, 0, 2], found
 
 
-with_gradient = jax.jit(jax.value_and_grad(last_x, has_aux=True))
+with_gradient = jax.jit(jax.value_and_grad(pose_x, has_aux=True))
 
 
 def test_twenty_graphs_of_one_shape_need_few_programs():
@@ -43,8 +43,8 @@ def test_a_traced_plan_gives_the_eager_solution_and_the_true_gradient(dtype, rng
     with jax.enable_x64(dtype == np.float64):
         graphs = [cast(drive(seed), dtype) for seed in (0, 1)]
         zero = np.zeros((len(graphs[0].edges), 3), dtype)
-        results = [with_gradient(zero, graph, analyse(graph)) for graph in graphs]
-        (_, mixed_up), _ = with_gradient(zero, graphs[0], analyse(graphs[1]))
+        results = [with_gradient(zero, graph, analyse(graph), -1) for graph in graphs]
+        (_, mixed_up), _ = with_gradient(zero, graphs[0], analyse(graphs[1]), -1)
     assert not mixed_up.converged
     assert np.isnan(mixed_up.params[1:, :2]).all()
     for graph, ((_, found), gradient) in zip(cast(graphs, float), results, strict=True):
@@ -88,13 +88,16 @@ def padded(graph, poses, edges):
 def test_padding_changes_nothing():
     graph = drive(2, poses=100, closures=30)
     larger = padded(graph, 120, 159)
-    (_, traced), gradient = with_gradient(np.zeros((159, 3)), larger, analyse(larger))
+    (_, traced), gradient = with_gradient(np.zeros((159, 3)), larger, analyse(larger), 99)
+    larger = replace(larger, measurements=larger.measurements.copy())
     larger.measurements[129:] = np.nan
     for found in traced, solve(larger), solve(larger, loss=("huber", 100)):
         assert found.converged
         close(found.params[:100], solve(graph).params, 1e-5)
         close(found.params[100:], np.eye(3), 0)
-    close(gradient, 0, 0)
+    unpadded, _ = jax.grad(pose_x, has_aux=True)(np.zeros((129, 3)), graph, "auto")
+    close(gradient[:129], unpadded, 1e-6)
+    close(gradient[129:], 0, 0)
     close(errors(larger), np.r_[errors(graph), np.zeros(30)], 0)
     close(np.sum(errors(larger)) / 2, cost(graph), 1e-14)
 
@@ -102,7 +105,7 @@ def test_padding_changes_nothing():
 @pytest.mark.slow
 def test_the_program_is_as_long_for_any_graph_and_exports():
     def gradient(graph, plan):
-        return jax.grad(last_x, has_aux=True)(jnp.zeros((len(graph.edges), 3)), graph, plan)[0]
+        return jax.grad(pose_x, has_aux=True)(jnp.zeros((len(graph.edges), 3)), graph, plan)[0]
 
     small, large = ((graph, analyse(graph)) for graph in (drive(0), drive(0, 3000, 1000)))
     lines = [jax.jit(gradient).lower(*x).as_text().count("\n") for x in (small, large)]

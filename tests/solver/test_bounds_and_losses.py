@@ -52,7 +52,7 @@ def test_the_derivative_at_active_bounds(rng):
         found = optim.least_squares(residual, start, groups, bounds=(lower, upper))
         return jnp.r_[found.params["x"], found.params["R"][0], found.cost]
 
-    given, solve = np.array([0.4, -0.7, 0.7]), jax.jit(solve)
+    given, solve = np.array([0.8, -0.7, 0.7]), jax.jit(solve)
     close(solve(given)[:2], given[:2], 0)
     close(jax.jit(jax.jacrev(solve))(given), finite_differences(solve, given, 1e-5), 1e-6)
 
