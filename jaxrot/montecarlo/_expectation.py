@@ -104,7 +104,8 @@ def expectation(
         if jnp.shape(rotations)[:1] != (size,):
             raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
         # The last chunk is drawn whole, and its surplus gets weight 0.
-        wanted = jnp.select([index < n // size, index == n // size], [size, n % size], 0)
+        is_whole, is_last = (x.astype(int) for x in (index < n // size, index == n // size))
+        wanted = size * is_whole + n % size * is_last
         return rotations, jnp.arange(size) < wanted
 
     def chunk(key: Array, index: Array) -> list[Moments]:

@@ -47,13 +47,13 @@ def test_the_derivative_at_active_bounds(rng):
             return jnp.tanh(A @ (p["R"] @ p["x"] + p["x"])) - given[2] * y, 3 * so3.log(p["R"])
 
         lower = {"R": None, "x": [given[0], -9, -9]}
-        upper = {"R": None, "x": [9, given[1], np.inf]}
+        upper = {"R": None, "x": [9, np.inf, given[1]]}
         start, groups = {"R": np.eye(3), "x": np.zeros(3)}, {"R": so3, "x": None}
         found = optim.least_squares(residual, start, groups, bounds=(lower, upper))
         return jnp.r_[found.params["x"], found.params["R"][0], found.cost]
 
-    given, solve = np.array([0.8, -0.7, 0.7]), jax.jit(solve)
-    close(solve(given)[:2], given[:2], 0)
+    given, solve = np.array([0.7, -0.7, 0.7]), jax.jit(solve)
+    close(solve(given)[:3:2], given[:2], 0)
     close(jax.jit(jax.jacrev(solve))(given), finite_differences(solve, given, 1e-5), 1e-6)
 
 
