@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -22,7 +23,8 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+    parser.addoption("--slow", action="store_true", help="also run the slow and the heavy tests")
+    parser.addoption("--all", action="store_true", help="those, and the exhaustive ones")
     parser.addoption("--optimise", action="store_true", help="compile as a user's program does")
 
 
@@ -39,10 +41,19 @@ def pytest_configure(config):
         os.environ[name.upper()] = str(value)
 
 
+def _is_marked(item, name):
+    """A mark with `unless=PATTERN` spares the cases whose ids match."""
+    case = item.callspec.id if hasattr(item, "callspec") else ""
+    spared = (mark.kwargs.get("unless") for mark in item.iter_markers(name))
+    return any(not (pattern and re.search(pattern, case)) for pattern in spared)
+
+
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[item for item in items if "slow" in item.keywords])
-        items[:] = [item for item in items if "slow" not in item.keywords]
+    unwanted = ["exhaustive"] + ["slow", "heavy"] * (not config.getoption("--slow"))
+    if not config.getoption("--all"):
+        left_out = {item for item in items if any(_is_marked(item, x) for x in unwanted)}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -49,6 +49,7 @@ def test_cubic_reproduces_a_parabola_at_uneven_times():
     close(so2.to_angle(curves.cubic(so2, [0, 2], so2.from_angle([0, 1]), 0.5)), 0.25, 1e-15)
 
 
+@pytest.mark.slow(unless="float32")
 @every_group
 def test_along_one_tangent_the_curves_are_the_ordinary_ones(group, rng, dtype, eps):
     v, heights = rng.uniform(-0.5, 0.5, SIZES[group]), rng.uniform(-1, 1, 6)
@@ -147,6 +148,7 @@ def test_a_long_bspline_in_float32_mode():
     close(found, BSpline(np.arange(-3, 100_005), heights, 3)(t), 1e-6)
 
 
+@pytest.mark.slow(unless="float32")
 def test_spline_is_scipys(rng, dtype, eps):
     keyframes, t = (
         Rotation.from_rotvec(rng.normal(0, 0.5, (6, 3))),

@@ -134,6 +134,7 @@ def heat_kernel(angle, sigma):
     )
 
 
+@pytest.mark.slow(unless="float32")
 def test_isotropic_log_prob_and_score_against_mpmath(dtype, eps):
     angles = ANGLES[:-1]
     R = matrices(angles[:, None] * AXIS).astype(dtype)
@@ -147,6 +148,7 @@ def test_isotropic_log_prob_and_score_against_mpmath(dtype, eps):
     assert_finite(distribution.score(matrices(np.pi * AXIS).astype(dtype)))
 
 
+@pytest.mark.slow(unless="float32")
 def test_isotropic_angles_are_exact_quantiles(dtype, eps):
     """Each sample's angle has the quantile of its normal vector's length."""
     count = 4000
@@ -272,7 +274,8 @@ def test_errors(call, message):
         call()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive(unless="float32")
+@pytest.mark.heavy
 def test_fisher_samples_have_an_unbiased_gradient(dtype, rng):
     """Against the score function: d E[f] = E[(f − mean)·tr dFᵀR], on other samples."""
     spectra = np.array([(0, 0, 0), (1, 1, 1), (5, 2, -1), (30, 0, 0), (9, 9, -9), (900, 500, 20)])

@@ -18,6 +18,7 @@ MODULES = [
 ]
 
 
+@pytest.mark.slow(unless="README|files|heads|migrating")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -31,6 +32,7 @@ def test_page(page, tmp_path, monkeypatch):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
 
 
+@pytest.mark.slow
 def test_docstrings():
     with jax.enable_x64(False):
         results = [doctest.testmod(module) for module in MODULES]

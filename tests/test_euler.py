@@ -27,6 +27,7 @@ def same_angles(actual, expected, atol):
     close(np.angle(np.exp(1j * (np.asarray(actual, float) - expected))), 0, atol)
 
 
+@pytest.mark.slow(unless="ZYX|zxz")
 @pytest.mark.parametrize("seq", SEQUENCES)
 def test_agrees_with_scipy_away_from_near_and_at_the_lock(seq, rng, dtype, eps):
     away, near, at = rng.uniform(0.3, np.pi - 0.3, 200), 10 ** rng.uniform(-17, -1, 200), 0
@@ -114,6 +115,7 @@ def test_bad_sequences(seq):
         euler.from_matrix(np.eye(3), seq)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("seq", ["ZYX", "xyz", "XYZ", "zxz"])
 def test_unroll_through_the_poles_and_past_half_turns(seq, dtype):
     pole = 180 if seq == "zxz" else 90

@@ -24,6 +24,7 @@ def angles(centre, R):
     ).magnitude()
 
 
+@pytest.mark.slow(unless="float32")
 def test_mean_agrees_with_scipy(rng, dtype, eps):
     R, w = np.stack([cluster(rng, 0.5) for _ in range(3)]), rng.uniform(size=(3, COUNT))
     expected = [Rotation.from_matrix(a).mean(b).as_matrix() for a, b in zip(R, w, strict=True)]
@@ -33,6 +34,7 @@ def test_mean_agrees_with_scipy(rng, dtype, eps):
     close(fit.mean(R, axis=-3)[0], Rotation.from_matrix(R[0]).mean().as_matrix(), 16 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize(("average", "power"), [(fit.geodesic_mean, 2), (fit.geodesic_median, 1)])
 @pytest.mark.parametrize("spread", [1e-3, 0.7])
 def test_geodesic_averages_minimise_their_cost(average, power, spread, rng, dtype, eps):
@@ -100,6 +102,7 @@ def test_one_pair_gets_the_shortest_rotation_and_its_derivative(rng, dtype, eps)
     close(ours, shortest, 64 * eps, 64 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("extent", [(1, 1, 1), (1, 1, 0), (1, 0, 0)], ids=["solid", "flat", "line"])
 def test_align_points_recovers_a_similarity(extent, rng, dtype, eps):
     a = (rng.normal(size=(COUNT, 3)) * extent) @ matrices([1, 2, 0.3]) + 2
@@ -178,6 +181,7 @@ def test_a_long_noisy_track_is_as_good_as_its_rounding_allows(rng):
     close(fit.align_points(a, b).rotation, expected, 2e-5)
 
 
+@pytest.mark.slow(unless="float32-(1e|inf)")
 @pytest.mark.parametrize("heavy", [1e4, 1e7, 1e30, np.inf])
 def test_one_heavy_pair_and_its_derivatives(heavy, rng, dtype, eps):
     w = np.array([heavy, 1], dtype)
@@ -200,6 +204,7 @@ def test_one_heavy_pair_and_its_derivatives(heavy, rng, dtype, eps):
     close(dR, (at[1] - at[2]) / 2e-5, 256 * eps + 1e-7)
 
 
+@pytest.mark.slow(unless="float32")
 def test_infinite_weights_pin_points_and_means(rng, dtype, eps):
     a, b = rng.normal(size=(2, 6, 3)).astype(dtype)
     w = np.array([np.inf, 1, 2, 1, 0, 3], dtype)

@@ -7,6 +7,7 @@ from jaxrot import fit, so2
 from tests.helpers import assert_finite, assert_portable, close, finite_differences, strict
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("rivals", "offset"), [(0, 0), (6, 100)])
 def test_ten_inliers_among_a_thousand(rivals, offset):
     found = 0

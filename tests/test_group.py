@@ -77,6 +77,7 @@ def test_module_satisfies_the_protocol(case):
     assert not isinstance(np, Group)
 
 
+@pytest.mark.slow(unless="float32-broadcast")
 @every_group
 @pytest.mark.parametrize("batches", [((), (), ()), ((4, 1), (5,), ())], ids=["one", "broadcast"])
 def test_axioms(case, batches, rng, dtype, eps):
@@ -94,6 +95,7 @@ def test_axioms(case, batches, rng, dtype, eps):
     assert G.is_valid(G.compose(a, b), atol).all()
 
 
+@pytest.mark.slow(unless="float32")
 @every_group
 def test_interpolation_is_a_one_parameter_subgroup(case, rng, dtype, eps):
     a, v = case.exp(case.tangents(rng, (), dtype)), case.tangents(rng, (), dtype)
@@ -125,6 +127,7 @@ def test_adjoint_conjugates(case, rng, dtype, eps):
     close(G.exp(moved), G.compose(G.compose(g, G.exp(v)), G.inverse(g)), 48 * eps)
 
 
+@pytest.mark.slow(unless="so3|se3")
 @pytest.mark.parametrize("case", WITH_JACOBIANS, ids=lambda case: case.name)
 @pytest.mark.parametrize("scale", [0, 1e-5, 1, 1.9])
 def test_jacobians_by_their_definition(case, scale, rng):
@@ -139,6 +142,7 @@ def test_jacobians_by_their_definition(case, scale, rng):
     close(G.right_jacobian(v), jax.jacfwd(lambda x: G.minus(G.exp(x), G.exp(v)))(v), 1e-14)
 
 
+@pytest.mark.slow(unless="float32")
 @every_group
 def test_rounded_elements_are_valid(case, rng, dtype):
     g = np.asarray(case.exp(case.tangents(rng, (500,))))

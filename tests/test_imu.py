@@ -53,6 +53,7 @@ def as_matrices(found: imu.Preintegrated):
     )
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("rate", [0, 1e-6, 1, 500])
 def test_exact_for_held_samples(rate, dtype, eps, rng):
     times, gyro, accel, cuts = (x.astype(dtype) for x in stream(rng, rate))
@@ -77,6 +78,7 @@ def test_real_clocks_keep_their_digits_in_float32(rng):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1, 100])
 def test_the_bias_jacobian_matches_differences(rate, rng):
     given = stream(rng, rate)

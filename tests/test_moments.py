@@ -65,6 +65,7 @@ every_kind = pytest.mark.parametrize("kind", SIGMAS)
 both_classes = pytest.mark.parametrize("name", ["fisher", "isotropic"])
 
 
+@pytest.mark.slow(unless="float32")
 @every_kind
 @both_classes
 def test_moments_entropy_and_divergence(name, kind, dtype):
@@ -82,6 +83,7 @@ def test_moments_entropy_and_divergence(name, kind, dtype):
     close(divergence, (chances * (log_density - other)).sum(axis=0), 3 * limit, 3 * limit)
 
 
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 @every_kind
 @both_classes
@@ -98,6 +100,7 @@ def test_a_fit_to_the_distribution_itself(name, kind, dtype):
         close(found.mean, p.mean, limit / 10)
 
 
+@pytest.mark.exhaustive(unless="Fisher")
 @pytest.mark.slow
 @pytest.mark.parametrize("cls", [MatrixFisher, IsotropicGaussian])
 def test_a_fit_is_the_likeliest_and_differentiable(cls, rng):
@@ -122,6 +125,7 @@ def test_a_fit_is_the_likeliest_and_differentiable(cls, rng):
     close(jax.jit(jax.jacrev(flat))(x), finite_differences(flat, x, 1e-5), 1e-6, 1e-6)
 
 
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 def test_samples_that_are_all_the_same_or_have_no_mean(dtype, eps):
     with jax.enable_x64(dtype == np.float64):

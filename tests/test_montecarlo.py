@@ -25,6 +25,7 @@ def cheap_uniform(key, shape):
     return (x ^ (x >> 16)).astype(np.float32) * 2.0**-32
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("n", [1000, 1001, 7])
 def test_uses_exactly_the_n_samples_that_it_names(n, dtype, eps):
     def sampler(key, shape):
@@ -41,7 +42,7 @@ def test_uses_exactly_the_n_samples_that_it_names(n, dtype, eps):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_a_billion_float32_samples_are_as_good_as_the_standard_error_says():
     spread = 12**-0.5
 
@@ -72,7 +73,7 @@ def test_n_may_exceed_32_bits_and_memory_does_not_grow():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_weights_are_right_past_32_bits():
     """Only the last chunk, which is cut short, is non-zero."""
     size = 2**20
@@ -165,6 +166,7 @@ def debye(R):
     return jnp.cos(3 * R[0, 1])
 
 
+@pytest.mark.slow
 def test_quasi_random_points_are_a_hundred_times_better_and_say_so():
     with jax.enable_x64(False):
         run = jax.jit(lambda key: expectation(debye, key, 2**20 + 5, quasi=True))

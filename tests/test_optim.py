@@ -118,6 +118,7 @@ def clouds(rng, *batch, noise=0.3):
     return source, np.asarray(moved) + noise * rng.normal(size=source.shape)
 
 
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 def test_ten_thousand_problems_at_once(rng, dtype, eps):
     source, target = (x.astype(dtype) for x in clouds(rng, 10_000, noise=0.05))
@@ -136,6 +137,7 @@ def test_ten_thousand_problems_at_once(rng, dtype, eps):
     assert solution.params.dtype == dtype
 
 
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 def test_mixed_parameters_with_a_zero_residual(dtype, eps):
     target = mixed(0.7, dtype)
@@ -144,6 +146,7 @@ def test_mixed_parameters_with_a_zero_residual(dtype, eps):
     close(solution.params, target, 16 * eps)
 
 
+@pytest.mark.exhaustive(unless="huber")
 @pytest.mark.parametrize("name", [None, "huber", "cauchy"])
 @pytest.mark.slow
 def test_losses_agree_with_scipy_and_derivatives_with_finite_differences(name, rng):
@@ -194,6 +197,7 @@ def rosenbrock(x):
     return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
 
 
+@pytest.mark.slow(unless="float32")
 def test_converged_tells_the_truth(dtype, eps):
     start = np.array([-1.2, 1], dtype)
     solution = least_squares(rosenbrock, start, None)
@@ -272,6 +276,7 @@ def test_across_a_half_turn_an_optimiser_does_what_it_does_on_a_line(name):
     )
 
 
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 def test_lbfgs_reuses_its_gradient_and_reaches_a_mixed_target(dtype, eps):
     target, optimizer = mixed(1.5, dtype), on_manifold(optax.lbfgs(), GROUPS)

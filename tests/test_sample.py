@@ -36,6 +36,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("method", SAMPLERS)
 def test_is_uniform(method, dtype, eps):
     R = SAMPLERS[method](dtype)
@@ -57,6 +58,7 @@ def test_quaternions_cover_the_whole_sphere(dtype, eps):
     close(quat.to_matrix(q), sample.uniform(KEY, (COUNT,), dtype), 8 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize(
     ("n", "moments"), [(2, [0, 2, 0, 6]), (4, [0, 1, 0, 4]), (5, [0, 1, 0, 3]), (12, [0, 1, 0, 3])]
 )

@@ -41,6 +41,7 @@ def awkward_rotations(rng, n):
     return np.r_[blocks, Q @ blocks @ Q.mT], -np.sort(-np.array(spectra * 2))
 
 
+@pytest.mark.slow(unless="float32")
 @sizes
 def test_exp_and_log(n, rng, dtype, eps):
     R, angles = awkward_rotations(rng, n)
@@ -82,6 +83,7 @@ def test_decompositions_rebuild_their_input(n, rng, dtype, eps):
     close(son.inverse_cayley(son.cayley(A)), A, atol)
 
 
+@pytest.mark.slow(unless="float32")
 @sizes
 def test_repair(n, rng, dtype, eps):
     M = rng.normal(size=(12, n, n))

@@ -52,6 +52,7 @@ TRANSFORMS = {
 }
 
 
+@pytest.mark.slow(unless="[0-3]")
 @pytest.mark.parametrize("seed", range(8))
 def test_under_every_transformation(seed):
     *both, operands = problem(seed)

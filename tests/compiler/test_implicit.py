@@ -29,6 +29,7 @@ ROTATIONS = matrices(AWKWARD[np.linalg.norm(AWKWARD, axis=1) < 3])
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -68,6 +68,8 @@ def with_gradient(name):
     return jax.value_and_grad(lambda x: jnp.sum(jnp.cos(DRIVERS[name](x) + 1)))
 
 
+@pytest.mark.exhaustive(unless="expectation|least_squares|^mean|flow|frame")
+@pytest.mark.slow
 @every_driver
 def test_on_several_devices(name, rng):
     """Inside `shard_map`, and on explicitly sharded data with and without a current mesh."""
@@ -106,6 +108,7 @@ def test_gradient_steps_through_an_expectation_on_a_mesh(current):
         close(step(step(1.0)), (1 - 0.1 * rate) ** 2, 1e-14)
 
 
+@pytest.mark.slow(unless="expectation")
 @pytest.mark.parametrize("name", ["expectation", "least_squares"])
 def test_a_repeated_eager_call_compiles_nothing_and_sees_new_arrays(name, rng, compilations):
     x, y = rng.normal(0, 0.5, (2, 8, 3))

@@ -31,6 +31,7 @@ def as_on_cuda():
     assert taken
 
 
+@pytest.mark.slow(unless="matrix")
 @pytest.mark.parametrize("row", cases(quick="", only=r"quat\.(compose|(to|from)_matrix)"))
 def test_a_kernel_for_cuda(row):
     arrays = row.inputs(np.float32)
@@ -45,6 +46,7 @@ def test_a_gpu_draws_the_same_rotations():
         close(sample.uniform(jax.random.key(0), 9), expected, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", [pytest.param("gpu", marks=pytest.mark.slow), "tpu"])
 def test_an_eager_solve_stays_on_an_accelerator_and_takes_no_more_steps(platform, monkeypatch):
     with jax.enable_x64(False):

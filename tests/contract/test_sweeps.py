@@ -1,4 +1,4 @@
-"""The points of the contract that take longest to compile. CI runs them for every row."""
+"""The points of the contract that take longest to compile."""
 
 import re
 
@@ -15,6 +15,14 @@ from tests.contract.test_transforms import LINEAR
 from tests.helpers import assert_finite, close, strict
 
 
+# These groups get them from the code that `so3` and `se3` have tested, or they take a minute.
+REPEATS = (
+    r"(so2|quat|son|se2|sim3)\.(plus|minus|interpolate|right_jacobian)"
+    r"|sim3.left_jacobian_inverse|curves.spline"
+)
+
+
+@pytest.mark.exhaustive(unless=f"^(?!{REPEATS})")
 @pytest.mark.parametrize("row", cases(quick=r"so3\.(exp|log|compose|apply|project)$|quat.apply"))
 def test_derivatives(row):
     with strict():

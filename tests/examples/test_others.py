@@ -14,7 +14,7 @@ def numbers(name, *arguments, cwd):
     return {label: [float(x) for x in re.findall(r"-?\d[\d.e+-]*", rest)] for label, rest in lines}
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_monte_carlo(tmp_path):
     printed = numbers("monte_carlo.py", "--samples", "1e6", cwd=tmp_path)
     mean, stderr = printed["estimate"]
@@ -51,7 +51,7 @@ def test_imu_on_a_made_up_drive(tmp_path):
     assert (tmp_path / "imu_gps.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_flow_matching(tmp_path):
     printed = numbers("flow_matching.py", "--steps", 2000, cwd=tmp_path)
     close(printed["mode shares"], [0.4, 0.3, 0.2, 0.1], 0.04)
@@ -65,14 +65,14 @@ def test_camera_pose(tmp_path):
     close(printed["focal length"][1], 800, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_edge_weights(tmp_path):
     printed = numbers("edge_weights.py", "--steps", 200, "--drives", 60, cwd=tmp_path)
     assert printed["learned weights"][0] < 0.7 * printed["uniform weights"][0]
     assert (tmp_path / "edge_weights.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_rotation_heads(tmp_path):
     printed = numbers("rotation_heads.py", "--steps", 1000, "--heads", "4D", "6D", cwd=tmp_path)
     assert printed["4D"][-1] > 90
@@ -102,7 +102,7 @@ def test_made_up_problems(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_inverse_kinematics(tmp_path):
     printed = numbers("inverse_kinematics.py", "--targets", 500, cwd=tmp_path)
     assert printed["targets reached"][0] >= 499
@@ -110,7 +110,7 @@ def test_inverse_kinematics(tmp_path):
     assert (tmp_path / "inverse_kinematics.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_symmetric_object(tmp_path):
     printed = numbers("symmetric_object.py", "--steps", 1000, cwd=tmp_path)
     assert printed["search"][0] < 10 < 30 < printed["one rotation"][0]

@@ -63,6 +63,7 @@ def dense(graph, params):
     return jax.jit(residuals), np.zeros(3 * count + params["point"].size + 1)
 
 
+@pytest.mark.slow(unless="direct")
 @pytest.mark.parametrize("points", [3, 9], ids=["points as nodes", "points eliminated"])
 @pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 def test_against_scipy(points, linear_solver):
@@ -102,6 +103,7 @@ def test_covariances_against_a_dense_inverse(traced):
             blocks(graph.params, loose)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pose", "variances"),
     [
@@ -123,6 +125,8 @@ def test_gtsams_covariances(name, pose, variances, data):
     close(found.cost, cost(held), 0, 1e-8)
 
 
+@pytest.mark.exhaustive(unless="so[23]|se[23]|quat")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "group",
     [None, so2, *(pytest.param(g, marks=pytest.mark.slow) for g in (so3, quat, se2, se3, son))],
@@ -143,6 +147,7 @@ def test_closed_form_jacobians_are_those_of_autodiff(group, rng):
     close(a, b, 1e-11)
 
 
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 def test_bundle_adjustment_with_its_free_gauge(dtype):
     graph = make_problem(cameras=12, points=300)

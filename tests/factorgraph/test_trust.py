@@ -59,6 +59,7 @@ def test_the_derivative_of_clipped_information(rng):
     close(np.sum(jax.grad(value)(information) * step), (ahead - behind) / 2e-6, 1e-8)
 
 
+@pytest.mark.slow
 @eager_and_traced
 def test_items_with_no_information_are_padding(run):
     def outcome(values, gain, weights):
@@ -77,6 +78,7 @@ def test_items_with_no_information_are_padding(run):
     close(slopes, (np.array([1, 0, 0]), np.array([0, 0, 3])), 1e-9)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
     values = np.array([0, 0, 5], dtype)
@@ -152,6 +154,7 @@ def test_an_eager_gradient_agrees_with_differences_and_a_new_size_compiles_nothi
     assert compilations == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_every_eager_transformation(x64):
     """x² = a and x = 0 balance at x = √(a − ½)."""
@@ -167,6 +170,7 @@ def test_every_eager_transformation(x64):
         close(jax.hessian(solution)(4.5), -1 / 32, 1e-12 if x64 else 1e-6)
 
 
+@pytest.mark.slow
 def test_two_rules_of_one_name_are_not_confused():
     def slope(factor):
         @jax.custom_jvp
@@ -212,6 +216,7 @@ def test_a_residual_draws_what_the_user_would():
         close(found.params["x"][0], -residual(0), 1e-6)
 
 
+@pytest.mark.slow
 @eager_and_traced
 def test_only_what_is_asked_for_has_to_be_determined(run):
     variances = np.array([1.0, 2, 3])
@@ -240,6 +245,7 @@ def test_a_weak_prior_gives_its_variance_or_names_the_conditioning(variance):
         close(covariance(graph, "x", 0) / variance, np.eye(3), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [None, "cauchy"])
 def test_under_a_free_gauge_only_what_ignores_it_has_a_derivative(loss, rng):
     edges, Z = np.array([[0, 1], [1, 2], [2, 0], [0, 2]]), se2.exp(rng.normal(0, 0.3, (4, 3)))
@@ -261,6 +267,7 @@ def loop(count, rng, *more):
     return of_x(np.zeros((count, 1)), edges, prior(None, "x", 0, np.zeros(1)), *more)
 
 
+@pytest.mark.slow
 def test_what_conjugate_gradients_gave_up_on_is_nan(rng, monkeypatch):
     monkeypatch.setattr(linear.Damped, "most_steps", 2)
     graph = loop(2001, rng)

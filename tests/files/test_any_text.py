@@ -55,6 +55,7 @@ def test_any_text_is_read_to_finite_numbers_or_refused(tmp_path_factory, lines):
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "piece", ["[", "(a", "[] ", " ", "1", "1 ", "q", "x,", "q.", "\t", "time ", "w ", "#", "a\n"]
 )

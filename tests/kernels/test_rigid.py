@@ -76,6 +76,7 @@ def test_exp_adjoint_and_jacobians_against_mpmath(group, dtype):
     assert errors([right], [exact[0][:, -right.shape[1] :]], size) <= 4
 
 
+@pytest.mark.slow(unless="float32")
 @both
 def test_log_of_exp_against_mpmath(group, dtype):
     points, size = tangents(group, dtype, stride=2)

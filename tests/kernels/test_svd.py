@@ -80,6 +80,7 @@ def test_zero_gives_the_identity_and_the_derivative_there(rng, dtype, eps):
         close(jax.jvp(so3.project, (M,), (E,)), (np.eye(3), (E - E.T) / 2), 4 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 def test_derivatives_at_exact_rotations_against_mpmath(dtype):
     def polar(entries):
         R = mp.matrix(np.reshape(entries, (3, 3)).tolist())
@@ -91,6 +92,7 @@ def test_derivatives_at_exact_rotations_against_mpmath(dtype):
     reference.assert_accurate(lambda x: so3.project(x.reshape(3, 3)), polar, points, (4, 8, 32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectrum", [[1, 1, 1], [2, 1, 0], [2, 2, -1]])
 def test_check_grads(spectrum):
     M = matrices([0.3, 1, -2]) @ np.diag(spectrum) @ matrices([1, 0.5, 0.2])

@@ -51,6 +51,7 @@ def test_false_closures_are_rejected_in_float32(way, rng):
     close(found.params, clean, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_trusted_edge_has_no_loss_and_the_rejected_ones_no_derivative(rng):
     graph, _ = two_laps(se2, rng)
     dirty, trusted = with_false_closures(graph, 0.1, 0)
@@ -84,6 +85,8 @@ def test_a_function_as_the_loss_has_a_derivative(rng):
         close(jax.grad(last)(power), finite_differences(last, power, 1e-3), 1e-9, 1e-4)
 
 
+@pytest.mark.exhaustive(unless="so[23]|se[23]|quat")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "group",
     [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, sim3))],

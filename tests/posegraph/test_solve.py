@@ -41,6 +41,7 @@ def two_rings(group, rng, noise=0.05):
     return PoseGraph(truth, edges, measurements, roots @ roots.mT)
 
 
+@pytest.mark.exhaustive(unless="auto|intel")
 @pytest.mark.parametrize(
     ("name", "linear_solver"),
     [*((name, "auto") for name in PUBLISHED), ("parking-garage", "cg"), ("intel", "cg")],
@@ -205,6 +206,7 @@ def test_a_warning_where_float32_cannot_hold_the_optimum(data):
         solve(graph)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_robust_solving_ignores_the_numbers_of_the_poses(seed, data):
     rng, graph = np.random.default_rng(seed), jax.device_get(read_g2o(data / "kitti_05.g2o"))

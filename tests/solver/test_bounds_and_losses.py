@@ -10,6 +10,7 @@ from tests.solver.problems import KINDS
 from tests.solver.test_convergence import both_solvers, by_least_squares
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize(
     "kind",
     ["ranges", *(pytest.param(x, marks=pytest.mark.slow) for x in ("out of reach", "camera"))],
@@ -46,14 +47,14 @@ def test_the_derivative_at_active_bounds(rng):
         def residual(p):
             return jnp.tanh(A @ (p["R"] @ p["x"] + p["x"])) - given[2] * y, 3 * so3.log(p["R"])
 
-        lower = {"R": None, "x": [given[0], -9, -9]}
-        upper = {"R": None, "x": [9, np.inf, given[1]]}
+        lower = {"R": None, "x": [-9, given[1], -9]}
+        upper = {"R": None, "x": [given[0], 9, np.inf]}
         start, groups = {"R": np.eye(3), "x": np.zeros(3)}, {"R": so3, "x": None}
         found = optim.least_squares(residual, start, groups, bounds=(lower, upper))
         return jnp.r_[found.params["x"], found.params["R"][0], found.cost]
 
-    given, solve = np.array([0.7, -0.7, 0.7]), jax.jit(solve)
-    close(solve(given)[:3:2], given[:2], 0)
+    given, solve = np.array([-0.2, 0.1, 0.7]), jax.jit(solve)
+    close(solve(given)[:2], given[:2], 0)
     close(jax.jit(jax.jacrev(solve))(given), finite_differences(solve, given, 1e-5), 1e-6)
 
 
@@ -76,6 +77,7 @@ def line(x, t, y):
     return x[0] * t + x[1] - y
 
 
+@pytest.mark.slow(unless="factorgraph")
 @both_solvers
 def test_a_function_as_the_loss_sees_new_values_and_has_a_derivative(solve):
     t, y = np.arange(6.0), np.array([0.1, 1, 2.2, 2.9, 9, 5])
@@ -96,6 +98,7 @@ def test_a_function_as_the_loss_sees_new_values_and_has_a_derivative(solve):
         close(jax.jacrev(fitted)(power), finite_differences(fitted, power), 1e-7)
 
 
+@pytest.mark.slow(unless="float32")
 def test_the_truncated_loss_finds_the_inliers_from_far_off(dtype, eps, rng):
     t, y = np.linspace(0, 1, 40), rng.uniform(-20, 20, 40)
     inliers = np.arange(40) % 5 < 3

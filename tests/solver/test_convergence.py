@@ -68,6 +68,7 @@ WAYS = {  # How to solve a batch, and in what.
 }
 
 
+@pytest.mark.exhaustive(unless="ranges|symmetric|squares, float32|eager")
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i > 1)) for i, k in enumerate(KINDS)]
@@ -108,6 +109,7 @@ def test_nists_certified_values(name, data):
             assert problem.digits(found) > 7
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_stall_is_not_convergence(solve):
     """At the tip of a cone no step helps, and with a wrong derivative none does."""
@@ -124,6 +126,7 @@ def test_noise_in_the_residual_is_no_stall(solve, precision, eps):
     close(found.params, np.arcsin(0.1), 300 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, precision):
     rng = np.random.default_rng(0)
@@ -145,6 +148,8 @@ def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, precision
 GROUPS = {"so3": so3, "quat": quat, "se2": se2, "so2": so2, "se3": se3, "son": son}
 
 
+@pytest.mark.exhaustive(unless="so3|eager-factorgraph")
+@pytest.mark.slow(unless="so3-eager")
 @both_solvers
 @eager_and_traced
 @pytest.mark.parametrize(

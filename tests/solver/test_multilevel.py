@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxrot import so2
 from jaxrot._solver import multilevel
@@ -21,6 +22,7 @@ def chain(count, rng, dtype):
     return System([Term(edges, J, J)], count, 2, DEVICE, links)
 
 
+@pytest.mark.slow(unless="float32")
 def test_a_long_chain_needs_far_fewer_iterations_than_poses(rng, dtype):
     links = (system := chain(10_001, rng, dtype)).links
     # A drift that grows along the whole chain, which is the mode that local corrections miss.
