@@ -14,7 +14,6 @@ from tests.contract.rows import cases
 from tests.contract.test_transforms import LINEAR
 from tests.helpers import assert_finite, close, strict
 
-
 # These groups get them from the code that `so3` and `se3` have tested, or they take a minute.
 REPEATS = (
     r"(so2|quat|son|se2|sim3)\.(plus|minus|interpolate|right_jacobian)"
