@@ -55,8 +55,9 @@ def _batches(nodes: list[Supernode], work: Work) -> list[list[Supernode]]:
 def adder(places: Indices, count: int) -> Any:
     """The sparse matrix that adds each row to its place among `count`, or nowhere if that is −1."""
     used = places >= 0
-    starts = np.r_[0, np.cumsum(used)]
-    parts: Any = np.ones(starts[-1]), places[used].astype(np.int32), starts.astype(np.int32)
+    starts = np.zeros(len(places) + 1, np.int32)
+    np.cumsum(used, dtype=np.int32, out=starts[1:])
+    parts: Any = np.ones(starts[-1]), places[used].astype(np.int32, copy=False), starts
     return csc_array(parts, (count, len(places)))
 
 
@@ -137,4 +138,5 @@ class Pattern:
         sizes = [(x.panels, x.pivots, x.rows.shape[1]) for x in self.batches]
         by_batches = sum(n * _work(block, k, r) + _BATCH_OVERHEAD for n, k, r in sizes)
         flops = block**3 * sum(n * k * (k * k / 3 + k * r + r * r) for n, k, r in sizes)
-        return flops * 3e-4 < by_batches
+        entries = block**2 * sum(n * k * (k / 2 + r) for n, k, r in sizes)
+        return 3e-4 * flops + 0.01 * entries < by_batches
