@@ -1,6 +1,8 @@
 """Between the numbers of a record and poses or information matrices."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,19 +33,25 @@ def as_poses(rotations: Floats, translations: Floats) -> Floats:
     return poses
 
 
+def to_matrices(read: Callable[[Floats], Rotation], rows: Floats) -> Floats:
+    """With a spare row, because SciPy 1.15 refuses an array that is empty or read-only."""
+    return read(np.vstack([rows, np.ones(rows.shape[1])])).as_matrix()[:-1]
+
+
+def from_matrices(describe: Callable[[Rotation], Floats], matrices: Floats) -> Floats:
+    """With a spare matrix, for the same reason."""
+    return describe(Rotation.from_matrix(np.vstack([matrices, np.eye(3)[None]])))[:-1]
+
+
 def to_values(numbers: Floats, form: str) -> Floats:
     """Poses from rows (x, y, θ), (x, y, z, roll, pitch, yaw) or (x, y, z, qx, qy, qz, qw)."""
     numbers = np.array(numbers[:, : SIZES[form]])
     if form not in POSES:
         return numbers
     if form == "planar":
-        return as_poses(Rotation.from_rotvec(numbers * [0, 0, 1]).as_matrix(), numbers[:, :2])
-    turn = (
-        Rotation.from_euler("xyz", numbers[:, 3:])
-        if form == "rpy"
-        else Rotation.from_quat(numbers[:, 3:])
-    )
-    return as_poses(turn.as_matrix(), numbers[:, :3])
+        return as_poses(to_matrices(Rotation.from_rotvec, numbers * [0, 0, 1]), numbers[:, :2])
+    read = partial(Rotation.from_euler, "xyz") if form == "rpy" else Rotation.from_quat
+    return as_poses(to_matrices(read, numbers[:, 3:]), numbers[:, :3])
 
 
 def to_numbers(values: Floats, form: str) -> Floats:
@@ -51,9 +59,11 @@ def to_numbers(values: Floats, form: str) -> Floats:
         return values
     if form == "planar":
         return np.column_stack([values[:, :2, 2], np.arctan2(values[:, 1, 0], values[:, 0, 0])])
-    turn = Rotation.from_matrix(values[:, :3, :3])
     with warnings.catch_warnings(action="ignore"):  # At gimbal lock the angles are still right.
-        rotations = turn.as_euler("xyz") if form == "rpy" else turn.as_quat(canonical=True)
+        rotations = from_matrices(
+            lambda x: x.as_euler("xyz") if form == "rpy" else x.as_quat(canonical=True),
+            values[:, :3, :3],
+        )
     return np.column_stack([values[:, :3, 3], rotations])
 
 

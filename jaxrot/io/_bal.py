@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import se3
 from jaxrot._files.text import FilePath, Line, as_floats, as_id, error_at, is_title
-from jaxrot._files.values import LARGEST, Floats, as_poses
+from jaxrot._files.values import LARGEST, Floats, as_poses, from_matrices, to_matrices
 from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph
 from jaxrot.io._residuals import reprojection
@@ -42,7 +42,7 @@ def _lines(
     __: object,
 ) -> Iterator[str]:
     poses, new = params["pose"][changed["pose"]], np.hstack([cameras[:, :6], params["lens"]])
-    turns = Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()
+    turns = from_matrices(Rotation.as_rotvec, poses[:, :3, :3])
     new[changed["pose"], :6] = np.c_[turns, poses[:, :3, 3]]
     yield format_row(*counts)
     indices, pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:].T
@@ -76,7 +76,7 @@ def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
     observations, cameras = observations.reshape(-1, 4), cameras.reshape(-1, 9)
     (i, j), pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:]
 
-    poses = as_poses(Rotation.from_rotvec(cameras[:, :3]).as_matrix(), cameras[:, 3:6])
+    poses = as_poses(to_matrices(Rotation.from_rotvec, cameras[:, :3]), cameras[:, 3:6])
     params = {"pose": poses, "lens": cameras[:, 6:], "point": points.reshape(-1, 3)}
     factor = Factor(reprojection, [("pose", i), ("lens", i), ("point", j)], (pixels,))
     graph = FactorGraph(params, {"pose": se3, "lens": None, "point": None}, [factor])
