@@ -27,7 +27,7 @@ from jaxrot._calling.errors import BadArgument, NotFinite, reporting, warn, whol
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._solver.analysis import analysis_of, check_method, fits
 from jaxrot._solver.graduation import graduated
-from jaxrot._solver.levenberg import Solution, advance, begin, minimise, unfinished
+from jaxrot._solver.levenberg import Solution, State, advance, begin, minimise, unfinished
 from jaxrot._solver.machine import (
     DEVICE,
     HOST,
@@ -187,6 +187,10 @@ def _solve_eagerly(
         problem = problem if problem.machine is HOST else jax.device_put(problem)
     steps = itertools.count(1)
 
+    def goes_on(state: State) -> bool:
+        with working_in(problem.working):
+            return bool(unfinished(state, max_steps))
+
     def solve_stage(start: Params, softness: Floats | None, tolerance: Floats) -> Solution:
         softened = problem if softness is None else problem.softened(softness)
         state = _run(softened, begin, start, damping=problem.first_damping)
@@ -195,7 +199,7 @@ def _solve_eagerly(
                 for name, x in values_of(start).items():
                     refuse_unprojected(f"graph.params[{name!r}]", x, NotFinite)
                 refuse_non_finite(values_of(softened), values_of(start))
-        while unfinished(state, max_steps):
+        while goes_on(state):
             state = _run(softened, advance, state, tolerance)
             if report is not None:
                 so_far = values_of(state.solution)._replace(steps=cast(Any, ZERO + next(steps)))

@@ -47,7 +47,8 @@ def test_a_gpu_draws_the_same_rotations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", [pytest.param("gpu", marks=pytest.mark.slow), "tpu"])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_an_eager_solve_stays_on_an_accelerator_and_takes_no_more_steps(platform, monkeypatch):
     with jax.enable_x64(False):
         graph = torus(laps=6, lap=12)
