@@ -169,7 +169,7 @@ def test_losses_agree_with_scipy_and_derivatives_with_finite_differences(name, r
     value, converged = outcome(x)
     T = np.r_[value[:12].reshape(3, 4), np.eye(4)[3:]]
     best = optimize.least_squares(
-        lambda v: np.ravel(misfit(se3.plus(T, v), source, target)), np.full(6, 0.01),
+        lambda v: np.array(misfit(se3.plus(T, v), source, target)).ravel(), np.full(6, 0.01),
         loss=name or "linear", f_scale=0.5, ftol=1e-15, gtol=1e-15,
     )  # fmt: skip
     assert converged
@@ -252,13 +252,14 @@ REMEMBERING = {
     "cocob": CONTRIB.cocob(),
     "dog": CONTRIB.dog(init_step=("distance", 0.05)),
     "dowg": CONTRIB.dowg(init_estim_sq_dist=0.01),
-    "madgrad": CONTRIB.madgrad(0.05),
     "mechanize": CONTRIB.mechanize(optax.adam(1.0), weight_decay=0, s_init=0.01),
     "prodigy": CONTRIB.prodigy(estim_lr0=0.01),
     "dadapt": CONTRIB.dadapt_adamw(estim_lr0=0.01),
     "sam": CONTRIB.sam(optax.sgd(0.1), optax.sgd(0.05)),
     "polyak": optax.polyak_sgd(),
 }
+if hasattr(CONTRIB, "madgrad"):  # The oldest supported Optax lacks it.
+    REMEMBERING["madgrad"] = CONTRIB.madgrad(0.05)
 
 
 @pytest.mark.parametrize(

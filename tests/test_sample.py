@@ -17,7 +17,7 @@ FIXED = matrices([0.9, -1.3, 0.4])
 
 def uniformity(R):
     """The p-values of the angle and of the axis, as drawn and after a fixed turn on either side."""
-    R, found = np.asarray(R, float), {}
+    R, found = np.array(R, float), {}
     for name, turned in ("drawn", R), ("left", FIXED @ R), ("right", R @ FIXED):
         v = Rotation.from_matrix(turned).as_rotvec()
         angle, (x, y, z) = np.linalg.norm(v, axis=1), unit(v).T

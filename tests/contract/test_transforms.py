@@ -12,8 +12,9 @@ from jaxrot import se3, so3
 from tests.contract.rows import ROWS, cases
 from tests.helpers import close
 
+PLATFORM = {"platform": "tpu"} if "platform" in jax.sharding.AbstractDevice.__match_args__ else {}
 TPU = jax.sharding.AbstractMesh(
-    (), (), abstract_device=jax.sharding.AbstractDevice("TPU v5", 1, "tpu")
+    (), (), abstract_device=jax.sharding.AbstractDevice("TPU v5", 1, **PLATFORM)
 )
 # As function:argument. `test_sweeps.py` finds any that is missing here.
 LINEAR = (
