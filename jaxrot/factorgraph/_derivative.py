@@ -19,7 +19,7 @@ from jaxrot._solver.levenberg import Solution
 from jaxrot._solver.machine import DEVICE, HOST, Flags, Floats, working_in
 from jaxrot._solver.manifold import Ordinary, tangent_shape
 from jaxrot._solver.plan import Plan
-from jaxrot.factorgraph._items import Item, item_gradient, without_padding
+from jaxrot.factorgraph._items import Item, item_gradient, matrix_entries, without_padding
 from jaxrot.factorgraph._mapping import chunks, over_items
 from jaxrot.factorgraph._problem import CheckedFactor, GraphProblem, Params
 from jaxrot.factorgraph._residual import Residual
@@ -85,8 +85,8 @@ def _pull_back_factor(
     inputs: tuple[Item, Flags, tuple[Floats, Floats]],
     wanted: tuple[int, ...],
 ) -> list[Floats]:
-    count, parts = len(inputs[1]), []
-    for (items, is_padding, cotangents), rows in chunks((inputs, np.arange(count))):
+    count, entries, parts = len(inputs[1]), matrix_entries(factor.residual, inputs[0]), []
+    for (items, is_padding, cotangents), rows in chunks((inputs, np.arange(count)), entries):
         is_new = np.diff(rows, prepend=-1) > 0  # The copies that fill a chunk must not count.
         chunk = items, is_padding, (cotangents[0] * is_new, cotangents[1] * is_new[:, None])
         options: dict[str, Any] = {"wanted": wanted, "block": problem.layout.block}

@@ -32,6 +32,13 @@ class Item(NamedTuple):
     """As in `Loss`."""
 
 
+def matrix_entries(residual: Residual, items: Item) -> int:
+    """A bound on the entries of one item's Jacobian or Hessian, but for its padding to blocks."""
+    columns = sum(math.prod(x.shape[1:]) for x in items.variables)
+    rows: int = residual.value.shapes.size
+    return columns * max(columns, rows)
+
+
 class Linearised(NamedTuple):
     """The columns are those of the item's variables, each padded to whole blocks."""
 

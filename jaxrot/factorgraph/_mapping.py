@@ -14,13 +14,15 @@ from jaxrot._solver.machine import DEVICE, Machine
 T = TypeVar("T")
 # On the host, items go through compiled code in chunks of two sizes, so new sizes compile nothing.
 _CHUNK, _LARGE_CHUNK = 512, 8192
+_USUAL_ENTRIES = 1024  # Items with larger matrices get shorter chunks, or filling up would be dear.
 
 
-def chunks(items: T, devices: int = 1) -> Iterator[T]:
+def chunks(items: T, entries: int, devices: int = 1) -> Iterator[T]:
     """Of NumPy arrays. The last is filled up with copies of the last item."""
     leaves, structure = jax.tree.flatten(items)
     count = len(leaves[0])
-    size = devices * (_CHUNK if count < 3 * _LARGE_CHUNK else _LARGE_CHUNK)
+    usual = _CHUNK if count < 3 * _LARGE_CHUNK else _LARGE_CHUNK
+    size = devices * max(1, usual * _USUAL_ENTRIES // max(entries, _USUAL_ENTRIES))
     for first in range(0, count, size):
         if first + size <= count:
             part = [x[first : first + size] for x in leaves]
@@ -40,8 +42,12 @@ def over_items(
     items: Any,
     *options: object,
     mesh: Mesh | None = None,
+    entries: int = 0,
 ) -> T:
-    """`function(*shared, item, *options)` of every item. The options are static."""
+    """`function(*shared, item, *options)` of every item. The options are static.
+
+    `entries` is the size of the largest matrix that the function makes for one item.
+    """
 
     def run(items: Any) -> Any:
         return run_compiled(_mapped, shared, items, function=function, options=options, mesh=mesh)
@@ -52,6 +58,6 @@ def over_items(
     else:
         count = len(jax.tree.leaves(items)[0])
         # All are dispatched before any is read, so that JAX runs ahead of Python.
-        parts = list(map(run, chunks(items, 1 if mesh is None else mesh.size)))
+        parts = list(map(run, chunks(items, entries, 1 if mesh is None else mesh.size)))
         result = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
     return result

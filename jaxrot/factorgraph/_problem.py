@@ -26,6 +26,7 @@ from jaxrot.factorgraph._items import (
     item_gradient,
     item_is_padding,
     linearise_item,
+    matrix_entries,
     without_padding,
 )
 from jaxrot.factorgraph._layout import Layout
@@ -175,9 +176,12 @@ class GraphProblem:
 
     def mapped(self, function: Callable[..., Any], *options: object) -> Callable[..., Any]:
         """A function of a residual and one item, for a residual and many."""
-        return lambda residual, items: over_items(
-            self.machine, function, (residual,), items, *options, mesh=self.mesh
-        )
+
+        def over(residual: Residual, items: Item) -> Any:
+            run = partial(over_items, mesh=self.mesh, entries=matrix_entries(residual, items))
+            return run(self.machine, function, (residual,), items, *options)
+
+        return over
 
     def each(self, params: Params, function: Callable[..., Any], *options: object) -> list[Any]:
         mapped = self.mapped(function, *options)

@@ -1,5 +1,6 @@
 """Input as it really comes, and derivatives that can be believed."""
 
+import tracemalloc
 from dataclasses import replace
 
 import jax
@@ -291,7 +292,11 @@ def test_a_large_variable_costs_only_its_own_size(rng):
         {"x": None, "y": None},
         [*plain.factors, prior(None, "y", 0, np.arange(100.0))],
     )
-    found = solve(large)
+    solve(large)
+    tracemalloc.start()
+    found, peak = solve(large), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6  # A full chunk of its Jacobians would be 41 MB.
     close(
         (found.params["x"], found.params["y"][0]), (solve(plain).params["x"], np.arange(100)), 1e-8
     )
