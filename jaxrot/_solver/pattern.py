@@ -55,9 +55,8 @@ def _batches(nodes: list[Supernode], work: Work) -> list[list[Supernode]]:
 def adder(places: Indices, count: int) -> Any:
     """The sparse matrix that adds each row to its place among `count`, or nowhere if that is −1."""
     used = places >= 0
-    starts = np.zeros(len(places) + 1, np.int32)
-    np.cumsum(used, dtype=np.int32, out=starts[1:])
-    parts: Any = np.ones(starts[-1]), places[used].astype(np.int32, copy=False), starts
+    starts = np.r_[0, np.cumsum(used)]
+    parts: Any = np.ones(starts[-1]), places[used].astype(np.int32), starts.astype(np.int32)
     return csc_array(parts, (count, len(places)))
 
 
