@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-# With x64 on, a float32 test also shows that nothing is widened on the way.
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share one GPU.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # And the cores, on which its threads spin.
@@ -54,6 +52,16 @@ def pytest_collection_modifyitems(config, items):
         left_out = {item for item in items if any(_is_marked(item, x) for x in unwanted)}
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture(autouse=True)
+def _x64(request):
+    """Off, as users have it, unless the test is marked `x64` or its `dtype` is float64."""
+    case = request.node.callspec.params if hasattr(request.node, "callspec") else {}
+    wanted = _is_marked(request.node, "x64") or case.get("dtype") is np.float64
+    jax.config.update("jax_enable_x64", wanted)  # Not a `with`, which other threads would not see.
+    yield
+    jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -40,6 +40,7 @@ def test_cubic_meets_its_keyframes_with_continuous_velocity(group, rng, dtype, e
     close(velocity[1, 0], 0, 0)
 
 
+@pytest.mark.x64
 def test_cubic_reproduces_a_parabola_at_uneven_times():
     def angle(t):
         return 0.1 * t * t - 0.3 * t
@@ -56,14 +57,16 @@ def test_along_one_tangent_the_curves_are_the_ordinary_ones(group, rng, dtype, e
     control = group.exp(np.outer(heights, v).astype(dtype))
     t = np.linspace(-0.5, 3.5, 17).astype(dtype)
     spline = BSpline(np.arange(-3, 7), heights, 3)(t.clip(0, 3))
-    close(curves.bspline(group, control, t), group.exp(np.outer(spline, v)), 16 * eps)
-    line = np.interp(t, TIMES, heights)
-    close(
-        curves.piecewise(group, TIMES.tolist(), control, t), group.exp(np.outer(line, v)), 16 * eps
-    )
+    with jax.enable_x64(True):
+        smooth, straight = (
+            group.exp(np.outer(x, v)) for x in (spline, np.interp(t, TIMES, heights))
+        )
+    close(curves.bspline(group, control, t), smooth, 16 * eps)
+    close(curves.piecewise(group, TIMES.tolist(), control, t), straight, 16 * eps)
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_bspline_has_continuous_acceleration(rng):
     control = matrices(rng.normal(size=(5, 3)) / 2)
     acceleration = jax.jit(jax.jacfwd(jax.jacfwd(lambda t: curves.bspline(so3, control, t))))
@@ -71,6 +74,7 @@ def test_bspline_has_continuous_acceleration(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_quaternion_keyframes_may_have_any_sign_and_length(rng):
     v, t = rng.normal(size=(6, 3)), np.linspace(-2, 5, 400)
     q = quaternions(v) * np.array([1, -1, -2, 1, -1, 0.5])[:, None]
@@ -79,6 +83,7 @@ def test_quaternion_keyframes_may_have_any_sign_and_length(rng):
     assert (np.vecdot(path[1:], path[:-1]) > 0.9).all()
 
 
+@pytest.mark.x64
 def test_batches_of_curves_broadcast_against_t(rng):
     times, keyframes = np.stack([TIMES, 2 * TIMES]), so2.from_angle(rng.normal(size=(2, 6)))
     t = np.linspace(-3, 9, 7)
@@ -134,17 +139,15 @@ def test_a_real_clock_in_float32_mode(data, rng):
     times = np.loadtxt(data / "freiburg1_xyz-groundtruth.txt")[:, 0]
     keyframes = Rotation.from_rotvec(rng.normal(0, 0.3, (len(times), 3)))
     t = rng.uniform(times[0], times[-1], 1000)
-    with jax.enable_x64(False):
-        found = curves.piecewise(so3, times, keyframes.as_matrix(), t)
-        with pytest.raises(ValueError, match="Pass times as NumPy float64 or integers"):
-            curves.piecewise(so3, jnp.asarray(times), keyframes.as_matrix(), t)
+    found = curves.piecewise(so3, times, keyframes.as_matrix(), t)
+    with pytest.raises(ValueError, match="Pass times as NumPy float64 or integers"):
+        curves.piecewise(so3, jnp.asarray(times), keyframes.as_matrix(), t)
     close(found, Slerp(times, keyframes)(t).as_matrix(), 1e-6)
 
 
 def test_a_long_bspline_in_float32_mode():
     heights, t = np.arange(100_004) % 2.0, np.array([99_998.999, 99_999.001, 99_999.3])
-    with jax.enable_x64(False):
-        found = so2.to_angle(curves.bspline(so2, so2.from_angle(heights), t))
+    found = so2.to_angle(curves.bspline(so2, so2.from_angle(heights), t))
     close(found, BSpline(np.arange(-3, 100_005), heights, 3)(t), 1e-6)
 
 
@@ -162,6 +165,7 @@ def test_spline_is_scipys(rng, dtype, eps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", [so2, quat, se2], ids=lambda group: group.__name__)
+@pytest.mark.x64
 def test_spline_has_continuous_acceleration(group, rng):
     keyframes = group.exp(rng.normal(0, 0.5, (6, SIZES[group])))
     curve, t = partial(curves.spline, group, TIMES, keyframes), TIMES[1:-1] - [[0], [1e-13]]
@@ -176,6 +180,7 @@ def test_spline_has_continuous_acceleration(group, rng):
     [quat, *(pytest.param(g, marks=pytest.mark.slow) for g in (so2, so3, se2, se3))],
     ids=lambda group: group.__name__,
 )
+@pytest.mark.x64
 def test_cumulative_against_a_loop_and_over_a_million_steps(group, rng):
     g = np.asarray(group.exp(rng.normal(size=(2, 701, SIZES[group]))))
     loop = list(itertools.accumulate(g.swapaxes(0, 1), group.compose))
@@ -208,6 +213,7 @@ def test_integrate_follows_coning_motion(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_integrate_poses_against_an_ode_solver(rng):
     a, b = rng.normal(size=(2, 6))
     hats, t = np.asarray(se3.hat(np.stack([a, b]))), np.linspace(0, 1, 51)
@@ -223,7 +229,6 @@ def test_integrate_poses_against_an_ode_solver(rng):
 
 def test_velocity_refuses_times_that_it_would_round():
     with (
-        jax.enable_x64(False),
         pytest.raises(ValueError, match="`t` must keep its digits in float32"),
     ):
         curves.velocity(so3, so3.about_z, UNIX + 0.5)
@@ -234,6 +239,7 @@ def test_cumulative_has_logarithmic_depth():
     assert sum(map(int, re.findall(r"length=(\d+)", program))) < 400
 
 
+@pytest.mark.x64
 def test_a_repeated_time_is_a_step_of_length_zero_unless_it_is_rounding():
     found = curves.integrate(so2, [0, 0.1, 0.1, 0.2], np.c_[[1, 1, 3, 3]])
     close(so2.to_angle(found), [0, 0.1, 0.1, 0.4], 1e-15)

@@ -85,6 +85,7 @@ def test_density_integrates_to_one_and_samples_match_it(name, dtype, eps):
 
 @each
 @pytest.mark.slow
+@pytest.mark.x64
 def test_contract(name, rng):
     """Derivatives to second order at and off the mode, transforms, dtypes, NaN and lowering."""
     distribution = jax.tree.map(lambda x: x[1] if len(x.shape) != 2 else x, broad(name, np.float64))
@@ -250,6 +251,7 @@ def test_fisher_gradient_of_the_log_normaliser_is_the_mean(dtype, eps):
     close((drawn.mean(axis=0) - np.eye(3) * np.array(slopes)[:, None]) / stats.sem(drawn), 0, 4.5)
 
 
+@pytest.mark.x64
 def test_fisher_from_bingham(rng):
     A, R = rng.normal(size=(4, 4)), sample.uniform(KEY, (20,))
     q = Rotation.from_matrix(np.array(R)).as_quat(scalar_first=True)
@@ -295,6 +297,7 @@ def test_fisher_samples_have_an_unbiased_gradient(dtype, rng):
     assert (abs(slopes.mean(axis=0)) > 6 * stats.sem(differences)).sum() >= 4
 
 
+@pytest.mark.x64
 def test_the_table_of_isotropic_angles_is_the_exact_map():
     radius = np.linspace(0.3, 4, 4000)[:, None].repeat(3, axis=1)
     sigma = np.array([[0.01, 0.7, 5]])

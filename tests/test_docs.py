@@ -5,7 +5,6 @@ import importlib
 import pkgutil
 import re
 
-import jax
 import pytest
 
 import jaxrot
@@ -28,14 +27,12 @@ def test_page(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists()
     if "import torch" in text:
         pytest.importorskip("torch")  # Too large for CI.
-    with jax.enable_x64(False):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
 
 
 @pytest.mark.slow
 def test_docstrings():
-    with jax.enable_x64(False):
-        results = [doctest.testmod(module) for module in MODULES]
+    results = [doctest.testmod(module) for module in MODULES]
     assert sum(result.attempted for result in results) > 20
     assert sum(result.failed for result in results) == 0
 

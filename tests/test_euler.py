@@ -100,6 +100,7 @@ def test_degrees_and_equivalent_angles(pair, dtype, eps):
     close(euler.from_matrix(R, "zyz", degrees=True), pair[0], 8 * 180 / np.pi * eps)
 
 
+@pytest.mark.x64
 def test_one_and_two_axes():
     close(euler.to_matrix(0.3, "y"), so3.about_y(0.3), 0)
     close(euler.to_matrix([[0.3]], "Y"), so3.about_y([0.3]), 0)
@@ -128,6 +129,7 @@ def test_unroll_through_the_poles_and_past_half_turns(seq, dtype):
     close(euler.unroll(wrapped, seq, degrees=True), angles, 1e-3 if dtype == np.float32 else 1e-10)
 
 
+@pytest.mark.x64
 def test_unroll_goes_on_after_a_gap():
     gap = [np.nan, 0, np.inf]
     found = np.asarray(euler.unroll([gap, [3, 0, 0], gap, [3.2 - 2 * np.pi, 0, 0]], "ZYX"))

@@ -113,6 +113,7 @@ def test_align_points_recovers_a_similarity(extent, rng, dtype, eps):
     close(s * a @ np.asarray(R, float).T + t, b, 128 * eps)
 
 
+@pytest.mark.x64
 def test_a_mirror_image_still_gets_a_rotation(rng):
     a = rng.normal(size=(COUNT, 3)) * [3, 2, 0.5]
     b = a * [1, 1, -1] @ TRUTH.T

@@ -13,8 +13,7 @@ def test_ten_inliers_among_a_thousand(rivals, offset):
     found = 0
     for seed in range(20):
         source, target, R, t, inliers = made_up(seed, 1000, 10, rivals)
-        with jax.enable_x64(False):
-            fitted = fit.align_points_robust(source, target + offset, THRESHOLD)
+        fitted = fit.align_points_robust(source, target + offset, THRESHOLD)
         found += is_near(*fitted[:2], R, t + offset) and (fitted.inliers & inliers).sum() >= 8
     assert found >= 19
 
@@ -22,29 +21,25 @@ def test_ten_inliers_among_a_thousand(rivals, offset):
 @pytest.mark.slow
 def test_real_scans(data):
     matches, T = (np.loadtxt(data / f"3dmatch_{x}.txt") for x in ("matches", "truth"))
-    with jax.enable_x64(False):
-        for seed in range(5):
-            source, target = np.hsplit(np.random.default_rng(seed).permutation(matches), 2)
-            R, t, inliers = fit.align_points_robust(source, target, 0.1)
-            assert is_near(R, t, T[:3, :3], T[:3, 3])
-            assert inliers.sum() > 210
+    for seed in range(5):
+        source, target = np.hsplit(np.random.default_rng(seed).permutation(matches), 2)
+        R, t, inliers = fit.align_points_robust(source, target, 0.1)
+        assert is_near(R, t, T[:3, :3], T[:3, 3])
+        assert inliers.sum() > 210
 
 
 def test_padding_and_too_few_matches():
     source, target, R, t, inliers = made_up(0, 1000, 100)
     weights = np.float32(np.arange(1000) % 2)
     source[::2] = np.nan
-    with jax.enable_x64(False):
-        fitted = fit.align_points_robust(source, target, THRESHOLD, weights)
-        assert is_near(*fitted[:2], R, t)
-        assert not fitted.inliers[::2].any()
-        for few in weights * ~inliers, 0 * weights:
-            fitted = fit.align_points_robust(source, target, THRESHOLD, few)
-            assert_finite(fitted)
-            assert fitted.inliers.sum() <= 5
-        assert np.isnan(
-            fit.align_points_robust(source, target, THRESHOLD, 1 + weights).rotation
-        ).all()
+    fitted = fit.align_points_robust(source, target, THRESHOLD, weights)
+    assert is_near(*fitted[:2], R, t)
+    assert not fitted.inliers[::2].any()
+    for few in weights * ~inliers, 0 * weights:
+        fitted = fit.align_points_robust(source, target, THRESHOLD, few)
+        assert_finite(fitted)
+        assert fitted.inliers.sum() <= 5
+    assert np.isnan(fit.align_points_robust(source, target, THRESHOLD, 1 + weights).rotation).all()
 
 
 @pytest.mark.slow
@@ -63,6 +58,7 @@ def test_vectors_and_the_plane_under_vmap(n, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_derivative_is_that_of_the_fit_to_the_inliers():
     source, target, *_ = made_up(1, 12, 7)
 

@@ -22,6 +22,7 @@ def field(size):
     [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, se2, se3, sim3))],
     ids=lambda group: group.__name__,
 )
+@pytest.mark.x64
 def test_order_four_forwards_and_backwards(group, rng):
     size = group.log(group.identity()).shape[-1]
     start, velocity = np.asarray(group.exp(rng.normal(0, 0.5, size))), field(size)
@@ -47,9 +48,8 @@ def test_order_four_forwards_and_backwards(group, rng):
 
 @pytest.mark.slow
 def test_brownian_motion_has_the_law_of_the_isotropic_gaussian():
-    with jax.enable_x64(False):
-        start, still = so3.identity(20_000), lambda t, R: jnp.zeros(3)
-        path = curves.flow(so3, still, start, [0, 0.2, 1, 1], diffusion=lambda t: 2 * t, key=KEY)
+    start, still = so3.identity(20_000), lambda t, R: jnp.zeros(3)
+    path = curves.flow(so3, still, start, [0, 0.2, 1, 1], diffusion=lambda t: 2 * t, key=KEY)
     assert path.shape == (20_000, 4, 3, 3)
     for R, t in (path[:, 1], 0.2), (path[:, 3], 1):
         angles, degree = np.linspace(0, np.pi, 4001), np.arange(100)[:, None]
@@ -67,12 +67,12 @@ def test_brownian_motion_has_the_law_of_the_isotropic_gaussian():
 
 @pytest.mark.slow
 def test_it_stays_on_the_group_over_a_million_steps():
-    with jax.enable_x64(False):
-        path = curves.flow(so3, field(3), so3.identity(), [0, 1e4], substeps=10**6)
+    path = curves.flow(so3, field(3), so3.identity(), [0, 1e4], substeps=10**6)
     assert_rotation(path, 5e-7)
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_gradients_are_true_and_keep_few_states(rng):
     def end(x, substeps=19):
         start = so3.exp(x[:3] + jnp.zeros((50, 1)))

@@ -130,6 +130,7 @@ def test_adjoint_conjugates(case, rng, dtype, eps):
 @pytest.mark.slow(unless="so3|se3")
 @pytest.mark.parametrize("case", WITH_JACOBIANS, ids=lambda case: case.name)
 @pytest.mark.parametrize("scale", [0, 1e-5, 1, 1.9])
+@pytest.mark.x64
 def test_jacobians_by_their_definition(case, scale, rng):
     G, v = case.module, scale * case.tangents(rng, ())
     back = G.inverse(G.exp(v))
@@ -196,6 +197,7 @@ def test_an_element_is_exactly_where_it_is(group, rng, dtype):
 
 
 @pytest.mark.parametrize("group", [se2, se3], ids=["se2", "se3"])
+@pytest.mark.x64
 def test_neighbouring_poses_far_from_the_origin(group, rng):
     size = group.log(group.identity()).shape[-1]
     a = np.array(group.exp(rng.normal(size=(99, size))))

@@ -110,6 +110,7 @@ def test_derivatives_at_the_identity_half_turns_and_poles(rng, dtype, eps):
     close(jax.jit(jax.jacfwd(three_ways))(dtype(0)), [exact] * 3, 1e-8 + 320 * eps)
 
 
+@pytest.mark.x64
 def test_the_basis_is_orthonormal_by_quadrature():
     R, w = grids.quadrature(6)
     values = np.asarray(harmonics.basis(3, R))
@@ -117,6 +118,7 @@ def test_the_basis_is_orthonormal_by_quadrature():
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_documented_conversions(rng):
     import e3nn_jax
 
@@ -135,6 +137,7 @@ def test_errors():
         harmonics.wigner_d(1000, np.eye(3))
 
 
+@pytest.mark.x64
 def test_a_mirror_moves_harmonics_as_it_moves_their_directions(rng):
     close(harmonics.rotate(-np.eye(3), [0, 1, 2, 3]), [0, -1, -2, -3], 1e-14)
     M, x = matrices([0.3, -1, 2]) * [1, 1, -1], rng.normal(size=3)

@@ -89,6 +89,7 @@ def test_10d_is_the_smallest_eigenvector(rng, dtype, eps):
 
 
 @pytest.mark.parametrize("layout", ["columns", "rows"])
+@pytest.mark.x64
 def test_the_6d_derivative_is_that_of_gram_schmidt_at_any_scale(layout, dtype, eps, rng):
     def plain(x):
         a = x[:3] / jnp.linalg.norm(x[:3])

@@ -57,7 +57,7 @@ def as_matrices(found: imu.Preintegrated):
 @pytest.mark.parametrize("rate", [0, 1e-6, 1, 500])
 def test_exact_for_held_samples(rate, dtype, eps, rng):
     times, gyro, accel, cuts = (x.astype(dtype) for x in stream(rng, rate))
-    with jax.enable_x64(dtype == np.float64), strict():
+    with strict():
         found = imu.preintegrate(
             times, gyro, accel, cuts, bias=dtype(0 * BIAS), **jax.tree.map(dtype, NOISE)
         )
@@ -71,15 +71,13 @@ def test_exact_for_held_samples(rate, dtype, eps, rng):
 def test_real_clocks_keep_their_digits_in_float32(rng):
     times, gyro, accel, cuts = stream(rng)
     exact = by_exponentials(times, gyro, accel, cuts)[:, :3]
-    with jax.enable_x64(False):
-        for clock in lambda t: t + 1.7e9, lambda t: np.int64(np.round(t * 1e9)) + 17 * 10**17:
-            close(
-                as_matrices(imu.preintegrate(clock(times), gyro, accel, clock(cuts))), exact, 4e-6
-            )
+    for clock in lambda t: t + 1.7e9, lambda t: np.int64(np.round(t * 1e9)) + 17 * 10**17:
+        close(as_matrices(imu.preintegrate(clock(times), gyro, accel, clock(cuts))), exact, 4e-6)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [1, 100])
+@pytest.mark.x64
 def test_the_bias_jacobian_matches_differences(rate, rng):
     given = stream(rng, rate)
     found, exact = imu.preintegrate(*given, bias=BIAS, **NOISE), by_exponentials(*given, BIAS)
@@ -89,6 +87,7 @@ def test_the_bias_jacobian_matches_differences(rate, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
     times, gyro, accel = np.arange(51) / 100, rng.normal(size=(50, 3)), rng.normal(3, 5, (50, 3))
     found = imu.preintegrate(times, gyro, accel, **NOISE)
@@ -120,6 +119,7 @@ def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_derivatives_and_a_nan_sample(rng):
     times, gyro, accel, cuts = stream(rng)
     gyro[50], wanted = np.nan, np.array([0, 2, 3, 4])
@@ -145,6 +145,7 @@ def test_derivatives_and_a_nan_sample(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
     times, gyro, accel, _ = stream(rng)
     cuts = np.unique(times)[[0, 1, 100, 200]]  # The first interval has one sample.

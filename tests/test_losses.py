@@ -49,7 +49,9 @@ def test_symmetries_give_the_least_loss(loss, rng, dtype, eps):
     group = losses.symmetry_group("I")
     found = loss(pred.astype(dtype), target.astype(dtype), group)
     assert found.dtype == dtype
-    close(found, loss(pred[:, None], target[:, None] @ np.asarray(group)).min(axis=1), 16 * eps)
+    with jax.enable_x64(True):
+        every = np.asarray(loss(pred[:, None], target[:, None] @ np.asarray(group)))
+    close(found, every.min(axis=1), 16 * eps)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +68,7 @@ def test_symmetries_give_the_least_loss(loss, rng, dtype, eps):
         ("I", 60),
     ],
 )
+@pytest.mark.x64
 def test_symmetry_groups(name, order):
     group = np.asarray(losses.symmetry_group(name))
 
@@ -113,8 +116,7 @@ def test_frame_aligned_far_from_the_origin_with_padding(frames, points, dtype, e
         true_x = jnp.where(w[:, None] > 0, scale * np.nan_to_num(given[3], posinf=0), np.inf)
         return losses.frame_aligned(*given[:3], true_x, clamp=3, frame_weights=u, point_weights=w)
 
-    with jax.enable_x64(dtype == np.float64):
-        value, slope = jax.jit(jax.value_and_grad(loss))(dtype(1))
+    value, slope = jax.jit(jax.value_and_grad(loss))(dtype(1))
     close(value, expected(1), 16 * eps)
     close(slope, finite_differences(expected, 1.0, 1e-7), 1e-5)
 
@@ -129,6 +131,7 @@ def test_frame_aligned_at_the_truth_and_in_little_memory(rng):
         losses.frame_aligned(T, x, T, x, clamp=0)
 
 
+@pytest.mark.x64
 def test_a_frame_from_three_points(rng):
     points = rng.normal(size=(3, 9, 3))
     origin, on_x, in_plane = np.asarray(se3.apply(se3.inverse(se3.from_points(*points)), points))

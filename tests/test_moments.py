@@ -68,6 +68,7 @@ both_classes = pytest.mark.parametrize("name", ["fisher", "isotropic"])
 @pytest.mark.slow(unless="float32")
 @every_kind
 @both_classes
+@pytest.mark.x64
 def test_moments_entropy_and_divergence(name, kind, dtype):
     p, R, chances, log_density = by_quadrature(kind, name)
     q, _, _, other = by_quadrature(kind, "fisher")
@@ -87,6 +88,7 @@ def test_moments_entropy_and_divergence(name, kind, dtype):
 @pytest.mark.slow
 @every_kind
 @both_classes
+@pytest.mark.x64
 def test_a_fit_to_the_distribution_itself(name, kind, dtype):
     p, R, chances, _ = by_quadrature(kind, name)
     with jax.enable_x64(dtype == np.float64), strict():
@@ -103,6 +105,7 @@ def test_a_fit_to_the_distribution_itself(name, kind, dtype):
 @pytest.mark.exhaustive(unless="Fisher")
 @pytest.mark.slow
 @pytest.mark.parametrize("cls", [MatrixFisher, IsotropicGaussian])
+@pytest.mark.x64
 def test_a_fit_is_the_likeliest_and_differentiable(cls, rng):
     v, w = rng.normal(0, 0.2, (8, 3)), np.r_[rng.uniform(1, 2, 7), 0]
     v[0] = 2  # An outlier, so that the moments' answer is not the likeliest.
@@ -128,14 +131,13 @@ def test_a_fit_is_the_likeliest_and_differentiable(cls, rng):
 @pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
 def test_samples_that_are_all_the_same_or_have_no_mean(dtype, eps):
-    with jax.enable_x64(dtype == np.float64):
-        same, two, spread = (
-            np.stack([MEAN] * 4),
-            np.stack([MEAN, OTHER] * 2),
-            quat.to_matrix(np.eye(4)),
-        )
-        R = np.stack([same, two, spread], axis=1).astype(dtype)
-        p, q = MatrixFisher.fit(R), IsotropicGaussian.fit(R)
+    same, two, spread = (
+        np.stack([MEAN] * 4),
+        np.stack([MEAN, OTHER] * 2),
+        quat.to_matrix(np.eye(4)),
+    )
+    R = np.stack([same, two, spread], axis=1).astype(dtype)
+    p, q = MatrixFisher.fit(R), IsotropicGaussian.fit(R)
     assert_finite((p, q))
     close(p.F[0] * 2 * eps**1.5, MEAN, 0.01)
     close(p.F[2], 0, 1e-4)

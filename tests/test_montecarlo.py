@@ -49,8 +49,7 @@ def test_a_billion_float32_samples_are_as_good_as_the_standard_error_says():
     def offset(u):
         return jnp.stack([u, u + 1000 * spread])
 
-    with jax.enable_x64(False):
-        estimate = expectation(offset, KEY, 10**9, sampler=cheap_uniform)
+    estimate = expectation(offset, KEY, 10**9, sampler=cheap_uniform)
     close(estimate.stderr, spread / 10**4.5, 0, 1e-3)
     close(
         (np.float64(estimate.mean) - [0.5, 0.5 + np.float32(1000 * spread)]) / estimate.stderr, 0, 4
@@ -64,8 +63,7 @@ def test_n_may_exceed_32_bits_and_memory_does_not_grow():
 
         return jax.jit(run).lower(KEY).compile()
 
-    with jax.enable_x64(False):
-        small, huge = compiled(10**6 + 1), compiled(2**40 + 1)
+    small, huge = compiled(10**6 + 1), compiled(2**40 + 1)
     assert huge.out_info.count == 2**40 + 1
     assert (
         huge.memory_analysis().temp_size_in_bytes
@@ -82,8 +80,7 @@ def test_weights_are_right_past_32_bits():
     def sampler(key, shape):
         return jnp.full(shape, (jax.random.key_data(key) == last).all(), np.float32)
 
-    with jax.enable_x64(False):
-        estimate = expectation(lambda x: x, KEY, 2**32 + 1000, sampler=sampler, chunk_size=size)
+    estimate = expectation(lambda x: x, KEY, 2**32 + 1000, sampler=sampler, chunk_size=size)
     close(estimate.mean, 1000 / (2**32 + 1000), 0, 1e-5)
 
 
@@ -96,6 +93,7 @@ def mean_trace(sigma, mesh=None):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_jit_and_gradients_on_one_device_and_on_four():
     mesh = Mesh(np.array(jax.devices("cpu")), "i")
     (mean, stderr), slope = alone = jax.jit(jax.value_and_grad(mean_trace, has_aux=True))(0.5)
@@ -108,6 +106,7 @@ def test_jit_and_gradients_on_one_device_and_on_four():
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("n", [150, 1050])
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_mesh_does_not_change_the_estimate(kind, n):
     mesh = Mesh(np.reshape(jax.devices("cpu"), (2, 2)), ("a", "b"), axis_types=(kind, kind))
     reports = []
@@ -126,13 +125,13 @@ estimate = expectation(
 )
 print(json.dumps([float(estimate.mean), float(estimate.stderr), [e.count for e in seen]]))
 """)
-    with jax.enable_x64(False):
-        alone = expectation(jnp.trace, KEY, 10_500, chunk_size=1000)
+    alone = expectation(jnp.trace, KEY, 10_500, chunk_size=1000)
     for mean, stderr, counts in results:
         close((mean, stderr), (alone.mean, alone.stderr), 1e-7)
         assert counts == [4000, 8000, 10_500]
 
 
+@pytest.mark.x64
 def test_merge_is_the_estimate_of_all_the_samples(rng):
     values = 1000 + rng.normal(size=(60, 2))
 
@@ -168,10 +167,9 @@ def debye(R):
 
 @pytest.mark.slow
 def test_quasi_random_points_are_a_hundred_times_better_and_say_so():
-    with jax.enable_x64(False):
-        run = jax.jit(lambda key: expectation(debye, key, 2**20 + 5, quasi=True))
-        estimates = [run(jax.random.key(k)) for k in range(12)]
-        random = expectation(debye, KEY, 2**20)
+    run = jax.jit(lambda key: expectation(debye, key, 2**20 + 5, quasi=True))
+    estimates = [run(jax.random.key(k)) for k in range(12)]
+    random = expectation(debye, KEY, 2**20)
     errors = np.array([e.mean for e in estimates], float) - np.sin(3) / 3
     assert estimates[0].count == 2**20 + 5
     assert np.sqrt(np.mean(errors**2)) < random.stderr / 100
@@ -179,12 +177,12 @@ def test_quasi_random_points_are_a_hundred_times_better_and_say_so():
 
 
 def test_quasi_counts_its_rounding():
-    with jax.enable_x64(False):
-        estimate = expectation(lambda R: jnp.sum(R * R), KEY, 2**16, quasi=True)
+    estimate = expectation(lambda R: jnp.sum(R * R), KEY, 2**16, quasi=True)
     assert abs(float(estimate.mean) - 3) < 3 * estimate.stderr < 3e-6
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_quasi_with_a_mesh_progress_and_a_gradient():
     seen, mesh = [], jax.make_mesh((4,), ("d",))
     shared = expectation(

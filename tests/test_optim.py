@@ -82,6 +82,7 @@ def test_parameters_stay_valid_over_a_hundred_thousand_float32_steps():
     assert se2.is_valid(params["poses"][0], atol)
 
 
+@pytest.mark.x64
 def test_a_step_is_riemannian_and_weight_decay_follows_the_geodesic():
     v, pull = np.array([0.3, -1, 0.5]), np.array([0.2, 0.1, -0.4])
     R = so3.exp(v)
@@ -132,8 +133,10 @@ def test_ten_thousand_problems_at_once(rng, dtype, eps):
         solution = jax.jit(jax.vmap(solve))(source, target)
     assert isinstance(solution, Solution)
     assert solution.converged.tolist() == [False] + [True] * 9999
-    R, t, _ = fit.align_points(source[1:].astype(float), target[1:].astype(float))
-    close(solution.params[1:], se3.from_parts(R, t), eps**0.5)
+    with jax.enable_x64(True):
+        R, t, _ = fit.align_points(source[1:].astype(float), target[1:].astype(float))
+        exact = se3.from_parts(R, t)
+    close(solution.params[1:], exact, eps**0.5)
     assert solution.params.dtype == dtype
 
 
@@ -149,6 +152,7 @@ def test_mixed_parameters_with_a_zero_residual(dtype, eps):
 @pytest.mark.exhaustive(unless="huber")
 @pytest.mark.parametrize("name", [None, "huber", "cauchy"])
 @pytest.mark.slow
+@pytest.mark.x64
 def test_losses_agree_with_scipy_and_derivatives_with_finite_differences(name, rng):
     source, target = clouds(rng)
     target[0] += 4
@@ -180,6 +184,7 @@ def test_losses_agree_with_scipy_and_derivatives_with_finite_differences(name, r
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_second_derivative_of_the_solution():
     """x² = a and x = 0 balance at x = √(a − ½)."""
 
@@ -210,6 +215,7 @@ def test_converged_tells_the_truth(dtype, eps):
     assert walled.cost < 12.1
 
 
+@pytest.mark.x64
 def test_parameters_that_nothing_decides():
     def solve(y):
         solution = least_squares(
@@ -265,6 +271,7 @@ if hasattr(CONTRIB, "madgrad"):  # The oldest supported Optax lacks it.
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 1)) for i, k in enumerate(REMEMBERING)]
 )
+@pytest.mark.x64
 def test_across_a_half_turn_an_optimiser_does_what_it_does_on_a_line(name):
     def on_circle(R):
         return jnp.sum(so2.minus(R, so2.from_angle(3.4)) ** 2) / 2
@@ -300,6 +307,7 @@ def test_lbfgs_reuses_its_gradient_and_reaches_a_mixed_target(dtype, eps):
     close(params, target, eps**0.5)
 
 
+@pytest.mark.x64
 def test_flax_and_optax_utilities():
     class Model(nnx.Module):
         def __init__(self):

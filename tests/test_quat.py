@@ -90,6 +90,7 @@ def test_unused_branches_leave_gradients_finite(dtype):
         assert_finite(jax.jacrev(quat.from_matrix)(np.diag(signs).astype(dtype)))
 
 
+@pytest.mark.x64
 def test_interpolation_between_close_endpoints():
     a = np.float32([-0.0112188980, -0.0367633253, -0.00361495349, -0.999254525])
     b = np.float32([-0.0114078531, -0.0367971063, -0.00342923636, -0.999251783])

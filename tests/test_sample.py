@@ -103,6 +103,7 @@ def test_spiral_covering_radius(n, published, rng):
     assert 0.9 * published < 2 * np.arcsin(chords.max() / 2) <= published
 
 
+@pytest.mark.x64
 def test_under_transforms():
     keys = jax.random.split(KEY, 3)
     close(jax.vmap(sample.uniform)(keys)[1], sample.uniform(keys[1]), 1e-15)

@@ -65,6 +65,7 @@ def test_log_undoes_exp_through_second_order(dtype, eps):
     close(bend, 0, 64 * eps)
 
 
+@pytest.mark.x64
 def test_the_parts_are_those_of_a_fit(rng):
     S, source = sim3.exp([1, 2, 3, 0.3, -0.2, 2, 0.7]), rng.normal(size=(9, 3))
     parts = fit.align_points(source, sim3.apply(S, source), scale=True)
@@ -76,6 +77,7 @@ def test_the_parts_are_those_of_a_fit(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_it_works_in_curves_and_optim(rng):
     v, source = np.array([1, 2, 3, 0.3, -0.2, 1, 0.7]), rng.normal(size=(9, 3))
     times = np.linspace(0, 1, 4)

@@ -105,6 +105,7 @@ def test_third_derivative_at_zero(dtype, eps):
     close(jax.jit(third)(dtype(0)), V @ V @ V, 8 * eps)
 
 
+@pytest.mark.x64
 def test_check_grads_on_raw_entries():
     check_grads(so3.exp, [np.zeros(3)], order=2)
     check_grads(so3.log, [np.eye(3)], order=2)
@@ -210,6 +211,7 @@ def test_change_basis_treats_the_axis_as_a_pseudovector(dtype, eps):
     close(changed, matrices(-AWKWARD @ P.T), 8 * eps)
 
 
+@pytest.mark.x64
 def test_hat_and_vee(rng):
     u, v = rng.normal(size=(2, 3))
     close(so3.hat(u) @ v, np.cross(u, v), 1e-15)

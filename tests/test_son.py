@@ -165,6 +165,7 @@ def test_two_half_turns_get_a_finite_gradient(dtype):
 
 
 @pytest.mark.parametrize("small", [so2, so3], ids=["so2", "so3"])
+@pytest.mark.x64
 def test_agrees_with_the_small_groups_and_embeds_them(small, rng):
     v = rng.uniform(-1.5, 1.5, (30, 1 if small is so2 else 3))
     R = small.exp(v)
@@ -175,6 +176,7 @@ def test_agrees_with_the_small_groups_and_embeds_them(small, rng):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
+@pytest.mark.x64
 def test_bch_converges_at_its_order(order, rng):
     a, b = np.array([0.04, 0.02])[:, None, None] * random_skew(rng, 2, 5)[:, None]
     error = np.linalg.norm(expm(np.array(son.bch(a, b, order))) - expm(a) @ expm(b), axis=(1, 2))
@@ -182,6 +184,7 @@ def test_bch_converges_at_its_order(order, rng):
     close(son.bracket(a, b), a @ b - b @ a, 1e-18)
 
 
+@pytest.mark.x64
 def test_givens_angles_multiply_in_the_stated_order(rng):
     a, b, c = angles = rng.normal(size=3)
     close(son.from_givens(angles), so3.about_z(a) @ so3.about_y(-b) @ so3.about_x(c), 1e-15)

@@ -10,6 +10,7 @@ from jaxrot import euler, so3
 from tests.helpers import ROOT, close
 
 
+@pytest.mark.x64
 def test_untyped_arguments_follow_the_typed_ones():
     R = so3.identity(dtype=np.float32)
     assert so3.apply(R, [1.0, 2.0, 3.0]).dtype == np.float32
@@ -18,6 +19,7 @@ def test_untyped_arguments_follow_the_typed_ones():
     assert jax.jit(so3.interpolate)(R, R, 0.5).dtype == np.float32
 
 
+@pytest.mark.x64
 def test_mixed_dtypes_take_the_wider():
     with jax.numpy_dtype_promotion("strict"):
         assert so3.apply(so3.identity(dtype=np.float32), np.ones(3)).dtype == np.float64
@@ -26,11 +28,10 @@ def test_mixed_dtypes_take_the_wider():
 
 
 def test_without_x64():
-    with jax.enable_x64(False):
-        R = so3.project(so3.exp(np.array([0.1, 0.2, 0.3])))
-        assert R.dtype == np.float32
-        assert so3.is_valid(R)
-        close(so3.apply(so3.identity(), [2**40, 0, 0]), [2**40, 0, 0], 0)
+    R = so3.project(so3.exp(np.array([0.1, 0.2, 0.3])))
+    assert R.dtype == np.float32
+    assert so3.is_valid(R)
+    close(so3.apply(so3.identity(), [2**40, 0, 0]), [2**40, 0, 0], 0)
 
 
 def test_lists_may_hold_tracers():

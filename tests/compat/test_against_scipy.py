@@ -145,7 +145,7 @@ def arrays(x):
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 3)) for i, k in enumerate(CALLS)]
 )
-@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_method(name, x64):
     with jax.enable_x64(x64):
         ours, theirs = arrays(CALLS[name](compat)), arrays(CALLS[name](transform))
@@ -181,6 +181,7 @@ def test_where_scipy_raises(call, value):
     assert np.isnan(jax.jit(lambda x: call(compat, x).as_matrix()[:3, :3])(value)).all()
 
 
+@pytest.mark.x64
 def test_gradients_at_the_identity_and_pytrees():
     def round_trip(v):
         return compat.Rotation.from_matrix((turns(compat, v) ** 2).as_matrix()).as_rotvec()

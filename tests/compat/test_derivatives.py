@@ -31,6 +31,7 @@ CASES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(CASES)]
 )
+@pytest.mark.x64
 def test_both_modes(name):
     function, x = CASES[name]
     expected = finite_differences(jax.jit(function), x)

@@ -54,6 +54,7 @@ TRANSFORMS = {
 
 @pytest.mark.slow(unless="[0-3]")
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.x64
 def test_under_every_transformation(seed):
     *both, operands = problem(seed)
     ours, plain = (
@@ -65,6 +66,7 @@ def test_under_every_transformation(seed):
 
 
 @pytest.mark.parametrize("seed", range(0, 8, 2))
+@pytest.mark.x64
 def test_it_transposes_in_either_side(seed):
     *both, (a, b, c, d) = problem(seed)
     cotangents = both[1](a, b, c, d)

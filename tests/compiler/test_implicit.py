@@ -17,6 +17,7 @@ def square_root(x):
 
 
 @pytest.mark.parametrize("over", [in_scan, jax.vmap], ids=["scan", "vmap"])
+@pytest.mark.x64
 def test_the_rule_holds_to_third_order(over):
     def slope(f):
         return jax.grad(lambda x: f(x).sum())
@@ -41,6 +42,7 @@ SLOW = pytest.mark.slow
         ),
     ],
 )
+@pytest.mark.x64
 def test_hessians_at_exact_rotations_are_the_same_inside_a_scan(function, rng):
     def curvature(over):
         def score(R):

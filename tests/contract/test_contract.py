@@ -52,6 +52,7 @@ def test_nothing_defined_in_a_public_module_is_public_by_accident(module):
 @pytest.mark.parametrize(
     "row", cases(quick=r"(so3|quat)\.(?!plus|minus|interpolate|right)|se3\.(exp|log)")
 )
+@pytest.mark.x64
 def test_contract(row):
     """One test for each row, so that its points share compiled code."""
     with strict():
@@ -190,6 +191,7 @@ def keeps_nan_in_its_item(row):
 
 
 @pytest.mark.parametrize("name", CONSTRUCTORS)
+@pytest.mark.x64
 def test_constructor(name):
     row = Row(name, {}, CONSTRUCTORS[name])
 

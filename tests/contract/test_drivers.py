@@ -71,6 +71,7 @@ def with_gradient(name):
 @pytest.mark.exhaustive(unless="expectation|least_squares|^mean|flow|frame")
 @pytest.mark.slow
 @every_driver
+@pytest.mark.x64
 def test_on_several_devices(name, rng):
     """Inside `shard_map`, and on explicitly sharded data with and without a current mesh."""
     x, mesh = rng.normal(0, 0.5, (4, 8, 3)), jax.make_mesh((4,), ("d",))
@@ -91,6 +92,7 @@ def test_on_several_devices(name, rng):
 
 @pytest.mark.parametrize("current", [False, True])
 @pytest.mark.slow
+@pytest.mark.x64
 def test_gradient_steps_through_an_expectation_on_a_mesh(current):
     def slope(w, mesh):
         def mean(w):
@@ -110,6 +112,7 @@ def test_gradient_steps_through_an_expectation_on_a_mesh(current):
 
 @pytest.mark.slow(unless="expectation")
 @pytest.mark.parametrize("name", ["expectation", "least_squares"])
+@pytest.mark.x64
 def test_a_repeated_eager_call_compiles_nothing_and_sees_new_arrays(name, rng, compilations):
     x, y = rng.normal(0, 0.5, (2, 8, 3))
     expected = jax.jit(DRIVERS[name])(y)

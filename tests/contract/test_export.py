@@ -40,6 +40,7 @@ def test_a_type_survives(name):
     close(jax.tree.leaves(found), jax.tree.leaves(value), 0)
 
 
+@pytest.mark.x64
 def test_least_squares_takes_any_number_of_items_and_a_graph_says_that_it_does_not(rng):
     (n,) = jax.export.symbolic_shape("n")
     items = jax.ShapeDtypeStruct((n, 2), float)

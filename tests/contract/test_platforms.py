@@ -40,6 +40,7 @@ def test_a_kernel_for_cuda(row):
         close(value_and_gradient(row, *arrays), expected, 2e-6, 2e-6)
 
 
+@pytest.mark.x64
 def test_a_gpu_draws_the_same_rotations():
     expected = sample.uniform(jax.random.key(0), 9)
     with as_on_cuda():
@@ -50,14 +51,13 @@ def test_a_gpu_draws_the_same_rotations():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_an_eager_solve_stays_on_an_accelerator_and_takes_no_more_steps(platform, monkeypatch):
-    with jax.enable_x64(False):
-        graph = torus(laps=6, lap=12)
-        expected = posegraph.solve(graph)
-        for module in analysis, machine:
-            monkeypatch.setattr(module, "platform", lambda: platform)
-        monkeypatch.setattr(analysis, "HostCholesky", None)
-        analysis._most_recent.cache_clear()
-        found = posegraph.solve(graph)
+    graph = torus(laps=6, lap=12)
+    expected = posegraph.solve(graph)
+    for module in analysis, machine:
+        monkeypatch.setattr(module, "platform", lambda: platform)
+    monkeypatch.setattr(analysis, "HostCholesky", None)
+    analysis._most_recent.cache_clear()
+    found = posegraph.solve(graph)
     assert found.converged
     assert found.steps <= expected.steps + 2
     close(found.cost, expected.cost, 0, 1e-4)

@@ -23,6 +23,7 @@ REPEATS = (
 
 @pytest.mark.exhaustive(unless=f"^(?!{REPEATS})")
 @pytest.mark.parametrize("row", cases(quick=r"so3\.(exp|log|compose|apply|project)$|quat.apply"))
+@pytest.mark.x64
 def test_derivatives(row):
     with strict():
         has_true_derivatives_under_transforms(row)

@@ -37,6 +37,7 @@ def linear_arguments():
 
 
 @pytest.mark.parametrize(("row", "k"), list(linear_arguments()))
+@pytest.mark.x64
 def test_what_is_linear_in_an_argument_transposes(row, k, rng):
     arrays = row.inputs(np.float64)
 
@@ -48,6 +49,7 @@ def test_what_is_linear_in_an_argument_transposes(row, k, rng):
     close(np.vdot(jax.linear_transpose(linear, x)(z)[0], x).real, np.vdot(z, y), 1e-12)
 
 
+@pytest.mark.x64
 def test_an_iterative_solver_inverts_a_product(rng):
     R, A = so3.exp(rng.normal(size=3)), rng.normal(size=(3, 3))
     found, _ = jax.scipy.sparse.linalg.gmres(lambda X: so3.change_basis(X, R), A, tol=1e-13)
@@ -77,6 +79,7 @@ def test_taylor_coefficients(row, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_high_taylor_coefficients_at_the_identity():
     v = np.array([0.3, -1, 0.5])
     _, terms = jax.jit(lambda: jet(so3.exp, (0 * v,), ((v, *[0 * v] * 3),)))()
@@ -92,15 +95,14 @@ def test_in_a_pallas_kernel(row):
         for ref, y in zip(refs[len(arrays) :], results, strict=True):
             ref[...] = y
 
-    with jax.enable_x64(False):
-        shapes = jax.tree.leaves(jax.eval_shape(row, *arrays))
-        call = jax.jit(pallas.pallas_call(kernel, shapes))
-        with jax.sharding.use_abstract_mesh(TPU):
-            text = jax.export.export(call, platforms=["tpu"])(*arrays).mlir_module()
-        assert "tpu_custom_call" in text
-        if row.name.endswith(("exp", "log")):
-            found = pallas.pallas_call(kernel, shapes, interpret=True)(*arrays)
-            close(found, jax.tree.leaves(row(*arrays)), 2e-6)
+    shapes = jax.tree.leaves(jax.eval_shape(row, *arrays))
+    call = jax.jit(pallas.pallas_call(kernel, shapes))
+    with jax.sharding.use_abstract_mesh(TPU):
+        text = jax.export.export(call, platforms=["tpu"])(*arrays).mlir_module()
+    assert "tpu_custom_call" in text
+    if row.name.endswith(("exp", "log")):
+        found = pallas.pallas_call(kernel, shapes, interpret=True)(*arrays)
+        close(found, jax.tree.leaves(row(*arrays)), 2e-6)
 
 
 def test_one_pose_product_in_a_pallas_kernel():

@@ -66,6 +66,7 @@ def dense(graph, params):
 @pytest.mark.slow(unless="direct")
 @pytest.mark.parametrize("points", [3, 9], ids=["points as nodes", "points eliminated"])
 @pytest.mark.parametrize("linear_solver", ["direct", "cg"])
+@pytest.mark.x64
 def test_against_scipy(points, linear_solver):
     graph, reports = landmarks(points=points), []
     found = solve(graph, linear_solver=linear_solver, on_progress=reports.append)
@@ -79,6 +80,7 @@ def test_against_scipy(points, linear_solver):
 
 
 @pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.x64
 def test_covariances_against_a_dense_inverse(traced):
     graph = landmarks()
     residuals, zero = dense(graph, graph.params)
@@ -111,6 +113,7 @@ def test_covariances_against_a_dense_inverse(traced):
         ("smallGrid3D", 124, [0.271133, 0.285594, 0.037836, 0.023634, 0.017404, 0.017462]),
     ],
 )
+@pytest.mark.x64
 def test_gtsams_covariances(name, pose, variances, data):
     graph = posegraph.read_g2o(data / f"{name}.g2o")
     group, poses = se2 if name == "intel" else se3, posegraph.solve(graph).params
@@ -132,6 +135,7 @@ def test_gtsams_covariances(name, pose, variances, data):
     [None, so2, *(pytest.param(g, marks=pytest.mark.slow) for g in (so3, quat, se2, se3, son))],
     ids=lambda group: getattr(group, "__name__", "None"),
 )
+@pytest.mark.x64
 def test_closed_form_jacobians_are_those_of_autodiff(group, rng):
     size = {so2: 1, se3: 6, son: 6}.get(group, 3)
     lift = {None: np.asarray, son: lambda v: son.exp(son.hat(v))}.get(group) or group.exp
@@ -162,6 +166,7 @@ def test_bundle_adjustment_with_its_free_gauge(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_derivatives_against_finite_differences_with_no_callback(rng):
     graph = landmarks()
     odometry, sightings, gain = graph.factors
@@ -286,8 +291,7 @@ def test_numpy_constants_keep_their_digits_in_float32_mode(how):
     if how == "closed over":
         residual, shared = (lambda x: x + far - 5_400_000), ()
     factors = [Factor(residual, [("x", 0)], shared=shared)]
-    with jax.enable_x64(False):
-        graph = FactorGraph({"x": np.zeros((1, 1), np.float32)}, {"x": None}, factors)
-        for _ in range(2):
-            close(solve(graph).params["x"], -0.125, 1e-6)
-        assert jax.jit(lambda x: x * far)(np.float32(1)).dtype == np.float32
+    graph = FactorGraph({"x": np.zeros((1, 1), np.float32)}, {"x": None}, factors)
+    for _ in range(2):
+        close(solve(graph).params["x"], -0.125, 1e-6)
+    assert jax.jit(lambda x: x * far)(np.float32(1)).dtype == np.float32

@@ -33,6 +33,7 @@ def of_x(start, *factors, group=None):
     return FactorGraph({"x": np.asarray(start)}, {"x": group}, factors)
 
 
+@pytest.mark.x64
 def test_negative_eigenvalues_count_as_zero():
     def fit(information):
         weak = prior(None, "x", 0, np.array([3.0, 3]), 1e-3 * np.eye(2))
@@ -48,6 +49,7 @@ def test_negative_eigenvalues_count_as_zero():
             close(x.params["x"], expected, 1e-9)
 
 
+@pytest.mark.x64
 def test_the_derivative_of_clipped_information(rng):
     information, step = np.array([[1.0, 2], [2, 1]]), rng.normal(size=(2, 2))
 
@@ -62,6 +64,7 @@ def test_the_derivative_of_clipped_information(rng):
 
 @pytest.mark.slow
 @eager_and_traced
+@pytest.mark.x64
 def test_items_with_no_information_are_padding(run):
     def outcome(values, gain, weights):
         seen = Factor(
@@ -90,16 +93,16 @@ def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
         graph = of_x(np.ones(1, dtype), prior(None, "x", [0, 0, 0], values, loss=("huber", c)))
         return (jax.jit(solve) if way == "traced" else solve)(graph).params["x"][0]
 
-    with jax.enable_x64(dtype == np.float64):
-        close(jax.value_and_grad(fit)(jnp.array(1.0)), (0.5, 0.5), 4 * eps**0.75)
-        fit(jnp.array(0.7))
-        compilations.clear()
-        close(fit(np.array(0.8, dtype)), 0.4, 4 * eps**0.75)
+    close(jax.value_and_grad(fit)(jnp.array(1.0)), (0.5, 0.5), 4 * eps**0.75)
+    fit(jnp.array(0.7))
+    compilations.clear()
+    close(fit(np.array(0.8, dtype)), 0.4, 4 * eps**0.75)
     assert way == "traced" or compilations == []
 
 
 @pytest.mark.slow
 @eager_and_traced
+@pytest.mark.x64
 def test_the_derivative_with_a_robust_loss_and_a_weak_prior(run, data):
     poses = posegraph.read_g2o(data / "smallGrid3D.g2o")
     start = posegraph.solve(poses).params
@@ -172,6 +175,7 @@ def test_every_eager_transformation(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_two_rules_of_one_name_are_not_confused():
     def slope(factor):
         @jax.custom_jvp
@@ -193,6 +197,7 @@ def test_two_rules_of_one_name_are_not_confused():
 
 
 @pytest.mark.parametrize("kind", [float, np.array, int])
+@pytest.mark.x64
 def test_a_new_number_compiles_nothing(kind, compilations):
     def residual(x, a):
         return x - 1 / a
@@ -211,14 +216,14 @@ def test_a_residual_draws_what_the_user_would():
     def residual(x):
         return x - jax.random.normal(jax.random.key(1), (3,))
 
-    with jax.enable_x64(False):
-        found = solve(of_x(np.zeros((1, 3)), Factor(residual, [("x", 0)])))
-        assert found.converged
-        close(found.params["x"][0], -residual(0), 1e-6)
+    found = solve(of_x(np.zeros((1, 3)), Factor(residual, [("x", 0)])))
+    assert found.converged
+    close(found.params["x"][0], -residual(0), 1e-6)
 
 
 @pytest.mark.slow
 @eager_and_traced
+@pytest.mark.x64
 def test_only_what_is_asked_for_has_to_be_determined(run):
     variances = np.array([1.0, 2, 3])
     seen = Factor(lambda T, p: ranges(p, T[:2, 2], 5.0), [("x", 0), ("point", 0)])
@@ -285,6 +290,7 @@ def test_what_conjugate_gradients_gave_up_on_is_nan(rng, monkeypatch):
     assert np.isnan(variance).all()
 
 
+@pytest.mark.x64
 def test_a_large_variable_costs_only_its_own_size(rng):
     plain = loop(1000, rng)
     large = FactorGraph(
@@ -311,6 +317,7 @@ def test_rounded_measurements_still_converge(rng):
     assert solve(graph).converged
 
 
+@pytest.mark.x64
 def test_errors_are_each_items_square():
     graph = landmarks()
     graph.factors.append(prior(None, "gain", np.zeros(0, int), np.zeros(0)))

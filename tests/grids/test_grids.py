@@ -35,6 +35,7 @@ def test_symmetries_divide_a_covering(name):
     assert len(R) * len(S) < 1.5 * len(grids.covering(radius))
 
 
+@pytest.mark.x64
 def test_cells_have_equal_volumes_nest_and_shrink():
     R = sample.uniform(jax.random.key(0), (200_000,))
     fine, coarse = (np.asarray(grids.locate(R, level)) for level in (6, 1))
@@ -68,6 +69,7 @@ def test_what_is_no_cell():
     assert grids.locate(np.full((3, 3), np.nan), 2) == -1
 
 
+@pytest.mark.x64
 def test_quadrature_is_exact_up_to_its_degree_alone():
     R, w = jax.device_get(grids.quadrature(6))
     traces = np.trace(R @ matrices([1, 2, 3]), axis1=1, axis2=2)

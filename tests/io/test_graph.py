@@ -142,11 +142,10 @@ def test_a_prior_holds_its_part_and_the_first_pose_any_other(read):
 
 
 def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
-    with jax.enable_x64(False), pytest.warns(UserWarning, match=r"ROBOTLASER1 \(1\) are kept"):
+    with pytest.warns(UserWarning, match=r"ROBOTLASER1 \(1\) are kept"):
         graph = read(PLANE)
     assert graph.params["pose"][0, :2, 2].tolist() == [500000.123456789, 5400000.987654321]
-    with jax.enable_x64(False):
-        write_graph(tmp_path / "out", jax.jit(lambda graph: graph)(graph))
+    write_graph(tmp_path / "out", jax.jit(lambda graph: graph)(graph))
     written = (tmp_path / "out").read_text("utf-8").splitlines()
     assert set(PLANE.splitlines()) <= set(written)
     factors, values = gtsam.readG2o(str(tmp_path / "out"), False)

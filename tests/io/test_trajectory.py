@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -26,8 +25,7 @@ from tests.helpers import AWKWARD, close, matrices
     ],
 )
 def test_public_files(name, time, position, quaternion, data):
-    with jax.enable_x64(False):
-        times, poses = read_trajectory(data / name)
+    times, poses = read_trajectory(data / name)
     assert (times[0], poses[0, :3, 3].tolist()) == (time, position)
     close(poses[0, :3, :3], Rotation.from_quat(quaternion).as_matrix(), 1e-15)
 

@@ -84,6 +84,7 @@ def test_log_of_exp_against_mpmath(group, dtype):
 
 
 @both
+@pytest.mark.x64
 def test_hat_is_what_exp_exponentiates(group, rng):
     v = 3 * rng.normal(size=(20, 3 if group is se2 else 6))
     close(group.exp(v), expm(np.array(group.hat(v))), 1e-12)
@@ -104,6 +105,7 @@ def test_series_coefficients(dtype, eps):
     close(se2.log(se2.exp(v)), v, 1e-8 * eps, 4 * eps)
 
 
+@pytest.mark.x64
 def test_parts_and_projection(rng):
     R, t = matrices([0.3, -1, 2]), rng.normal(size=(5, 3))
     T = se3.from_parts(R, t)

@@ -94,6 +94,7 @@ def test_derivatives_at_exact_rotations_against_mpmath(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("spectrum", [[1, 1, 1], [2, 1, 0], [2, 2, -1]])
+@pytest.mark.x64
 def test_check_grads(spectrum):
     M = matrices([0.3, 1, -2]) @ np.diag(spectrum) @ matrices([1, 0.5, 0.2])
     check_grads(so3.project, [M], order=2)

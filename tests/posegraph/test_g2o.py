@@ -40,6 +40,7 @@ def assert_same(a, b, atol=1e-15):
     close(jax.tree.leaves(a), jax.tree.leaves(b), atol)
 
 
+@pytest.mark.x64
 def test_every_entry_is_in_its_place(read):
     graph = read(SPACE)
     close(graph.information, INFORMATION, 0)
@@ -68,6 +69,7 @@ LINES = SPACE.splitlines()
     ],
     ids=["bom", "utf-16", "bare", "utf-32", "crlf", "cr", "comments", "order", "edges", "vertex"],
 )  # fmt: skip
+@pytest.mark.x64
 def test_files_as_people_have_them(text, encoding, read):
     assert_same(read(text, encoding), read(SPACE), 2e-15)
 
@@ -75,16 +77,11 @@ def test_files_as_people_have_them(text, encoding, read):
 @pytest.mark.parametrize("large", [2**63 - 1, 2**64 - 1])
 @pytest.mark.filterwarnings("ignore:.*32-bit ids")
 def test_ids_keep_64_bits_through_jit_and_writing(large, read, tmp_path):
-    with jax.enable_x64(False):
-        graph = jax.jit(lambda graph: graph)(
-            read(
-                PLANE.replace(" 9 0", f" {large} 0")
-                .replace("4 9", f"4 {large}")
-                .replace("FIX 9", "")
-            )
-        )
-        write_g2o(tmp_path / "out.g2o", graph)
-        assert read_g2o(tmp_path / "out.g2o").ids.tolist() == [4, large]
+    graph = jax.jit(lambda graph: graph)(
+        read(PLANE.replace(" 9 0", f" {large} 0").replace("4 9", f"4 {large}").replace("FIX 9", ""))
+    )
+    write_g2o(tmp_path / "out.g2o", graph)
+    assert read_g2o(tmp_path / "out.g2o").ids.tolist() == [4, large]
 
 
 @pytest.mark.parametrize("text", [SPACE, PLANE, LINES[1]], ids=["3D", "2D", "no edges"])
@@ -93,6 +90,7 @@ def test_round_trip(text, read, tmp_path):
     assert_same(read_g2o(tmp_path / "out.g2o"), read(text))
 
 
+@pytest.mark.x64
 def test_one_warning_each_for_other_records_and_for_indefinite_information(read):
     extra = "EDGE_SE2 4 9 0 0 0 1 2 0 1 0 1\nVERTEX_XY 3 1 1\nEDGE_SE2_XY 4 3 1 1 1 0 1\n"
     with pytest.warns(UserWarning, match="graph.g2o") as caught:
@@ -143,6 +141,7 @@ def test_a_failed_write_leaves_the_old_file(read, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "group", "size"), [("plane", se2, 3), ("space", se3, 6)])
+@pytest.mark.x64
 def test_files_of_format_version_1_still_open(name, group, size):
     path, v = (
         Path(__file__).with_name(f"version1_{name}.g2o"),
@@ -182,6 +181,7 @@ def test_g2os_own_optimum(data):
 
 
 @pytest.mark.parametrize("text", [PLANE, SPACE + "FIX 1"], ids=["2D", "3D"])
+@pytest.mark.x64
 def test_gtsam_opens_what_is_written(text, read, tmp_path):
     write_g2o(path := tmp_path / "out.g2o", graph := read(text))
     factors, values = gtsam.readG2o(str(path), text != PLANE)
@@ -192,5 +192,5 @@ def test_gtsam_opens_what_is_written(text, read, tmp_path):
 def test_warnings_for_wide_ids_and_lost_digits(read, tmp_path):
     with pytest.warns(UserWarning, match="g2o reads only non-negative 32-bit ids"):
         write_g2o(tmp_path / "out.g2o", replace(read(PLANE), ids=np.array([-1, 2])))
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32 moves.*io.read_graph"):
+    with pytest.warns(UserWarning, match="float32 moves.*io.read_graph"):
         read(PLANE.replace("4 1 2", "4 1 5400000.2"))

@@ -38,6 +38,7 @@ def test_public_graphs_with_four_false_closures_to_each_true_one(name, data):
 
 
 @pytest.mark.parametrize("way", ["eager", pytest.param("traced", marks=pytest.mark.slow)])
+@pytest.mark.x64
 def test_false_closures_are_rejected_in_float32(way, rng):
     graph, _ = two_laps(se2, rng)
     clean, (dirty, odometry) = posegraph.solve(graph).params, with_false_closures(graph, 3, 0)
@@ -52,6 +53,7 @@ def test_false_closures_are_rejected_in_float32(way, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_a_trusted_edge_has_no_loss_and_the_rejected_ones_no_derivative(rng):
     graph, _ = two_laps(se2, rng)
     dirty, trusted = with_false_closures(graph, 0.1, 0)
@@ -72,6 +74,7 @@ def test_a_trusted_edge_has_no_loss_and_the_rejected_ones_no_derivative(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_a_function_as_the_loss_has_a_derivative(rng):
     graph, _ = two_laps(se2, rng, noise=0.03)
 
@@ -92,6 +95,7 @@ def test_a_function_as_the_loss_has_a_derivative(rng):
     [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, sim3))],
     ids=lambda group: group.__name__,
 )
+@pytest.mark.x64
 def test_the_start_is_exact_without_noise_in_every_group(group, rng):
     graph, truth = two_laps(group, rng, noise=0)
     graph = pickle.loads(

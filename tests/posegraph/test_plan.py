@@ -40,6 +40,7 @@ def test_twenty_graphs_of_one_shape_need_few_programs():
 
 
 @pytest.mark.slow(unless="float32")
+@pytest.mark.x64
 def test_a_traced_plan_gives_the_eager_solution_and_the_true_gradient(dtype, rng):
     with jax.enable_x64(dtype == np.float64):
         graphs = [cast(drive(seed), dtype) for seed in (0, 1)]
@@ -86,6 +87,7 @@ def padded(graph, poses, edges):
     )
 
 
+@pytest.mark.x64
 def test_padding_changes_nothing():
     graph = drive(2, poses=100, closures=30)
     larger = padded(graph, 120, 159)
@@ -123,6 +125,7 @@ def test_a_batch_of_graphs_with_their_plans():
     close(found.params, np.stack([solve(x).params for x in graphs]), 1e-5)
 
 
+@pytest.mark.x64
 def test_covariance_with_a_traced_plan():
     poses = drive(0)
     edges = factorgraph.between(se2, "T", poses.edges, poses.measurements)

@@ -55,6 +55,7 @@ def test_public_graphs(name, linear_solver, data, dtype):
     close(solution.cost, PUBLISHED[name][1], 0, 1e-4 if dtype == np.float64 else 1e-3)
 
 
+@pytest.mark.x64
 def test_cost_by_its_definition(rng):
     graph = two_rings(se3, rng)
     T, total = np.asarray(graph.poses), 0
@@ -68,6 +69,7 @@ def test_cost_by_its_definition(rng):
 
 
 @pytest.mark.parametrize("group", [se2, se3], ids=["se2", "se3"])
+@pytest.mark.x64
 def test_components_anchors_and_starts(group, rng):
     graph = two_rings(group, rng, noise=0)
     graph = replace(graph, fixed=np.isin(np.arange(11), [7, 9]))
@@ -98,6 +100,7 @@ def test_anchors_agree_with_scipys_components(rng):
     ids=["se3 direct", "se2 cg cauchy"],
 )
 @pytest.mark.slow
+@pytest.mark.x64
 def test_derivatives_against_finite_differences(group, options, rng):
     graph = two_rings(group, rng, noise=0.1)
     weights = rng.normal(size=graph.poses.shape)
@@ -184,6 +187,7 @@ def moved(graph, x, y):
 
 
 @pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.x64
 def test_float32_far_from_the_origin(traced, data):
     graph = moved(read_g2o(data / "MIT.g2o"), 10_000, 8000)
     exact, single = solve(graph), cast(graph, np.float32)

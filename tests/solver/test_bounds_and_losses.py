@@ -15,6 +15,7 @@ from tests.solver.test_convergence import both_solvers, by_least_squares
     "kind",
     ["ranges", *(pytest.param(x, marks=pytest.mark.slow) for x in ("out of reach", "camera"))],
 )
+@pytest.mark.x64
 def test_scipy_finds_no_descent_within_the_bounds(kind, dtype, rng):
     residual, draw = KINDS[kind]
     start, *arrays = (np.array(x, dtype) for x in zip(*(draw(rng) for _ in range(30)), strict=True))
@@ -40,6 +41,7 @@ def test_scipy_finds_no_descent_within_the_bounds(kind, dtype, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_derivative_at_active_bounds(rng):
     A, y = rng.normal(size=(8, 3)), rng.normal(size=8)
 
@@ -79,6 +81,7 @@ def line(x, t, y):
 
 @pytest.mark.slow(unless="factorgraph")
 @both_solvers
+@pytest.mark.x64
 def test_a_function_as_the_loss_sees_new_values_and_has_a_derivative(solve):
     t, y = np.arange(6.0), np.array([0.1, 1, 2.2, 2.9, 9, 5])
 
@@ -103,7 +106,6 @@ def test_the_truncated_loss_finds_the_inliers_from_far_off(dtype, eps, rng):
     t, y = np.linspace(0, 1, 40), rng.uniform(-20, 20, 40)
     inliers = np.arange(40) % 5 < 3
     y[inliers] = (3 * t - 1 + rng.normal(0, 0.01, 40))[inliers]
-    with jax.enable_x64(dtype == np.float64):
-        found = by_least_squares(line, dtype([50, 50]), t, y, loss=("truncated", 0.05))
+    found = by_least_squares(line, dtype([50, 50]), t, y, loss=("truncated", 0.05))
     assert found.converged
     close(found.params, np.polyfit(t[inliers], y[inliers], 1), eps**0.5)

@@ -32,21 +32,14 @@ both_solvers = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 eager_and_traced = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "traced"])
 
 
-@pytest.fixture
-def precision(dtype):
-    """Float32 as users have it, with x64 off."""
-    with jax.enable_x64(dtype == np.float64):
-        yield dtype
-
-
 @both_solvers
 @eager_and_traced
-def test_ranges_whose_columns_vanish_on_the_way(solve, run, precision, eps):
+def test_ranges_whose_columns_vanish_on_the_way(solve, run, dtype, eps):
     fit = run(partial(solve, ranges))
-    found = fit(*map(precision, ([1, 1], [[10, 0]] * 3, [2] * 3)))
+    found = fit(*map(dtype, ([1, 1], [[10, 0]] * 3, [2] * 3)))
     assert found.converged
     close(found.cost, 0, 1e4 * eps**2)
-    found = fit(*map(precision, ([24, 1.2], [[0, 0], [1, 0], [2, 0]], [7.2, 6, 5])))
+    found = fit(*map(dtype, ([24, 1.2], [[0, 0], [1, 0], [2, 0]], [7.2, 6, 5])))
     assert found.converged
     close(found.cost, 0.04 / 3, 30 * eps)
 
@@ -73,6 +66,7 @@ WAYS = {  # How to solve a batch, and in what.
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i > 1)) for i, k in enumerate(KINDS)]
 )
+@pytest.mark.x64
 def test_scipy_finds_no_descent_from_what_converged(kind, way, rng):
     (residual, draw), (solve, batched, dtype) = KINDS[kind], WAYS[way]
     problems = [np.array(x, dtype) for x in zip(*(draw(rng) for _ in range(30)), strict=True)]
@@ -100,6 +94,7 @@ Lanczos1 Lanczos2 Lanczos3 Misra1a Misra1b Misra1c Misra1d Nelson Rat42 Rat43 Ro
 @pytest.mark.parametrize(
     "name", [*HARD, *(pytest.param(x, marks=pytest.mark.slow) for x in OTHERS.split())]
 )
+@pytest.mark.x64
 def test_nists_certified_values(name, data):
     problem = nist.read(data / "nist" / f"{name}.dat")
     for solve in nist.by_least_squares, nist.by_factorgraph:
@@ -120,19 +115,19 @@ def test_a_stall_is_not_convergence(solve):
 
 
 @both_solvers
-def test_noise_in_the_residual_is_no_stall(solve, precision, eps):
-    found = solve(lambda x, far: jnp.sin((x + far) - far) - 0.1, precision([1]), precision([300]))
+def test_noise_in_the_residual_is_no_stall(solve, dtype, eps):
+    found = solve(lambda x, far: jnp.sin((x + far) - far) - 0.1, dtype([1]), dtype([300]))
     assert found.converged
     close(found.params, np.arcsin(0.1), 300 * eps)
 
 
 @pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
-def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, precision):
+def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, dtype):
     rng = np.random.default_rng(0)
     truth, anchors = 5 * rng.normal(size=(30, 2)), 20 * rng.normal(size=(30, 4, 2))
     measured = np.linalg.norm(truth[:, None] - anchors, axis=-1) + rng.normal(size=(30, 4))
-    start, anchors, measured = map(precision, (truth + rng.normal(size=(30, 2)), anchors, measured))
+    start, anchors, measured = map(dtype, (truth + rng.normal(size=(30, 2)), anchors, measured))
     loss = "huber", 0.1
     if way == "least_squares":
         found = by_least_squares(lambda x: ranges(x[:, None], anchors, measured), start, loss=loss)
@@ -155,6 +150,7 @@ GROUPS = {"so3": so3, "quat": quat, "se2": se2, "so2": so2, "se3": se3, "son": s
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(GROUPS)]
 )
+@pytest.mark.x64
 def test_a_start_is_projected_or_refused(name, solve, run):
     group = GROUPS[name]
     one = np.eye(3) if group is son else np.asarray(group.identity())
@@ -173,13 +169,12 @@ def test_a_start_is_projected_or_refused(name, solve, run):
 
 
 def test_a_tracker_stays_on_the_group():
-    with jax.enable_x64(False):
-        before = last = np.eye(3, dtype=np.float32)
-        for frame in range(1, 21):
-            target = factorgraph.prior(so3, "R", 0, so3.exp(np.array([0.1, 0.2, 0.05]) * frame))
-            guess = last @ before.T @ last
-            found = factorgraph.solve(FactorGraph({"R": guess[None]}, {"R": so3}, [target]))
-            before, last = last, np.asarray(found.params["R"][0])
+    before = last = np.eye(3, dtype=np.float32)
+    for frame in range(1, 21):
+        target = factorgraph.prior(so3, "R", 0, so3.exp(np.array([0.1, 0.2, 0.05]) * frame))
+        guess = last @ before.T @ last
+        found = factorgraph.solve(FactorGraph({"R": guess[None]}, {"R": so3}, [target]))
+        before, last = last, np.asarray(found.params["R"][0])
     close(last.T @ last, np.eye(3), 3e-7)
 
 

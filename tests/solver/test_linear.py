@@ -47,6 +47,7 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize("way", SOLVERS)
+@pytest.mark.x64
 def test_against_a_dense_solve(way, rng, monkeypatch):
     count = 400 if way == "multilevel" else 160
     terms, H = random_terms(rng, count, items=130)
@@ -102,6 +103,7 @@ def test_a_point_that_all_see_fills_nothing(points):
     assert analysed(1000 + points, indices).tight_plan._capacity < 20 * (1000 + points)
 
 
+@pytest.mark.x64
 def test_a_factor_in_use_outlives_later_ones_of_its_pattern(rng):
     terms, H = random_terms(rng, 30, items=20)
     solver, system = (
