@@ -19,7 +19,6 @@ from jaxrot._calling.shapes import Unbatched, batch_axis, batch_shapes
 from jaxrot._compiler.components import Vec, select
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.axes import about
 from jaxrot._formulas.nans import bridge_gaps, taint
 from jaxrot._formulas.scaling import eps, norm, sign, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
@@ -56,6 +55,14 @@ def _unit(degrees: bool) -> float:
     return math.pi / 180 if degrees else 1.0
 
 
+def _quaternion(angles: ArrayLike, seq: str, degrees: bool) -> Vec:
+    turns = (
+        Vec(cos, *(sin if k == axis else 0.0 for k in range(3)))
+        for axis, sin, cos in _factors(angles, seq, _unit(degrees) / 2)
+    )
+    return reduce(quaternion.multiply, turns)
+
+
 @numerical(angles=())
 def to_matrix(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
     """The rotation matrix of angles (..., len(seq)). `seq` has one, two or three axes.
@@ -65,18 +72,14 @@ def to_matrix(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
            [ 1.,  0.,  0.],
            [ 0.,  0.,  1.]], dtype=float32)
     """
-    turns = (about(*factor) for factor in _factors(angles, seq, _unit(degrees)))
-    return join(reduce(operator.matmul, turns))
+    # Not as a product of matrices, in which cosines near 1 would always round down.
+    return join(quaternion.to_matrix(_quaternion(angles, seq, degrees), 1.0))
 
 
 @numerical(angles=())
 def to_quat(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
     """The unit quaternion of angles (..., len(seq)). It is smooth, so w may be negative."""
-    turns = (
-        Vec(cos, *(sin if k == axis else 0.0 for k in range(3)))
-        for axis, sin, cos in _factors(angles, seq, _unit(degrees) / 2)
-    )
-    return join(reduce(quaternion.multiply, turns))
+    return join(_quaternion(angles, seq, degrees))
 
 
 def _solve(q: Vec, seq: str) -> tuple[Vec, Array]:

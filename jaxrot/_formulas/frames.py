@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._formulas.scaling import eps, normalise, rescale, unit
+from jaxrot._formulas.scaling import eps, normalise, polished, rescale, unit
 
 
 def perpendicular(u: Vec) -> Vec:
@@ -22,7 +22,7 @@ def complete_frame(first: Vec, second: Vec) -> Mat:
     is_parallel = normal @ normal <= eps(x[0]) ** 2 * 64
     # Added, not substituted, so that a gradient still reaches `second`.
     normal += x.cross(perpendicular(x)) * is_parallel.astype(x[0].dtype)
-    y = normalise(normal.cross(x))
+    x, y = polished(x), polished(normalise(normal.cross(x)))
     return Mat(x, y, x.cross(y))
 
 

@@ -49,9 +49,18 @@ def symmetric_part(A: Array) -> Array:
     return 0.5 * (A + A.mT)
 
 
+def _length_defect(x: Array, axis: int) -> Array:
+    """1 − |x|² of a nearly unit x, without the rounding that `scaling.polished` describes."""
+    grid = 2.0 ** (jnp.finfo(x.dtype).nmant // 2)
+    coarse = jnp.round(x * grid) / grid  # With half the digits, so that its squares add exactly.
+    rest = jnp.sum((x - coarse) * (x + coarse), axis, keepdims=True)
+    return (1 - jnp.sum(coarse * coarse, axis, keepdims=True)) - rest
+
+
 def orthogonalise(R: Array) -> Array:
     """One Newton–Schulz step, which squares a nearly orthogonal matrix's defect."""
-    return R + 0.5 * matmul(R, identity_like(R) - gram(R))
+    defect = jnp.where(identity_like(R) == 1, _length_defect(R, -2), -gram(R))
+    return R + 0.5 * matmul(R, defect)
 
 
 def screen(A: Array) -> tuple[Array, Array]:
@@ -72,7 +81,8 @@ def rescale_item(x: Array, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
 def unit_item(x: Array, axis: int = -1) -> Array:
     """x over its length along `axis`, at any magnitude. Zero stays zero."""
     x, is_zero = rescale_item(x, axis)
-    return x / jnp.sqrt(jnp.where(is_zero, 1, jnp.sum(x * x, axis, keepdims=True)))
+    u = x / jnp.sqrt(jnp.where(is_zero, 1, jnp.sum(x * x, axis, keepdims=True)))
+    return u + u * (0.5 * _length_defect(lax.stop_gradient(u), axis))
 
 
 def reflect(normal: Array, M: Array) -> Array:

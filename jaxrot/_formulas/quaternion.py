@@ -1,12 +1,15 @@
 """The formulas of 3D rotation, on components. A quaternion is Vec(w, x, y, z)."""
 
+import operator
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.bilinear import Terms, bilinear
-from jaxrot._compiler.components import Mat, Vec, select
+from jaxrot._compiler.components import Mat, Scalar, Vec, select
 from jaxrot._compiler.layout import vector
 from jaxrot._compiler.newton import reciprocal, rsqrt
 from jaxrot._compiler.ties import settled
@@ -79,19 +82,28 @@ def rotate(q: Vec, point: Vec) -> Vec:
     return point + (w * twist + v.cross(twist)) * (2 * reciprocal(q @ q))
 
 
-def from_products(P: Mat) -> Mat:
-    """The linear map that takes qqᵀ to |q|² times the rotation matrix of q."""
+def _matrix(P: Mat, s: Scalar, diagonal: Callable[[Array, Array], Array]) -> Mat:
     (ww, wx, wy, wz), (_, xx, xy, xz), (_, _, yy, yz), (_, _, _, zz) = P
     return Mat.of(
-        ((ww + xx) - (yy + zz), 2 * (xy - wz), 2 * (xz + wy)),
-        (2 * (xy + wz), (ww + yy) - (xx + zz), 2 * (yz - wx)),
-        (2 * (xz - wy), 2 * (yz + wx), (ww + zz) - (xx + yy)),
+        (diagonal(ww + xx, yy + zz), s * (xy - wz), s * (xz + wy)),
+        (s * (xy + wz), diagonal(ww + yy, xx + zz), s * (yz - wx)),
+        (s * (xz - wy), s * (yz + wx), diagonal(ww + zz, xx + yy)),
     )
 
 
-def to_matrix(q: Vec) -> Mat:
-    """The rotation matrix of a quaternion of moderate length."""
-    return from_products(q.outer(q)) * reciprocal(q @ q)
+def from_products(P: Mat) -> Mat:
+    """The linear map that takes qqᵀ to |q|² times the rotation matrix of q."""
+    return _matrix(P, 2.0, operator.sub)
+
+
+def to_matrix(q: Vec, inverse_square: Scalar | None = None) -> Mat:
+    """The rotation matrix of a quaternion of moderate length. The caller may know 1/|q|².
+
+    The diagonal is measured from the nearer of ±1. Floats are twice as dense below 1 as above, so
+    1/|q|² rounds one way on average, and as a factor of the whole it would make products drift.
+    """
+    s = 2 * (reciprocal(q @ q) if inverse_square is None else inverse_square)
+    return _matrix(q.outer(q), s, lambda a, b: jnp.where(a > b, 1 - s * b, s * a - 1))
 
 
 def from_matrix(R: Mat) -> Vec:

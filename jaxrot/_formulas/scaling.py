@@ -73,6 +73,14 @@ def normalise(v: Vec) -> Vec:
     return v * rsqrt(v @ v)
 
 
+def polished(u: Vec) -> Vec:
+    """A vector of length 1 to rounding, whose length is also right on average.
+
+    Floats are twice as dense below 1 as above, so dividing by a length near 1 errs one way.
+    """
+    return u + u * lax.stop_gradient(0.5 * reduce(lambda rest, x: rest - x * x, u, 1.0))
+
+
 def unit(v: Vec) -> Vec:
     """v / |v| at any magnitude. Zero becomes the first axis."""
     return normalise(direction(v))

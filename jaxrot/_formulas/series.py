@@ -21,13 +21,13 @@ def _chebyshev(degree: int, upper: Fraction) -> list[Fraction]:
 
 
 @cache
-def _economised(term: Term, upper: float, eps: float) -> list[float]:
-    """Lanczos economisation: trade top terms for Chebyshev polynomials while it costs < eps/8.
+def _economised(term: Term, upper: float, error: float) -> list[float]:
+    """Lanczos economisation: trade top terms for Chebyshev polynomials, up to a relative error.
 
     The constant term is left out of the trade, so the value at zero stays exact.
     """
     constant, *tail = (term(k) for k in range(_TAYLOR_TERMS))
-    budget = abs(constant) * Fraction(eps / 8 / upper)
+    budget = abs(constant) * Fraction(error / upper)
     while len(tail) > 1 and abs(tail[-1]) * upper ** (len(tail) - 1) < 1e-6 * budget:
         tail.pop()  # Too small to be worth a trade, which is slow in exact arithmetic.
     while len(tail) > 1:
@@ -40,9 +40,9 @@ def _economised(term: Term, upper: float, eps: float) -> list[float]:
     return [float(c) for c in (constant, *tail)]
 
 
-def series(term: Term, x: Array, upper: float) -> Array:
-    """Σ term(k)·xᵏ for 0 ≤ x ≤ upper, to the precision of x's dtype."""
-    *rest, second, top = _economised(term, upper, float(jnp.finfo(x.dtype).eps))
+def series(term: Term, x: Array, upper: float, within: float = 1 / 8) -> Array:
+    """Σ term(k)·xᵏ for 0 ≤ x ≤ upper, cut off `within` so many eps of x's dtype."""
+    *rest, second, top = _economised(term, upper, within * float(jnp.finfo(x.dtype).eps))
     value = top * x + second
     for coefficient in reversed(rest):
         value = value * x + coefficient

@@ -85,7 +85,8 @@ def _bessel(x: Array, *, order: int, principal: bool) -> Array:
         h = x * inverse_h  # Only wrong below 1, where it is not needed.
         k, r = _reduce(h, _PI)
         near = k == 0
-        value = series(term, jnp.where(near, x, r * r), 1.25 * _QUARTER_TURN_SQUARED)
+        # Unlike rounding, a series errs the same way in every step of a chain of quaternions.
+        value = series(term, jnp.where(near, x, r * r), 1.25 * _QUARTER_TURN_SQUARED, 1 / 64)
         if order == 0:
             value *= jnp.where(near, 1, r * inverse_h)
         return jnp.where(_is_odd(k), -value, value)

@@ -36,7 +36,7 @@ def offset(a: ArrayLike, b: ArrayLike) -> Vec:
 def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
     """The matrix of q, and any other results that should share the loop before it."""
     q, (scale, *rest) = stage(Vec(*q, reciprocal(q @ q), *others), backward=False).split(4)
-    return quaternion.from_products(q.outer(q)) * scale, Vec(*rest)
+    return quaternion.to_matrix(q, scale), Vec(*rest)
 
 
 @partial(restated, like=lambda q: join(quaternion.to_matrix(q), stored_matrix_out))

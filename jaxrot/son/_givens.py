@@ -20,9 +20,11 @@ def _identities(n: int, angle: Array) -> Array:
 
 def _turn_rows(M: Array, i: Array | int, j: Array | int, angle: Array) -> Array:
     """plane_rotation(n, i, j, angle) @ M."""
-    sin, cos = sincos(angle[..., None])
+    # As a change, from the half angle: a product of cosines near 1 would always round down.
+    sin, cos = sincos(angle[..., None] / 2)
     a, b = M[..., i, :], M[..., j, :]
-    return M.at[..., i, :].set(cos * a - sin * b).at[..., j, :].set(sin * a + cos * b)
+    da, db = -2 * sin * (cos * b + sin * a), 2 * sin * (cos * a - sin * b)
+    return M.at[..., i, :].set(a + da).at[..., j, :].set(b + db)
 
 
 @numerical(angle=())

@@ -8,13 +8,14 @@ from jaxrot._compiler.components import Mat
 from jaxrot._compiler.layout import join, matrix
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import normalise, sign
+from jaxrot._formulas.scaling import normalise, polished, sign
 
 
 @numerical(left=(4,), right=(4,))
 def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
     """The rotation (..., 4, 4) of x ↦ left·x·right⁻¹, with points x read as (w, x, y, z)."""
-    p, q = normalise(quaternion.read(left)), quaternion.conjugate(normalise(quaternion.read(right)))
+    p, q = (polished(normalise(quaternion.read(x))) for x in (left, right))
+    q = quaternion.conjugate(q)
     axes = Mat.of(*([float(i == j) for j in range(4)] for i in range(4)))
     return join(Mat(*(quaternion.multiply(quaternion.multiply(p, axis), q) for axis in axes)).T)
 
