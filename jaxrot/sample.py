@@ -14,6 +14,7 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join
+from jaxrot._compiler.local_x64 import draw
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.linalg import identity_like, orthogonalise, reflect, unit_item
 from jaxrot._formulas.nans import taint
@@ -56,14 +57,14 @@ _METHODS = {
 
 
 def _three_uniforms(key: Array, shape: Shape, dtype: DTypeLike | None) -> Vec:
-    def draw(key: Array) -> Array:
-        return jax.random.uniform(key, as_shape(shape), dtype)
+    def one(key: Array) -> Array:
+        return draw(jax.random.uniform, key, as_shape(shape), dtype)
 
     # The same numbers either way. The CPU wants one loop, and a GPU fuses three separate draws.
     parts = lax.platform_dependent(
         jax.random.split(key, 3),
-        cpu=lambda keys: jnp.unstack(jax.vmap(draw)(keys)),
-        default=lambda keys: tuple(map(draw, keys)),
+        cpu=lambda keys: jnp.unstack(jax.vmap(one)(keys)),
+        default=lambda keys: tuple(map(one, keys)),
     )
     return Vec(*parts)
 
@@ -96,7 +97,7 @@ def uniform_son(key: Array, n: int, shape: Shape = (), dtype: DTypeLike | None =
     Step k sends axis k to a uniform direction among the first k + 1 axes, with one reflection.
     """
     n = whole("n", n, minimum=2, limit=DIMENSION)
-    directions = unit_item(jnp.tril(jax.random.normal(key, (*as_shape(shape), n, n), dtype)))
+    directions = unit_item(jnp.tril(draw(jax.random.normal, key, (*as_shape(shape), n, n), dtype)))
     sides = sign(jnp.diagonal(directions, axis1=-2, axis2=-1))
     normals = unit_item(directions + identity_like(directions) * sides[..., None])
     # Each reflection sends its axis to −side·direction. The first sign makes the determinant 1.

@@ -60,7 +60,7 @@ def check(
     table = jnp.stack(list(masks.values()), axis=-1)
     if table.size == 0:
         return array
-    *index, cause = jnp.unravel_index(jnp.argmax(table), table.shape)
+    *index, cause = jnp.unravel_index(jax.lax.argmax(table.ravel(), 0, jnp.int32), table.shape)
     place = f" at index [{', '.join('{}' for _ in index)}]" if index else ""
     messages = [f"{module}.check: `g`{place} is {words}" for words in masks]
     if isinstance(table, jax.core.Tracer):

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.reductions import is_plain, reduce_together
-from jaxrot._compiler.rules import teach_jet, teach_vmap
+from jaxrot._compiler.rules import teach_jet, teach_lowering, teach_vmap
 
 Terms: TypeAlias = tuple[tuple[tuple[float, int, int], ...], ...]
 """For each result its terms (c, i, j), which stand for c·operand[i]·operand[j]."""
@@ -183,6 +183,6 @@ _bilinear.def_abstract_eval(
 ad.primitive_jvps[_bilinear] = _jvp
 ad.primitive_transposes[_bilinear] = _transpose
 teach_vmap(_bilinear, _batch)
-mlir.register_lowering(_bilinear, mlir.lower_fun(_evaluate))
-mlir.register_lowering(_bilinear, mlir.lower_fun(_evaluate_on_cpu), platform="cpu")
+teach_lowering(_bilinear, _evaluate)
+teach_lowering(_bilinear, _evaluate_on_cpu, "cpu")
 teach_jet(_bilinear)

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
 from jaxrot._calling.context import in_pallas_kernel
 from jaxrot._compiler.components import total
-from jaxrot._compiler.rules import teach_jet, teach_vmap
+from jaxrot._compiler.rules import teach_jet, teach_lowering, teach_vmap
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -60,7 +60,7 @@ def elementwise(derivative: Callable[..., Any], results: int = 1) -> Callable[[F
         primitive.def_abstract_eval(lambda x, *_, **__: [x] * results)
         ad.primitive_jvps[primitive] = lambda *x, **k: jvp(partial(primitive.bind, **k), *x, **k)
         teach_vmap(primitive, batch)
-        mlir.register_lowering(primitive, mlir.lower_fun(evaluate))
+        teach_lowering(primitive, evaluate)
         teach_jet(primitive)
 
         @functools.wraps(function)

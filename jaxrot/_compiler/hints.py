@@ -18,7 +18,7 @@ from jax.interpreters import ad, mlir
 from jaxrot._calling.context import in_pallas_kernel
 from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.loops import Rewrite, plain
-from jaxrot._compiler.rules import teach_vmap
+from jaxrot._compiler.rules import teach_lowering, teach_vmap
 
 
 def hint(x: Array, forward: Rewrite = plain, backward: Rewrite = plain) -> Array:
@@ -45,9 +45,7 @@ ad.deflinear2(_hint, _transpose)
 jet.deflinear(_hint)
 teach_vmap(_hint, _batch)
 mlir.register_lowering(_hint, lambda _, x, **hints: [x])  # Accelerators fuse well unaided.
-mlir.register_lowering(
-    _hint, mlir.lower_fun(lambda x, forward, **_: forward(x), False), platform="cpu"
-)
+teach_lowering(_hint, lambda x, forward, **_: forward(x), "cpu")
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from jaxrot._compiler.components import total
 from jaxrot._compiler.hints import restated
 from jaxrot._compiler.layout import join, matrix
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.reductions import is_plain
-from jaxrot._compiler.rules import teach_vmap
+from jaxrot._compiler.rules import teach_lowering, teach_vmap
 
 _MOST_UNROLLED = 6
 
@@ -68,16 +68,12 @@ ad.defjvp(
 )
 ad.primitive_transposes[_block_product] = _transpose
 teach_vmap(_block_product, _batch)
-mlir.register_lowering(_block_product, mlir.lower_fun(by_broadcasting, multiple_results=False))
+teach_lowering(_block_product, by_broadcasting)
+# Fused into one loop, a chain of products would work out each entry again for every use of it.
+teach_lowering(_block_product, lambda a, b: stored(by_broadcasting(a, b)), "cpu")
 
 
 @partial(restated, like=lambda a, b: join(matrix(a) @ matrix(b)))
 def small_product(a: Array, b: Array) -> Array:
     """a @ b, elementwise. Broadcasting is faster than components, but it transposes into sums."""
     return by_broadcasting(a, b)
-
-
-# Fused into one loop, a chain of products would work out each entry again for every use of it.
-mlir.register_lowering(
-    _block_product, mlir.lower_fun(lambda a, b: stored(by_broadcasting(a, b)), False), "cpu"
-)

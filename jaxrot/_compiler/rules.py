@@ -1,5 +1,6 @@
-"""Registering a primitive's rules for `vmap` and for `jax.experimental.jet`."""
+"""Registering a primitive's rules for lowering, `vmap` and `jax.experimental.jet`."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -10,7 +11,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental import jet
 from jax.extend.core import Primitive
-from jax.interpreters import batching
+from jax.interpreters import batching, mlir
+
+
+def teach_lowering(
+    primitive: Primitive, function: Callable[..., Any], platform: str | None = None
+) -> None:
+    """As `function`, which is traced late: after a caller's `jax.enable_x64` block has ended."""
+    rule = mlir.lower_fun(function, primitive.multiple_results)
+
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        types = *context.avals_in, *context.avals_out
+        is_wide = any(x.dtype in (jnp.float64, jnp.complex128) for x in types)
+        with jax.enable_x64(True) if is_wide else contextlib.nullcontext():
+            return rule(context, *operands, **params)
+
+    mlir.register_lowering(primitive, lower, platform)
 
 
 def teach_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:

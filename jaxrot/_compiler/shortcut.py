@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
 from jaxrot._calling.context import is_staging, is_traced
-from jaxrot._compiler.rules import teach_vmap
+from jaxrot._compiler.rules import teach_lowering, teach_vmap
 
 Flat: TypeAlias = Callable[..., Sequence[Any]]
 
@@ -61,4 +61,4 @@ _linear.def_impl(_evaluate)
 _linear.def_abstract_eval(lambda *_, types, **__: list(types))
 ad.deflinear2(_linear, _transpose)
 teach_vmap(_linear, _batch)
-mlir.register_lowering(_linear, mlir.lower_fun(_evaluate))
+teach_lowering(_linear, _evaluate)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._compiler.components import select
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import small_product
 from jaxrot._formulas.nans import taint_item
 
@@ -22,7 +23,7 @@ class Reduced(NamedTuple):
 def nearest_index(R: Array, candidates: Array) -> tuple[Array, Array]:
     """The S among (..., count, 3, 3) with the greatest tr RᵀS, and that trace."""
     scores = jnp.einsum("...ij,...kij->...k", R, candidates, precision=lax.Precision.HIGHEST)
-    return jnp.argmax(scores, axis=-1), scores.max(axis=-1)
+    return argmax(scores), scores.max(axis=-1)
 
 
 def chosen(candidates: Array, index: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrot._compiler.components import total
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import block_product, matmul
 from jaxrot._formulas.linalg import identity_like
 from jaxrot._formulas.scaling import eps
@@ -69,7 +70,7 @@ def _coarsened(term: Term, P: Array) -> Term:
     """The same items, in one block for each run."""
     index = jnp.asarray(term.index) // _RUN
     # Blocks within one run cancel, and must do so before they are squared and rounded.
-    first = (index[:, :, None] == index[:, None, :]).argmax(axis=1)
+    first = argmax(index[:, :, None] == index[:, None, :], axis=1)
     slot = jnp.arange(index.shape[1], dtype=first.dtype)
     merge = (first[:, None, :] == slot[None, :, None]).astype(P.dtype)
 

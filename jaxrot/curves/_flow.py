@@ -24,6 +24,7 @@ from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument, reporting, whole
 from jaxrot._calling.shapes import batch_shapes, element_shape
 from jaxrot._compiler.components import total
+from jaxrot._compiler.local_x64 import draw
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._compiler.typed import scan
@@ -59,7 +60,9 @@ def _noise(group: Any, equation: _Equation, key: Array, t: Array, h: Array) -> A
     sigma = sqrt(abs(h) / 12 * (rates[:-2:2] + 4 * rates[1::2] + rates[2::2]))  # Simpson's rule.
     shape = equation.velocity.shapes.shape
     if group is not quat:
-        return jax.random.normal(key, (2, *shape), h.dtype) * sigma.reshape(2, *[1] * len(shape))
+        return draw(jax.random.normal, key, (2, *shape), h.dtype) * sigma.reshape(
+            2, *[1] * len(shape)
+        )
     # The law is known on SO(3), so a step of any length is exact.
     law = IsotropicGaussian(so3.identity(dtype=h.dtype), jnp.where(sigma == 0, 1, sigma))
     turns = jnp.moveaxis(so3.log(law.sample(key, shape[:-1])), -2, 0)

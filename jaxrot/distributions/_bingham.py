@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, stage, vector
+from jaxrot._compiler.local_x64 import draw
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas import haar
@@ -66,7 +67,7 @@ def mean_energy(B: Mat, moment: Mat) -> Array:
 
 def _propose(key: Array, diagonal: Vec, b: Array) -> tuple[Array, Array]:
     """Quaternions from Kent, Ganeiber and Mardia's angular Gaussian, and whether to keep each."""
-    *uniforms, threshold = jnp.unstack(jax.random.uniform(key, (4, *b.shape), b.dtype))
+    *uniforms, threshold = jnp.unstack(draw(jax.random.uniform, key, (4, *b.shape), b.dtype))
     spread = (
         x * rsqrt(b + 2 * value)
         for x, value in zip(haar.quaternion(*uniforms), diagonal, strict=True)

@@ -14,6 +14,7 @@ from jaxrot._calling.errors import reporting
 from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, stage, vector
+from jaxrot._compiler.local_x64 import draw
 from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import nan_where, taint
@@ -189,7 +190,7 @@ def _stretch(radius: Array, sigma: Array) -> Array:
 def _sample(mean: Array, sigma: Array, key: Array, shape: Shape) -> Array:
     leading = (None,) * len(as_shape(shape))
     shape = *as_shape(shape), *jnp.broadcast_shapes(mean.shape[:-2], sigma.shape)
-    g: Vec = vector(jax.random.normal(key, (*shape, 3), sigma.dtype))
+    g: Vec = vector(draw(jax.random.normal, key, (*shape, 3), sigma.dtype))
     radius = jnp.maximum(sqrt(g @ g), eps(sigma))
     v = stage(g * _stretch(radius, _checked(sigma)[leading]), backward=False)
     centre = stage(rotations.read_matrix(mean[leading]), backward=False)

@@ -13,6 +13,7 @@ from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.local_x64 import draw
 from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import eps
@@ -79,7 +80,7 @@ def _log_prob(mean: Array, covariance: Array, R: ArrayLike) -> Array:
 def _sample(mean: Array, covariance: Array, key: Array, shape: Shape) -> Array:
     leading = (None,) * len(as_shape(shape))
     shape = *as_shape(shape), *jnp.broadcast_shapes(mean.shape, covariance.shape)[:-1]
-    noise = vector(jax.random.normal(key, shape, mean.dtype))
+    noise = vector(draw(jax.random.normal, key, shape, mean.dtype))
     return so3.plus(mean, join(_cholesky(covariance[leading]) @ noise))
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._compiler.components import select
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import block_product, short_sum
 from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
@@ -189,7 +190,7 @@ def without_padding(
     if residual.information is None and items.information is None:
         return mapped(residual, items)
     own = jnp.arange(len(is_padding))
-    source = jnp.where(is_padding, jnp.argmin(is_padding), own)
+    source = jnp.where(is_padding, argmax(~is_padding), own)
     inputs = residual, jax.tree.map(lambda x: jnp.asarray(x)[source], items)
 
     def guarded(x: Any) -> Any:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxrot import so2, so3
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, stage, vector
+from jaxrot._compiler.local_x64 import argmax, draw
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas import planar
@@ -95,10 +96,10 @@ def _propose(matches: Matches, moves: bool, anchor: Array) -> tuple[Array, Motio
         # A third point close to the line of the other two would leave the roll to the noise.
         normal = vector(a[:, None]).cross(vector(a[None]))
         is_apart = normal @ normal > (_SLACK * _length(a))[:, None] ** 2
-        third = jnp.argmax(jnp.where(is_apart, 1, 1e-3 * keeps) * keeps * matmul(keeps, keeps.T), 1)
+        third = argmax(jnp.where(is_apart, 1, 1e-3 * keeps) * keeps * matmul(keeps, keeps.T), 1)
         R = _turns((a, b), (a[third], b[third]))
     gains = _gain(w, squared_errors(a, b, (R, jnp.zeros_like(a))) / _SLACK**2)
-    R = R[jnp.argmax(gains)]
+    R = R[argmax(gains)]
     return gains.max(), (R, float(moves) * (own[1] - join(matrix(R[None]) @ vector(own[0])))[0])
 
 
@@ -143,10 +144,10 @@ def largest_consensus(matches: Matches, moves: bool) -> Array:
         chosen = lax.top_k(promise, _REFINED)[1]
         near = squared_errors(a, b, (R[chosen], t[chosen])) <= _SLACK**2
         # Real matches have many optima close together. Small subsets hop between them.
-        draws = jax.random.uniform(jax.random.key(tried), (_SUBSETS, len(w)), w.dtype)
+        draws = draw(jax.random.uniform, jax.random.key(tried), (_SUBSETS, len(w)), w.dtype)
         subsets = best[None] & (draws * best.sum().astype(w.dtype) < _SUBSET_SIZE)
         found, gains = jax.vmap(partial(_refined, matches, moves))(jnp.concatenate([near, subsets]))
-        best = jnp.where(gains.max() > most, found[jnp.argmax(gains)], best)
+        best = jnp.where(gains.max() > most, found[argmax(gains)], best)
         return best, jnp.maximum(gains.max(), most), tried + _ANCHORS
 
     def unsure(state: tuple[Array, ...]) -> Array:

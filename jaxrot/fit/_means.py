@@ -14,6 +14,7 @@ from jaxrot._calling.shapes import Unbatched
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._formulas import jacobians, quaternion
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
@@ -87,7 +88,7 @@ def _coincide(v: Vec, w: Array) -> Array:
 def _weiszfeld_step(v: Vec, w: Array) -> Vec:
     """A step that lowers Σ w·θ. It treats the nearest item exactly, so it can land on it."""
     angles = norm(v)
-    index = jnp.argmin(jnp.where(w == 0, jnp.inf, angles), axis=-1, keepdims=True)
+    index = argmax(-jnp.where(w == 0, jnp.inf, angles), keepdims=True)
     nearest = Vec(*(jnp.take_along_axis(part, index, axis=-1) for part in v))
     held = _coincide(v - nearest, w)
     springs = (w - held) / jnp.maximum(angles, eps(w))

@@ -15,6 +15,7 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import Constants, Unbatched, refuse_symbolic
 from jaxrot._compiler.layout import join
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.weights import shares, weighted
 from jaxrot.fit._align import align_points, align_vectors, pairs
@@ -52,7 +53,7 @@ def _fit(moves: bool, a: Array, b: Array, w: Array) -> Motion:
 def _inliers(moves: bool, a: Array, b: Array, w: Array, threshold: Array) -> Array:
     """Of one set."""
     counts = (w > 0)[:, None]
-    a, b = (x - float(moves) * x[jnp.argmax(w > 0)][None] for x in (a, b))  # For the digits' sake.
+    a, b = (x - float(moves) * x[argmax(w > 0)][None] for x in (a, b))  # For the digits' sake.
     a, b = (jnp.where(counts, x, 0) / threshold for x in (a, b))
     # Infinite weights take all the share, and the others must still break their ties.
     w = shares(w) + 1e-5 * shares(jnp.where(w == jnp.inf, 0, w))

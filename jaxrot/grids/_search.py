@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import varying
 from jaxrot._compiler.typed import scan
@@ -54,7 +55,7 @@ def search(
         rotations, values = (
             jnp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True)
         )
-        best = jnp.argmax(_ranking(values))
+        best = argmax(_ranking(values))
         return rotations[best], values[best]
 
     found: tuple[Array, Array] = run_compiled(Program.__call__, Program.of(run))

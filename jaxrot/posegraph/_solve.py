@@ -12,6 +12,7 @@ from jaxrot import factorgraph, quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers, working_dtype
 from jaxrot._calling.context import is_concrete, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, NotFinite, one_of, reporting, whole
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.analysis import check_method, fits, linear_solver, machine_for
@@ -207,7 +208,8 @@ def solve(
 
     # On the device there may be no float64, so work close to the origin. The cost is the same.
     given = arrays.poses.astype(working_dtype(dtype))
-    origin = _numpy_unless_traced(given, fixed).asarray(values_of(given))[fixed.argmax(), :-1, -1]
+    first = argmax(fixed) if is_traced(fixed) else fixed.argmax()
+    origin = _numpy_unless_traced(given, fixed).asarray(values_of(given))[first, :-1, -1]
     start = None if start is None else _shifted(start.astype(given.dtype), -origin)
     arrays = replace(arrays, poses=_shifted(given, -origin))
     found = _solve_from(start, arrays, (loss, robust), mask, options, given.dtype, eager=False)

@@ -4,13 +4,15 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.linalg import identity_like, orthogonalise, skew_part, symmetric_part
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import eps
+from jaxrot._formulas.scaling import eps, inverse_scale
 from jaxrot._formulas.trig import arc_ratio
 from jaxrot.son._skew_form import plane_basis, quarter_turns
 
@@ -22,16 +24,16 @@ _SPLIT_WINDOW = 0.6  # Within |cos θ| ≤ 0.6, neither θ/sin θ nor (π − θ
 def exp(A: Array) -> Array:
     """Scaling and squaring. It is all products, so autodiff is right where angles repeat."""
     bound = jnp.sqrt(0.5 * jnp.sum(lax.stop_gradient(A) ** 2, axis=(-2, -1), keepdims=True))
-    squarings = jnp.maximum(jnp.frexp(bound)[1], 0)
+    shrink = 0.25 * inverse_scale(jnp.maximum(bound, 0.5))[0]  # Brings the bound below 1.
     too_large = ~(bound < 2.0**_MOST_SQUARINGS)
-    X, one = A * jnp.ldexp(jnp.ones_like(bound), -squarings), identity_like(A)
+    X, one = A * shrink, identity_like(A)
     degree = _TAYLOR_DEGREE[jnp.finfo(A.dtype).bits]
 
     def horner(R: Array, k: Array) -> tuple[Array, None]:
         return one + matmul(X, R) / k, None
 
-    def square(R: Array, k: Array) -> tuple[Array, None]:
-        due = k < squarings
+    def square(R: Array, done: Array) -> tuple[Array, None]:
+        due = shrink * done < 1
 
         def step() -> Array:
             return jnp.where(due, orthogonalise(matmul(R, R)), R)
@@ -39,7 +41,7 @@ def exp(A: Array) -> Array:
         return lax.cond(due.any(), step, lambda: R), None
 
     R, _ = lax.scan(horner, one + X / degree, jnp.arange(degree - 1, 0, -1, dtype=A.dtype))
-    R, _ = lax.scan(square, R, jnp.arange(_MOST_SQUARINGS, dtype=squarings.dtype))
+    R, _ = lax.scan(square, R, jnp.asarray(2.0 ** np.arange(_MOST_SQUARINGS), A.dtype))
     return nan_where(too_large, R)
 
 
@@ -64,10 +66,7 @@ def _log(R: Array) -> Array:
     bound = jnp.full_like(cos[..., :1], _SPLIT_WINDOW)
     edges = jnp.clip(cos, -bound, bound)
     gaps = jnp.diff(jnp.concatenate([-bound, edges, bound], axis=-1))
-    far = (
-        lax.broadcasted_iota(jnp.int32, cos.shape, cos.ndim - 1)
-        < lax.argmax(gaps, gaps.ndim - 1, jnp.int32)[..., None]
-    )
+    far = lax.broadcasted_iota(int, cos.shape, cos.ndim - 1) < argmax(gaps, keepdims=True)
     cos = jnp.where(far, -cos, cos)
     ratio = 2 * arc_ratio(jnp.maximum(1 - cos * cos, 0), 1 + cos)
 

@@ -7,6 +7,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.linalg import identity_like, screen, unit_item
 from jaxrot._formulas.scaling import eps
@@ -33,7 +34,7 @@ def _anchors(B: Array, M: Array) -> tuple[Array, Array]:
     weights = B[..., :, 0 : n - 1 : 2] ** 2 + B[..., :, 1::2] ** 2
     rows = lax.broadcasted_iota(B.dtype, weights.shape, B.ndim - 2)
     # The slope settles the ties of planes that hold several axes, so that rounding does not.
-    closest = jnp.argmax(weights * (1 - rows / (4 * n)), axis=-2, keepdims=True)
+    closest = argmax(weights * (1 - rows / (4 * n)), axis=-2, keepdims=True)
     first, second = (jnp.take_along_axis(M[..., k : n - 1 + k : 2], closest, -2) for k in (0, 1))
     return first[..., 0, :], second[..., 0, :]
 

@@ -8,6 +8,7 @@ from jaxrot import so2, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.linalg import (
     determinant,
@@ -99,7 +100,7 @@ def gram_schmidt(M: ArrayLike) -> Array:
 
         v = remainder(columns[..., k, None])
         dependent = jnp.sum(v * v, axis=-2, keepdims=True) <= n * (4 * eps(M)) ** 2
-        furthest = jax.nn.one_hot(jnp.argmin(jnp.sum(Q * Q, axis=-1), axis=-1), n, dtype=M.dtype)
+        furthest = jax.nn.one_hot(argmax(-jnp.sum(Q * Q, axis=-1)), n, dtype=M.dtype)
         v = jnp.where(dependent, remainder(furthest[..., None]), v)
         # A second pass removes what cancellation left of the earlier columns.
         return Q.at[..., k].set(unit_item(remainder(v)[..., 0]))

@@ -1,0 +1,54 @@
+"""Two operations that JAX cannot lower in 64 bits once a `jax.enable_x64` block has ended."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+
+from jaxrot._compiler.reductions import is_plain
+from jaxrot._compiler.rules import teach_lowering, teach_vmap
+
+
+def argmax(x: Any, axis: int = -1, keepdims: bool = False) -> Array:
+    """`jnp.argmax` of floats or booleans, by way of 32 bits."""
+    x = lax.stop_gradient(x)
+    if x.dtype == jnp.float64:  # Gaps from the largest keep their order when they are rounded.
+        x = (x - x.max(axis, keepdims=True)).astype(jnp.float32)
+    index = lax.argmax(x, axis % x.ndim, jnp.int32).astype(int)
+    return jnp.expand_dims(index, axis) if keepdims else index
+
+
+def draw(sampler: Callable[..., Array], key: Array, shape: tuple[Any, ...], dtype: Any) -> Array:
+    """`sampler(key, shape, dtype)`, for a sampler of `jax.random`."""
+    if dtype != jnp.float64 or not is_plain(key) or any(map(jax.export.is_symbolic_dim, shape)):
+        return sampler(key, shape, dtype)
+    drawn: Array = _draw.bind(key, sampler=sampler, shape=shape, mapped=0)
+    return drawn
+
+
+def _evaluate(keys: Array, *, mapped: int, **params: Any) -> Array:
+    """With a key for each place along the first `mapped` axes."""
+    if mapped:
+        return jax.vmap(lambda key: _evaluate(key, mapped=mapped - 1, **params))(keys)
+    drawn: Array = params["sampler"](keys, params["shape"], jnp.float64)
+    return drawn
+
+
+def _batch(keys: Sequence[Array], axes: Sequence[int], *, mapped: int, **params: Any) -> Any:
+    first = jnp.moveaxis(keys[0], axes[0], 0)
+    bind = _draw.bind if is_plain(first) else _evaluate
+    return bind(first, mapped=mapped + 1, **params), 0
+
+
+_draw = Primitive("draw_float64")
+_draw.def_impl(_evaluate)
+_draw.def_abstract_eval(
+    lambda keys, *, shape, mapped, **_: jax.core.ShapedArray(
+        keys.shape[:mapped] + shape, jnp.float64
+    )
+)
+teach_vmap(_draw, _batch)
+teach_lowering(_draw, _evaluate)
