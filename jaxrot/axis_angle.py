@@ -5,6 +5,9 @@ from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion
@@ -32,13 +35,13 @@ def _decode(axis: Vec, angle: ArrayLike) -> Vec:
     return Vec(cos, *(unit(axis) * sin))
 
 
-@numerical(axis=(3,), angle=())
+@numerical(axis=any_scale((3,)), angle=())
 def to_matrix(axis: ArrayLike, angle: ArrayLike) -> Array:
     """The rotation matrix. The axis may have any length, and a zero axis gives the identity."""
     return rotations.write_matrix(_decode(vector(axis), angle))
 
 
-@numerical(axis=(3,), angle=())
+@numerical(axis=any_scale((3,)), angle=())
 def to_quat(axis: ArrayLike, angle: ArrayLike) -> Array:
     """(cos(angle/2), sin(angle/2)·axis/|axis|). A zero axis gives the identity."""
     return join(_decode(vector(axis), angle))
@@ -53,7 +56,7 @@ def from_matrix(R: ArrayLike) -> tuple[Array, Array]:
     return _encode(rotations.read_matrix(R))
 
 
-@numerical(q=(4,))
+@numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike) -> tuple[Array, Array]:
     """The unit axis and the angle, as in `from_matrix`."""
     return _encode(quaternion.read(q))

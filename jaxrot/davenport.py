@@ -17,6 +17,9 @@ from jaxrot._calling.arrays import ArrayLike, concrete
 from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import quaternion
@@ -28,6 +31,7 @@ from jaxrot._kernels import rotations
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
 _MOST_SKEW = 1e-5  # The cosine between axes that were rounded to six digits.
+_SOME_AXES, _THREE_AXES = (any_scale(Constants((n, 3)), axes=(-1,)) for n in ("count", 3))
 
 
 def _refuse_skew(axes: ArrayLike) -> None:
@@ -73,21 +77,21 @@ def _angles(q: Vec, axes: ArrayLike, extrinsic: bool) -> Array:
 
 
 @_perpendicular
-@numerical(angles=("count",), axes=Constants(("count", 3)))
+@numerical(angles=("count",), axes=_SOME_AXES)
 def to_matrix(angles: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
     """The rotation matrix of angles (..., k) about axes (..., k, 3), for k from 1 to 3."""
     return rotations.write_matrix(_quaternion(angles, axes, extrinsic))
 
 
 @_perpendicular
-@numerical(angles=("count",), axes=Constants(("count", 3)))
+@numerical(angles=("count",), axes=_SOME_AXES)
 def to_quat(angles: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
     """The unit quaternion of angles (..., k) about axes (..., k, 3). It is smooth in them."""
     return join(_quaternion(angles, axes, extrinsic))
 
 
 @_perpendicular
-@numerical(R=(3, 3), axes=Constants((3, 3)))
+@numerical(R=(3, 3), axes=_THREE_AXES)
 def from_matrix(R: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
     """The three angles (..., 3) of a rotation matrix, in SciPy's ranges.
 
@@ -98,7 +102,7 @@ def from_matrix(R: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array
 
 
 @_perpendicular
-@numerical(q=(4,), axes=Constants((3, 3)))
+@numerical(q=any_scale((4,)), axes=_THREE_AXES)
 def from_quat(q: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
     """The three angles (..., 3) of a quaternion, as in `from_matrix`."""
     return _angles(quaternion.read(q), axes, extrinsic)

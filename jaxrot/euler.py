@@ -16,6 +16,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_axis, batch_shapes
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Vec, select
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion
@@ -129,7 +132,7 @@ def from_matrix(R: ArrayLike, seq: str, degrees: bool = False) -> Array:
     return join(_solve(rotations.read_matrix(R), seq)[0] * (1 / _unit(degrees)))
 
 
-@numerical(q=(4,))
+@numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike, seq: str, degrees: bool = False) -> Array:
     """The three angles (..., 3) of a quaternion, as in `from_matrix`."""
     return join(_solve(quaternion.read(q), seq)[0] * (1 / _unit(degrees)))

@@ -16,6 +16,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, one_of, whole
 from jaxrot._calling.limits import HARMONIC_DEGREE
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.layout import vector
@@ -66,7 +69,7 @@ def _matrices(q: Array, degrees: range) -> Array:
     return implicit(wigner.matrices(_angles(q), degrees), q, tangent)
 
 
-@numerical(directions=(3,))
+@numerical(directions=any_scale((3,)))
 def spherical(max_degree: int, directions: ArrayLike) -> Array:
     """The harmonics (..., (L + 1)²) of directions (..., 3), which need not be of unit length.
 

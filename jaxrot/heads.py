@@ -11,6 +11,9 @@ from jaxrot import quat, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import one_of
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import quaternion
@@ -31,13 +34,13 @@ def _first_rows(M: Mat) -> Vec:
     return Vec(*M[0], *M[1])
 
 
-@numerical(x=(4,))
+@numerical(x=any_scale((4,)))
 def from_4d(x: ArrayLike) -> Array:
     """Read x as a quaternion (w, x, y, z). The bias (1, 0, 0, 0) starts it at the identity."""
     return quat.to_matrix(x)
 
 
-@numerical(x=(6,))
+@numerical(x=any_scale((6,)))
 def from_6d(x: ArrayLike, layout: str = "columns") -> Array:
     """Gram–Schmidt on a first and a second column, or with "rows" on two rows, as in PyTorch3D.
 
@@ -57,14 +60,14 @@ def to_6d(R: ArrayLike, layout: str = "columns") -> Array:
     return join(_first_rows(matrix(R).T if _in_columns(layout) else matrix(R)))
 
 
-@numerical(x=(9,))
+@numerical(x=any_scale((9,)))
 def from_9d(x: ArrayLike) -> Array:
     """`so3.project` of x, read row by row. A flattened identity as bias starts it there."""
     x = jnp.asarray(x)
     return so3.project(x.reshape(*x.shape[:-1], 3, 3))
 
 
-@numerical(x=(10,))
+@numerical(x=any_scale((10,)))
 def from_10d(x: ArrayLike) -> Array:
     """The rotation of the quaternion that is the smallest eigenvector of a symmetric 4×4 matrix.
 

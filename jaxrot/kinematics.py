@@ -15,11 +15,16 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxrot import se2, se3
+from jaxrot import se2, se3, sim3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
+from jaxrot._calling.unrounded import (
+    Digits,
+    as_digits,
+    positions,
+)
 from jaxrot._compiler.reductions import is_plain
 from jaxrot._compiler.typed import scan
 from jaxrot._kernels import rigid
@@ -49,12 +54,12 @@ def _parents_first(parents: Sequence[int]) -> list[int]:
 
 def _by_joint(
     group: Group, parents: Sequence[int], name: str, elements: ArrayLike
-) -> tuple[Array, Array, int]:
-    """The elements with the joints first, the same with an identity after them, and their axis."""
+) -> tuple[Array, int]:
+    """The elements with the joints first and an identity after them, and the axis they were on."""
     g = jnp.asarray(elements)
     axis = len(batch_shapes({name: g}, {name: (len(parents), *element_shape(group))})[name])
     g = jnp.moveaxis(g, axis, 0)
-    return g, jnp.concatenate([g, group.identity((1, *g.shape[1 : axis + 1]), g.dtype)]), axis
+    return jnp.concatenate([g, group.identity((1, *g.shape[1 : axis + 1]), g.dtype)]), axis
 
 
 def _one_by_one(
@@ -94,22 +99,24 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     Array([1., 2., 0.], dtype=float32)
     """
     order = np.array(_parents_first(parents), np.int32)
-    _, g, axis = _by_joint(group, parents, "local", local)
+    g, axis = _by_joint(group, parents, "local", local)
     above = np.array([*parents, -1], np.int32) % (len(parents) + 1)
     few = is_plain(g) and math.prod(g.shape[1 : axis + 1]) <= _MOST_BY_DOUBLING
     world = _by_doubling(group, above, g) if few else _one_by_one(group, order, above, g)
     return jnp.moveaxis(world[:-1], 0, axis)
 
 
-@numerical(world=Unbatched())
+@numerical(world=positions(Unbatched()))
 def relative(group: Group, parents: Sequence[int], world: ArrayLike) -> Array:
     """The inverse of `forward`: local[j] = world[parents[j]]⁻¹·world[j]."""
     _parents_first(parents)
-    g, with_identity, axis = _by_joint(group, parents, "world", world)
-    above = with_identity[np.array(parents, np.int32)]
-    local = (
-        rigid.relative(g, above)
-        if group is se2 or group is se3
-        else group.compose(group.inverse(above), g)
-    )
-    return jnp.moveaxis(local, 0, axis)
+    parts = [_by_joint(group, parents, "world", part) for part in as_digits(world).parts]
+    joints, axis = Digits(tuple(part for part, _ in parts)), parts[0][1]
+    g, above = joints[:-1], joints[np.array(parents, np.int32)]
+    if group is se2 or group is se3:
+        return jnp.moveaxis(rigid.relative(g, above), 0, axis)
+    child, parent = g.rounded, above.rounded
+    if group is sim3:  # With the origin at the parent, so that nothing large has to cancel.
+        child = rigid.write(rigid.read(child)[0], rigid.offset(g, above))
+        parent = parent.at[..., :3, 3].set(0)
+    return jnp.moveaxis(group.compose(group.inverse(parent), child), 0, axis)

@@ -7,7 +7,6 @@ object's own frame. With them the loss is the least over the targets target·S.
 import math
 import re
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +20,14 @@ from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import matrix, vector
+from jaxrot._calling.unrounded import (
+    as_digits,
+    positions,
+    ratios,
+)
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.symmetry import chosen, nearest_index
-from jaxrot._formulas.weights import refuse_negative, with_shares
+from jaxrot._formulas.weights import refuse_negative
 from jaxrot._kernels import rotations
 from jaxrot._kernels.frame_error import mean_error
 
@@ -85,13 +87,13 @@ def chordal(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = N
     point_weights=partial(refuse_negative, "point_weights"),
 )
 @numerical(
-    frames=("frames", 4, 4),
-    points=("points", 3),
-    true_frames=("frames", 4, 4),
-    true_points=("points", 3),
+    frames=positions(("frames", 4, 4)),
+    points=positions(("points", 3)),
+    true_frames=positions(("frames", 4, 4)),
+    true_points=positions(("points", 3)),
     clamp=Constants(),
-    frame_weights=Constants(("frames",)),
-    point_weights=Constants(("points",)),
+    frame_weights=ratios(Constants(("frames",))),
+    point_weights=ratios(Constants(("points",))),
 )
 def frame_aligned(
     frames: ArrayLike,
@@ -113,16 +115,10 @@ def frame_aligned(
     >>> frame_aligned(frames, [[0, 0, 1], [0, 0, 9]], frames, [[0, 0, 0]] * 2, clamp=5).round(4)
     Array(3., dtype=float32)
     """
-    poses = Mat(*(Vec(*row) for x in (frames, true_frames) for row in matrix(x)))
-    places = Vec(*vector(points), *vector(true_points))
-    limit = None if clamp is None else jnp.asarray(clamp)
-
-    def mean(
-        poses: Mat, u: ArrayLike | None, places: Vec, w: ArrayLike | None, limit: Any
-    ) -> Array:
-        return mean_error(*with_shares(poses, u), *with_shares(places, w), limit)
-
-    return with_automatic_sharding(mean, poses, frame_weights, places, point_weights, limit)
+    scenes = [
+        (as_digits(T), as_digits(x)) for T, x in ((frames, points), (true_frames, true_points))
+    ]
+    return with_automatic_sharding(mean_error, scenes, frame_weights, point_weights, clamp)
 
 
 def _closure(generators: Rotation) -> Rotation:

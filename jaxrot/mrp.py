@@ -10,6 +10,9 @@ from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.newton import reciprocal
@@ -48,7 +51,7 @@ def to_quat(v: ArrayLike) -> Array:
     return join(normalise(_decode(vector(v))))
 
 
-@numerical(q=(4,))
+@numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike) -> Array:
     """The modified Rodrigues vector (..., 3) of a quaternion. Its length is at most 1."""
     return chart.coordinates(_encode, quaternion.read(q))

@@ -13,6 +13,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_axis
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.gpu import single_kernel
 from jaxrot._compiler.layout import join, matrix, stage, vector
@@ -30,6 +33,7 @@ __all__ = [
 ]  # fmt: skip
 
 _QUAT, _MATRIX, _VECTOR = (4,), (3, 3), (3,)
+_ANY_LENGTH = any_scale(_QUAT)
 
 
 @numerical()
@@ -44,13 +48,13 @@ def exp(v: ArrayLike) -> Array:
     return join(quaternion.exp(vector(v)))
 
 
-@numerical(g=_QUAT)
+@numerical(g=_ANY_LENGTH)
 def log(g: ArrayLike) -> Array:
     """The rotation vector of g, of length at most π. At w = 0 the slope is that of w > 0."""
     return join(quaternion.log(stage(quaternion.read(g), forward=False)))
 
 
-@numerical(a=_QUAT, b=_QUAT)
+@numerical(a=_ANY_LENGTH, b=_ANY_LENGTH)
 @single_kernel
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
     """Hamilton's product a·b, which applies b first.
@@ -69,25 +73,25 @@ def inverse(g: ArrayLike) -> Array:
     return join(quaternion.conjugate(vector(g)))
 
 
-@numerical(g=_QUAT, points=_VECTOR)
+@numerical(g=_ANY_LENGTH, points=_VECTOR)
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
     """Rotate points (..., 3): g p g⁻¹."""
     return join(rotations.rotate(quaternion.read(g), vector(points)))
 
 
-@numerical(g=_QUAT, v=_VECTOR)
+@numerical(g=_ANY_LENGTH, v=_VECTOR)
 def plus(g: ArrayLike, v: ArrayLike) -> Array:
     """g·exp(v): the quaternion g, moved by the rotation vector v in its own frame."""
     return compose(g, exp(v))
 
 
-@numerical(a=_QUAT, b=_QUAT)
+@numerical(a=_ANY_LENGTH, b=_ANY_LENGTH)
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
     """log(b⁻¹a): the rotation vector v of least angle with `plus(b, v) == a`."""
     return join(quaternion.log(quaternion.difference(quaternion.read(a), quaternion.read(b))))
 
 
-@numerical(a=_QUAT, b=_QUAT, t=())
+@numerical(a=_ANY_LENGTH, b=_ANY_LENGTH, t=())
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
 
@@ -114,31 +118,31 @@ def check(g: ArrayLike, atol: float | None = None) -> Array:
     return validity.check("quat", g, atol, _QUAT, defects.of_quaternion)
 
 
-@numerical(g=_QUAT)
+@numerical(g=_ANY_LENGTH)
 def adjoint(g: ArrayLike) -> Array:
     """The matrix A with g·exp(v)·g⁻¹ = exp(A v), which is g's rotation matrix."""
     return to_matrix(g)
 
 
-@numerical(x=_QUAT)
+@numerical(x=_ANY_LENGTH)
 def project(x: ArrayLike) -> Array:
     """x / |x| at any magnitude. Zero gives the identity, with the derivative it has there."""
     return join(normalise(quaternion.read(x)))
 
 
-@numerical(g=_QUAT)
+@numerical(g=_ANY_LENGTH)
 def angle(g: ArrayLike) -> Array:
     """The angle of rotation, in [0, π]. At the identity its derivative is returned as 0."""
     return quaternion.angle(quaternion.read(g))
 
 
-@numerical(a=_QUAT, b=_QUAT)
+@numerical(a=_ANY_LENGTH, b=_ANY_LENGTH)
 def distance(a: ArrayLike, b: ArrayLike) -> Array:
     """The angle of b⁻¹a. Where a equals b its derivative is returned as 0."""
     return quaternion.angle(quaternion.difference(quaternion.read(a), quaternion.read(b)))
 
 
-@numerical(q=_QUAT)
+@numerical(q=_ANY_LENGTH)
 @single_kernel
 def to_matrix(q: ArrayLike) -> Array:
     """The rotation matrix (..., 3, 3)."""
@@ -156,7 +160,7 @@ def from_matrix(R: ArrayLike) -> Array:
     return join(quaternion.canonical(rotations.read_matrix(R), normalised=True))
 
 
-@numerical(M=_MATRIX)
+@numerical(M=any_scale(_MATRIX))
 def nearest(M: ArrayLike) -> Array:
     """The unit quaternion of `so3.project(M)`, with w ≥ 0."""
     return join(quaternion.canonical(nearest_quaternion(jnp.asarray(M)), normalised=True))
@@ -197,7 +201,7 @@ def to_xyzw(q: ArrayLike) -> Array:
     return join(Vec(x, y, z, w))
 
 
-@numerical(q=_QUAT)
+@numerical(q=_ANY_LENGTH)
 def to_su2(q: ArrayLike) -> Array:
     """The complex matrix U = w·I − i(x σx + y σy + z σz) of q / |q|, in shape (..., 2, 2).
 

@@ -12,6 +12,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
+from jaxrot._calling.unrounded import (
+    positions,
+)
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import defects, jacobians, planar
@@ -107,7 +110,7 @@ def plus(g: ArrayLike, v: ArrayLike) -> Array:
     return compose(g, exp(v))
 
 
-@numerical(a=_POSE, b=_POSE)
+@numerical(a=positions(_POSE), b=positions(_POSE))
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
     """log(b⁻¹a): the twist v of least angle with `plus(b, v) == a`."""
     return log(rigid.relative(a, b))

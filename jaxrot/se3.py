@@ -15,6 +15,11 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
+from jaxrot._calling.unrounded import (
+    any_scale,
+    as_digits,
+    positions,
+)
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.newton import reciprocal
@@ -48,7 +53,7 @@ def from_parts(rotation: ArrayLike, translation: ArrayLike) -> Array:
     return rigid.write(matrix(rotation), vector(translation))
 
 
-@numerical(origin=(3,), on_x=(3,), in_plane=(3,))
+@numerical(origin=positions((3,)), on_x=positions((3,)), in_plane=positions((3,)))
 def from_points(origin: ArrayLike, on_x: ArrayLike, in_plane: ArrayLike) -> Array:
     """The frame at `origin`, with `on_x` on its +x axis and `in_plane` in its xy plane at y > 0.
 
@@ -57,10 +62,10 @@ def from_points(origin: ArrayLike, on_x: ArrayLike, in_plane: ArrayLike) -> Arra
     >>> apply(from_points([1, 1, 1], [1, 3, 1], [1, 0, 4]), [1, 0, 0]).round(4)
     Array([1., 2., 1.], dtype=float32)
     """
-    t = vector(origin)
-    x, y, _ = complete_frame(vector(on_x) - t, vector(in_plane) - t)
+    t = as_digits(origin)
+    x, y, _ = complete_frame(*(vector(as_digits(point) - t) for point in (on_x, in_plane)))
     x, y = stage(Vec(*x, *y)).split(3)
-    return rigid.write(Mat(x, y, x.cross(y)).T, t)
+    return rigid.write(Mat(x, y, x.cross(y)).T, vector(t.rounded))
 
 
 @numerical(T=_POSE)
@@ -120,7 +125,7 @@ def plus(g: ArrayLike, v: ArrayLike) -> Array:
     return compose(g, exp(v))
 
 
-@numerical(a=_POSE, b=_POSE)
+@numerical(a=positions(_POSE), b=positions(_POSE))
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
     """log(b⁻¹a): the twist v of least angle with `plus(b, v) == a`."""
     return log(rigid.relative(a, b))
@@ -220,9 +225,14 @@ def to_dual_quat(T: ArrayLike) -> Array:
     return join(Vec(*q, *quaternion.multiply(Vec(0.0, *t * 0.5), q)))
 
 
-@numerical(d=(8,))
+@numerical(d=any_scale((8,)))
 def from_dual_quat(d: ArrayLike) -> Array:
-    """The pose of a dual quaternion (..., 8) of any length, such as a blend of several."""
+    """The pose of a dual quaternion (..., 8) of any length, such as a blend of several.
+
+    d and −d are the same pose, so align the signs before blending: negate each whose first four
+    entries have a negative dot product with those of the first. Otherwise turns by 3.1 and −3.1
+    about one axis blend to the identity, where a half turn is meant.
+    """
     real, dual = vector(d).split(4)
     q, factor = direction(real), inverse_scale(real)[0]
     t = quaternion.split(quaternion.multiply(dual * factor, quaternion.conjugate(q)))[1]

@@ -15,13 +15,17 @@ from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
 from jaxrot._calling.errors import checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
+from jaxrot._calling.unrounded import (
+    as_digits,
+    positions,
+)
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._formulas import defects, jacobians, quaternion, similarity, skew
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import nan_where, taint
-from jaxrot._formulas.scaling import inverse_scale
+from jaxrot._formulas.scaling import inverse_scale, shortfall
 from jaxrot._kernels import rigid, rotations
 from jaxrot._kernels.svd import nearest_quaternion
 
@@ -39,8 +43,13 @@ def _parts(S: ArrayLike) -> tuple[Mat, Vec, Array]:
     """R, t and s. Any entry that is not finite spoils all three."""
     M, t = rigid.read(S)
     factor, _ = inverse_scale(M)
-    entries = Vec(*M[0], *M[1], *M[2]) * factor
-    s = jnp.sqrt(entries @ entries / 3) / factor + taint(t)  # Exactly 1 at the identity.
+    rows = M * factor
+    rough = jnp.sqrt(total(row @ row for row in rows) / 3)
+    # Newton's step, for otherwise s rounds down on average, and a chain of inverses grows.
+    excess = total(shortfall(row, rough * rough) for row in rows)
+    s = (
+        rough - jax.lax.stop_gradient(excess / jnp.where(rough == 0, 1, 6 * rough))
+    ) / factor + taint(t)
     return M * (1 / s), t, s
 
 
@@ -136,13 +145,12 @@ def plus(g: ArrayLike, v: ArrayLike) -> Array:
     return compose(g, exp(v))
 
 
-@numerical(a=_ELEMENT, b=_ELEMENT)
+@numerical(a=positions(_ELEMENT), b=positions(_ELEMENT))
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
     """log(b⁻¹a): the tangent v of least angle with `plus(b, v) == a`."""
-    (M, t), (R, u, s) = rigid.read(a), _parts(b)
+    (M, _), (R, _, s) = rigid.read(as_digits(a).rounded), _parts(as_digits(b).rounded)
     back = R.T * (1 / s)
-    # The translations are subtracted first, which is exact for neighbours far away.
-    return log(rigid.write(back @ M, back @ (t - u)))
+    return log(rigid.write(back @ M, back @ rigid.offset(a, b)))
 
 
 @numerical(a=_ELEMENT, b=_ELEMENT, t=())

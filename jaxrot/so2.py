@@ -9,6 +9,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.products import small_product
@@ -122,7 +125,7 @@ def adjoint(g: ArrayLike) -> Array:
     return 1 + taint_item(jnp.asarray(g), 2)
 
 
-@numerical(x=_MATRIX)
+@numerical(x=any_scale(_MATRIX))
 def project(x: ArrayLike) -> Array:
     """The rotation nearest to x. Where all are equally near, the identity, as for x = I."""
     return join(planar.to_matrix(*normalise(planar.heading(matrix(x)))))

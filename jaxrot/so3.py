@@ -9,6 +9,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants, Shape
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.products import small_product
@@ -122,7 +125,7 @@ def adjoint(g: ArrayLike) -> Array:
     return jnp.asarray(g)
 
 
-@numerical(x=_MATRIX)
+@numerical(x=any_scale(_MATRIX))
 def project(x: ArrayLike) -> Array:
     """The rotation nearest to x in the Frobenius norm: U·diag(1, 1, det UVᵀ)·Vᵀ from its SVD.
 
@@ -205,7 +208,7 @@ def about_z(angle: ArrayLike) -> Array:
     return rotations.write_about(2, angle)
 
 
-@numerical(u=_VECTOR, v=_VECTOR)
+@numerical(u=any_scale(_VECTOR), v=any_scale(_VECTOR))
 def between(u: ArrayLike, v: ArrayLike) -> Array:
     """The shortest rotation that takes the direction of u to that of v.
 
@@ -228,7 +231,7 @@ def change_basis(R: ArrayLike, P: ArrayLike) -> Array:
     return compose(compose(P, R), inverse(P))
 
 
-@numerical(R=_MATRIX, axis=_VECTOR)
+@numerical(R=_MATRIX, axis=any_scale(_VECTOR))
 def swing_twist(R: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
     """(swing, twist) with R = swing·twist: a turn about `axis`, then the shortest one to R·axis.
 

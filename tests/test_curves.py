@@ -247,3 +247,10 @@ def test_a_repeated_time_is_a_step_of_length_zero_unless_it_is_rounding():
         curves.integrate(so2, [1.0, 0.0], np.ones((2, 1)))
     with pytest.raises(ValueError, match="Pass times as NumPy float64"):
         curves.integrate(so2, np.float32(1.7e9 + np.arange(300)), np.ones((300, 1)))
+
+
+@pytest.mark.slow
+def test_integrate_in_any_unit_of_time(rng):
+    v = rng.normal(size=(6, 3))
+    for unit in 1e-30, 1e30:
+        close(curves.integrate(so3, unit * TIMES, v / unit), curves.integrate(so3, TIMES, v), 2e-6)

@@ -51,6 +51,7 @@ def test_geodesic_averages_minimise_their_cost(average, power, spread, rng, dtyp
     close(pull, 0, 16 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 def test_median_resists_forty_percent_outliers(rng, dtype):
     R, w = cluster(rng, 0.01), np.ones(COUNT, dtype)
     for outliers in Rotation.random(20, rng=rng).as_matrix(), TRUTH @ matrices([0, 2, 0]):
@@ -148,6 +149,7 @@ def test_padded_point_sets(rng, dtype, eps):
         (lambda: fit.mean(np.zeros((0, 3, 3))), "`R` must hold at least one rotation"),
         (lambda: fit.mean(np.zeros((4, 3, 3)), [1, 2]), r"`weights` must have shape \(4,\)"),
         (lambda: fit.align_points(np.ones((4, 3)), np.ones((1, 3))), "fit.align_points: `target`"),
+        (lambda: fit.align_points(np.eye(3), 1e-60 * np.eye(3)), "`target` must be in units that"),
     ],
 )
 def test_errors(call, message):
@@ -236,3 +238,49 @@ def test_points_in_the_plane(rng, dtype, eps):
     close(s * (R[0, 0] + 1j * R[1, 0]), factor, 16 * eps)
     close(t, [shift.real, shift.imag], 16 * eps)
     close(fit.align_vectors(np.array([1, 0], dtype), [0, 2]), [[0, -1], [1, 0]], eps)
+
+
+UTM = np.array([5e5, 5.4e6, 0])
+
+
+@pytest.mark.parametrize(
+    "average", [fit.mean, *(pytest.param(f, marks=pytest.mark.slow) for f in AVERAGES[1:2])]
+)
+def test_float64_weights_of_any_size(average):
+    R = matrices([[1, 0, 0], [1.2, 0, 0]])
+    close(so3.log(average(R, np.full(2, 1e-60))), [1.1, 0, 0], 1e-6)
+    # Each set has a scale of its own, whichever axis it lies along.
+    sets, w = np.stack([R] * 3), np.array([[1e-60, 1e-60], [1e300, 1e300], [1e-300, 0]])
+    expected = np.outer([1.1, 1.1, 1], [1, 0, 0])
+    close(so3.log(average(sets, w, axis=1)), expected, 1e-6)
+    close(so3.log(jax.jit(lambda R: average(R, w.T))(sets.swapaxes(0, 1))), expected, 1e-6)
+    with pytest.raises(ValueError, match="`weights` must not be negative, got -1e-60"):
+        average(R, [1, -1e-60])
+
+
+def test_a_float64_weight_that_dwarfs_the_others_leaves_them_the_roll():
+    a, b = np.array([[0, 0, 1], [1, 0, 0], [1, 0, 0]]), np.array([[0, 0, 1], [1, 0, 0], [0, 1, 0]])
+    for w in [1e60, 1, 2], [1, 1e-200, 2e-200], [np.inf, 1e-60, 2e-60]:
+        close(fit.align_vectors(a, b, w), matrices([0, 0, np.arctan(2)]), 1e-6)
+
+
+def test_float64_points_far_from_the_origin(rng):
+    cloud, R = rng.uniform(-2, 2, (COUNT, 3)), matrices([0, 0, 1])
+    a, w = cloud + UTM, np.float32(np.arange(COUNT) >= 40)
+    b = 1.5 * a @ R.T
+    a[:20], a[20:40] = 0, np.nan  # Padding, which says nothing of where the cloud is.
+
+    def align(w):
+        return fit.align_points(a, b, w, scale=True)
+
+    for found in align(w), jax.jit(align)(w), jax.jit(lambda: align(w))():
+        close((found.rotation, found.scale), (R, 1.5), 1e-6)
+        close(found.translation, 0, 4e-7 * UTM.max())
+    close(align(0 * w), (np.eye(3), np.zeros(3), 1), 0)
+
+
+def test_padding_of_ordinary_size_among_tiny_points(rng):
+    a = np.float32(1e-30 * rng.normal(size=(COUNT, 3)))
+    b, w = np.float32(a @ TRUTH.T), np.float32(np.arange(COUNT) < 30)
+    a[30:] = b[30:] = -1
+    close(fit.align_points(a, b, w, scale=True).rotation, TRUTH, 1e-6)

@@ -70,6 +70,7 @@ def test_the_derivative_is_that_of_the_fit_to_the_inliers():
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_memory_is_not_quadratic():
     points = jax.ShapeDtypeStruct((20_000, 3), float)
     compiled = jax.jit(fit.align_points_robust).lower(points, points, 0.1).compile()
@@ -81,3 +82,19 @@ def test_refusals():
         fit.align_points_robust(np.eye(3), np.eye(3), 0)
     with pytest.raises(ValueError, match="`source` must be within the limit of 100,000"):
         fit.align_vectors_robust(many := np.ones((100_001, 3)), many, 1)
+
+
+@pytest.mark.slow
+def test_float64_far_from_the_origin_and_in_any_units():
+    source, target, R, t, inliers = made_up(0, 1000, 100)
+    near = fit.align_points_robust(source, target, THRESHOLD)
+    assert is_near(*near[:2], R, t)
+    for unit in 1e-30, 1e30:
+        found = fit.align_points_robust(unit * source, unit * target, unit * THRESHOLD)
+        close((found.rotation, found.translation / unit), near[:2], 1e-5)
+    offset = np.array([5e5, 5.4e6, 0])
+    source, target = source + offset, target + R @ offset
+    source[np.flatnonzero(~inliers)[:300]] = 0  # As a sensor reports a missing point.
+    far = fit.align_points_robust(source, target, THRESHOLD)
+    close(far.rotation, near.rotation, 1e-5)
+    np.testing.assert_array_equal(far.inliers, near.inliers)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxrot import euler, kinematics, quat, se3, so3
+from jaxrot import euler, kinematics, quat, se3, sim3, so3
 from tests.helpers import close
 
 
@@ -61,3 +61,11 @@ def test_roots_alone_stay_as_they_are_with_jit_disabled(count, rng):
     local = so3.exp(rng.normal(size=(count, 3)))
     with jax.disable_jit():
         close(kinematics.forward(so3, [-1] * count, local), local, 0)
+
+
+@pytest.mark.slow
+def test_similarities_far_from_the_origin(rng):
+    world = np.float64(sim3.exp(rng.normal(0, 0.5, (2, 7))))
+    expected = np.linalg.solve(*world)
+    world[:, :3, 3] += 5.4e6
+    close(kinematics.relative(sim3, [-1, 0], world)[1], expected, 2e-6)

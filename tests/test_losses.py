@@ -140,3 +140,18 @@ def test_a_frame_from_three_points(rng):
     flat = np.array([[1, 1, 1], [1, 2, 3], [1, 2, 2], [1, 1, 2]]).T[..., None] * points[0, 0]
     assert se3.is_valid(se3.from_points(*flat)).all()
     assert np.isfinite(jax.grad(lambda x: se3.from_points(*x).sum())(flat)).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_frame_aligned_is_the_same_in_any_units(rng):
+    T, (x, true_x) = np.array(se3.exp(rng.normal(size=(30, 6)))), rng.normal(size=(2, 3000, 3))
+
+    @jax.jit
+    def slope(unit):
+        frames = jnp.asarray(T).at[:, :3, 3].multiply(unit)
+        return jax.grad(losses.frame_aligned, 1)(
+            frames, unit * x, frames, unit * true_x, clamp=2 * unit
+        )
+
+    for factor in 2.0**-100, 2.0**100:
+        close(3000 * slope(factor), 3000 * slope(1.0), 1e-5)

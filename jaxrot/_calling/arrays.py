@@ -41,16 +41,15 @@ def as_array(name: str, x: Any, complex_ok: bool = False) -> tuple[Any, bool]:
 
 
 def concrete(name: str, x: Any) -> NDArray[Any] | None:
-    """The values of x as JAX will hold them, or None if a transformation hides them."""
+    """The values of x, or None if a transformation hides them."""
     array = as_array(name, x)[0]
-    if isinstance(array, jax.core.Tracer):
-        return None
-    return np.asarray(array).astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    return None if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def refuse_non_positive(name: str, x: Any, finite_only: bool = False) -> None:
     """If it is given and not traced. NaN, and with `finite_only` −∞, spoils just its own item."""
     if x is not None and (values := concrete(name, x)) is not None:
+        values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))  # As JAX holds them.
         for value in values[(values <= 0) & (np.isfinite(values) | (not finite_only))][:1]:
             raise BadArgument(name, "be positive", value)
 

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-import operator
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import jax
@@ -19,15 +15,19 @@ from jaxrot._calling.arrays import as_numbers, float_dtype, working_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
+from jaxrot._calling.unrounded import (
+    Digits,
+)
+
+TIME_UNITS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
+"""The values of a `time_unit`, each with its power of ten."""
 
 
 @exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Clock:
-    """Times as a sum of float arrays, each of which holds what the one before rounded away."""
-
-    parts: tuple[Any, ...]
+class Clock(Digits):
+    """Times, in as many parts as their digits need."""
 
     @classmethod
     def of(cls, x: Any) -> Clock:
@@ -47,24 +47,6 @@ class Clock:
                 x = x if floating else x.astype(f"int{digits}")
                 parts.append(part)
         return cls(tuple(parts))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.parts[0].shape)
-
-    def map(self, function: Callable[[Any], Any]) -> Clock:
-        return Clock(tuple(map(function, self.parts)))
-
-    def __getitem__(self, index: Any) -> Clock:
-        return self.map(lambda part: part[index])
-
-    def __sub__(self, other: Clock) -> Array:
-        """The time between the two, rounded only once the large parts have cancelled."""
-        dtype = max(self.parts[0].dtype, other.parts[0].dtype)
-        mine, theirs = (x.map(lambda part: part.astype(dtype)).parts for x in (self, other))
-        pairs: Iterable[Any] = itertools.zip_longest(mine, theirs, fillvalue=0)
-        difference: Array = reduce(operator.add, (a - b for a, b in pairs))
-        return difference
 
     def spans(self) -> Array:
         """From each time to the next along the last axis."""

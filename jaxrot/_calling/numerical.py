@@ -33,6 +33,11 @@ from jaxrot._calling.shapes import (
     align_ranks,
     as_shape,
 )
+from jaxrot._calling.unrounded import (
+    Digits,
+    Unrounded,
+    would_be_rounded,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -68,6 +73,8 @@ def _array(name: str, value: Any, item: ItemShape) -> tuple[Any, list[Any]]:
 def _convert(x: Any, item: ItemShape, dtype: np.dtype[Any]) -> Any:
     if isinstance(item, Times):
         return as_clock(x)
+    if isinstance(x, Digits):  # XLA would add up the parts if it knew them to be constants.
+        return Digits(jax.lax.optimization_barrier(x.parts))
     return x.astype(np.promote_types(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
 
 
@@ -79,13 +86,13 @@ def _result(dtype: np.dtype[Any], y: Array) -> Array:
     return y.astype(dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
 
 
-def _is_plain(x: Any) -> bool:
+def _is_plain(x: Any, may_round: bool) -> bool:
     if type(x) is np.ndarray:
-        return x.dtype in (np.float32, np.float64)
+        return bool(x.dtype == np.float32 or (may_round and x.dtype == np.float64))
     return not isinstance(x, jax.core.Tracer) and isinstance(x, jax.Array)
 
 
-def numerical(**items: ItemShape) -> Callable[[F], F]:
+def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
     """Compile a function, and check and convert its arguments.
 
     Each keyword names an array argument and gives the shape of one item. The function receives
@@ -94,6 +101,9 @@ def numerical(**items: ItemShape) -> Callable[[F], F]:
     a random key, `shape` becomes a tuple, and all other arguments are static. A function with an
     `Unbatched` argument mixes its items, so it leaves their sharding to the compiler.
     """
+    prepare = {k: x.prepare for k, x in declared.items() if isinstance(x, Unrounded)}
+    items = {k: x.item if isinstance(x, Unrounded) else x for k, x in declared.items()}
+    may_round = not prepare and not any(isinstance(item, Times) for item in items.values())
 
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
@@ -134,9 +144,13 @@ def numerical(**items: ItemShape) -> Callable[[F], F]:
                     dtypes += kept
                 else:  # With its type, or jit's cache would take 1.0 for 1.
                     options.append((name, _option(name, value, parameter.default), type(value)))
+            dtype = common_dtype(dtypes)
+            for name in prepare.keys() & arrays.keys():
+                if would_be_rounded(arrays[name], dtype):
+                    arrays[name] = prepare[name](np.asarray(arrays[name]), given)
             # A cached trace would bring our own primitives into a kernel.
             chosen = run if in_pallas_kernel() else compiled
-            return chosen(arrays, given.get("key"), tuple(options), common_dtype(dtypes))
+            return chosen(arrays, given.get("key"), tuple(options), dtype)
 
         leading = len(list(itertools.takewhile(items.__contains__, signature.parameters)))
         direct = jax.jit(call)
@@ -144,7 +158,9 @@ def numerical(**items: ItemShape) -> Callable[[F], F]:
         @functools.wraps(function)
         def dispatch(*args: Any, **kwargs: Any) -> Any:
             # On plain arrays jit's own cache can stand in for the checks, which halves a call.
-            plain = not kwargs and len(args) <= leading and all(map(_is_plain, args))
+            plain = (
+                not kwargs and len(args) <= leading and all(_is_plain(x, may_round) for x in args)
+            )
             return direct(*args) if plain else call(*args, **kwargs)
 
         return cast(F, dispatch)

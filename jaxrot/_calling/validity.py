@@ -30,7 +30,9 @@ def _faults(
     finite = jnp.isfinite(g)
     masks = OrderedDict({"not finite": ~finite.all(axis=range(-rank, 0))})
     g = jnp.where(finite, jax.lax.stop_gradient(g).astype(float), 0)
-    masks.update({cause: ~(size <= atol.astype(float)) for cause, size in measure(g).items()})
+    masks.update(
+        {cause: ~(size <= jnp.asarray(atol, g.dtype)) for cause, size in measure(g).items()}
+    )
     return ~reduce(jnp.logical_or, masks.values()), masks
 
 

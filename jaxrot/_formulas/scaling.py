@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.components import Mat, Scalar, Vec
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._compiler.typed import jit
 
@@ -24,6 +24,11 @@ def eps(x: Array | NDArray[Any]) -> float:
 def sign(x: Array) -> Array:
     """±1, and +1 at zero, so that slopes there are those of the positive side."""
     return jnp.where(x < 0, -1, jnp.ones_like(x))
+
+
+def largest_component(v: Vec) -> Array:
+    """Its size, which has no derivative."""
+    return reduce(jnp.maximum, map(abs, lax.stop_gradient(v)))
 
 
 @jit()
@@ -42,6 +47,16 @@ def inverse_scale(x: object) -> tuple[Array, Array]:
     is_zero = largest == 0
     # Flipping the exponent bits negates the exponent: no division, and no rounding.
     return jnp.where(is_zero, 1, lax.bitcast_convert_type(largest ^ mask, info.dtype)), is_zero
+
+
+def squaring_scale(size: Array) -> Array:
+    """A power of two that lets numbers up to `size`, and their differences, be squared.
+
+    Unlike `inverse_scale` it stops a little past half the exponent's range, so that a derivative
+    which passes through it still has room to be divided among many items.
+    """
+    most = 2.0 ** (jnp.finfo(size.dtype).maxexp // 2 + 8)
+    return jnp.clip(inverse_scale(size)[0], 1 / most, most)
 
 
 def rescale(x: Parts) -> tuple[Parts, Array]:
@@ -73,12 +88,18 @@ def normalise(v: Vec) -> Vec:
     return v * rsqrt(v @ v)
 
 
+def shortfall(v: Vec, square: Scalar = 1.0) -> Array:
+    """square − |v|², without first rounding |v|² to the floats next to `square`."""
+    first, *others = (x * x for x in v)
+    return reduce(jnp.subtract, others, square - first)
+
+
 def polished(u: Vec) -> Vec:
     """A vector of length 1 to rounding, whose length is also right on average.
 
     Floats are twice as dense below 1 as above, so dividing by a length near 1 errs one way.
     """
-    return u + u * lax.stop_gradient(0.5 * reduce(lambda rest, x: rest - x * x, u, 1.0))
+    return u + u * lax.stop_gradient(0.5 * shortfall(u))
 
 
 def unit(v: Vec) -> Vec:
@@ -90,6 +111,12 @@ def sqrt(x: Array) -> Array:
     """The square root of x ≥ 0, with slope 0 at 0."""
     is_zero = x == 0
     return jnp.where(is_zero, 0, x * rsqrt(jnp.where(is_zero, 1, x)))
+
+
+def exact_sqrt(x: Array) -> Array:
+    """`sqrt`, correctly rounded, and with no product in its slope to underflow. It ends a loop."""
+    is_zero = x == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
 
 
 def norm(v: Vec) -> Array:

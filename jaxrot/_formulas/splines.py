@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.clock import Clock
 from jaxrot._compiler.typed import scan
+from jaxrot._formulas.linalg import rescale_item
 from jaxrot._formulas.nans import nan_where, taint
 
 # Each sweep of the spline's equations leaves at most π/4 of the error, and typically a half.
@@ -61,6 +62,7 @@ def smooth_slopes(group: Any, steps: Array, spans: Array) -> tuple[Array, Array]
     J(Δ)p̈ + J̇ṗ of the cubic that arrives equals p̈ of the one that leaves, where J is `group`'s
     right Jacobian. Solving each for its own w converges, as the system is diagonally dominant.
     """
+    spans, _ = rescale_item(spans, -2)  # They are squared, and their unit does not matter.
     rates = steps / spans
     if steps.shape[-2] == 1:
         return steps, steps

@@ -1,24 +1,32 @@
 """Weights, and the items that they switch off."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 
-from jaxrot._calling.arrays import ArrayLike, concrete
+from jaxrot._calling.arrays import ArrayLike, as_array, concrete
 from jaxrot._calling.errors import BadArgument, checking
-from jaxrot._calling.shapes import batch_axis
+from jaxrot._calling.shapes import Unbatched, batch_axis
+from jaxrot._calling.unrounded import (
+    Digits,
+    Unrounded,
+    scaled_weights,
+)
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import matrix
+from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, inverse_scale
 
-Parts = TypeVar("Parts", Vec, Mat)
+Parts = TypeVar("Parts")
 
 
 def refuse_negative(name: str, weights: ArrayLike | None) -> None:
@@ -88,12 +96,28 @@ def with_shares(items: Parts, weights: ArrayLike | None) -> tuple[Parts, Array]:
     return without_padding(items, w := jnp.asarray(weights)), shares(w)
 
 
+def heaviest(points: Array, w: Array) -> Digits:
+    """Of points (..., count, n), as an origin (..., 1, n). It is zero if none has any weight."""
+    origin = jnp.take_along_axis(points, argmax(w, keepdims=True)[..., None], axis=-2)
+    return Digits((jnp.where((w > 0).any(axis=-1)[..., None, None], origin, 0),))
+
+
 def centred(points: Vec, w: Array) -> tuple[Vec, Vec]:
     """The weighted centre, and the offsets from it."""
     # Far from the origin, the first estimate is off by a fair part of the cloud's size.
     (rough,) = Vec(w).outer(points, summed=-1)
     (rest,) = Vec(w).outer(points - rough, summed=-1)
     return rough + rest, (points - rough) - rest
+
+
+def _scaled_along_axis(w: NDArray[Any], given: Mapping[str, Any]) -> NDArray[Any]:
+    shape = np.shape(as_array("R", given["R" if "R" in given else "T"])[0])
+    axis = batch_axis(given.get("axis", 0), shape, item_rank=2) - (len(shape) - 2)
+    return scaled_weights(w, 0 if w.ndim == 1 else axis if axis >= -w.ndim else ())
+
+
+WEIGHTS_OF_ITEMS = Unrounded(Unbatched(), _scaled_along_axis)
+"""For `numerical`: the `weights` that go to `items_and_shares`."""
 
 
 def items_and_shares(

@@ -6,7 +6,6 @@ is graded: its small entries have small errors.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +20,7 @@ from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.linalg import rescale_item
 from jaxrot._formulas.nans import taint_item
-from jaxrot._formulas.scaling import eps, inverse_scale, unit
+from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, unit
 from jaxrot._formulas.semidefinite import solve_semidefinite
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
@@ -30,11 +29,6 @@ from jaxrot._kernels.svd import singular_frames
 def covariance(a: Vec, b: Vec, w: Array) -> Array:
     """Σ w·b·aᵀ as an array, for components and weights (..., count)."""
     return join((b * w).outer(a, summed=-1))[..., 0, :, :]
-
-
-def size(points: Vec) -> Array:
-    """The largest component of each point. It has no derivative."""
-    return reduce(jnp.maximum, map(abs, lax.stop_gradient(points)))
 
 
 def _half_step(q: Vec, G: Mat, change: Mat) -> Vec:
@@ -74,7 +68,8 @@ def _graded_tangent(q: Vec, G: Array, dG: Array) -> Vec:
 def _on_a_line(sets: Sequence[Vec], w: Array, rounding: Sequence[Array]) -> Array:
     """Whether all the points of either set are on the first axis, to rounding."""
     offsets = [
-        size(x.split(1)[1]) - 8 * eps(w) * scale for x, scale in zip(sets, rounding, strict=True)
+        largest_component(x.split(1)[1]) - 8 * eps(w) * scale
+        for x, scale in zip(sets, rounding, strict=True)
     ]
     counted = broadcast_all(*(jnp.where(lax.stop_gradient(w) > 0, x, 0) for x in offsets))
     a, b = reduce_together(counted, [w.ndim - 1], maximum=True)

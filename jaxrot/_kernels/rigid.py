@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.unrounded import (
+    Digits,
+    as_digits,
+)
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.hints import restated
 from jaxrot._compiler.layout import join, matrix, stage, vector
@@ -111,7 +115,13 @@ def apply(g: ArrayLike, points: ArrayLike) -> Array:
     return join(_top_rows(R, t) @ _with_one(vector(points), t[0]))
 
 
-def relative(a: ArrayLike, b: ArrayLike) -> Array:
-    """b⁻¹a. The translations are subtracted first, which is exact for neighbours far away."""
-    (R, t), (S, u) = read(a), read(b)
-    return write(S.T @ R, S.T @ t.less(u))
+def offset(a: ArrayLike | Digits, b: ArrayLike | Digits) -> Vec:
+    """From b's translation to a's, which is exact for neighbours far away."""
+    (t, *more), (u, *less) = ([read(part)[1] for part in as_digits(x).parts] for x in (a, b))
+    return total([t.less(u), *more, *(-x for x in less)])
+
+
+def relative(a: ArrayLike | Digits, b: ArrayLike | Digits) -> Array:
+    """b⁻¹a."""
+    R, S = (read(as_digits(x).rounded)[0] for x in (a, b))
+    return write(S.T @ R, S.T @ offset(a, b))

@@ -16,7 +16,7 @@ from jaxrot._compiler.sharding import varying
 from jaxrot._compiler.typed import scan
 from jaxrot._formulas import planar, quaternion
 from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import normalise
+from jaxrot._formulas.scaling import normalise, polished
 from jaxrot._kernels import rigid, rotations
 
 _BLOCK = 12
@@ -37,7 +37,7 @@ class Motions(NamedTuple):
     def decode(self, x: Vec) -> Array:
         turn, t = x.split(2 * self.n - 2)
         if self.n == 2:
-            turn = normalise(turn)
+            turn = polished(normalise(turn))
             return rigid.write_planar(turn, t) if self.moves else join(planar.to_matrix(*turn))
         return rigid.write_spatial(turn, t) if self.moves else rotations.write_matrix(turn)
 

@@ -8,10 +8,26 @@ from jax import Array
 
 from jaxrot import fit, so3
 from jaxrot._calling.context import is_traced
+from jaxrot._calling.unrounded import (
+    scaled_weights,
+)
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.linalg import identity_like, symmetric_part
-from jaxrot._formulas.scaling import eps, sqrt
+from jaxrot._formulas.scaling import eps, inverse_scale, sqrt
 from jaxrot.compat._batch import floats, unless, warn_if
+
+
+def _weights(given: Any) -> tuple[Array, float]:
+    """As float32 can hold them, and the root of the factor that they were divided by for that."""
+    w = jnp.atleast_1d(
+        floats(given, (), "weights", lambda x: scaled_weights(x, tuple(range(x.ndim))))
+    )
+    if is_traced(w, given):
+        return w, 1.0
+    before, after = (
+        np.nan_to_num(np.asarray(x, float), posinf=0).max(initial=0) for x in (given, w)
+    )
+    return w, float(np.sqrt(before / after)) if after > 0 else 1.0
 
 
 def align_vectors(a: Any, b: Any, weights: Any, return_sensitivity: bool) -> tuple[Array, ...]:
@@ -21,8 +37,7 @@ def align_vectors(a: Any, b: Any, weights: Any, return_sensitivity: bool) -> tup
         raise ValueError(
             f"Expected `a` and `b` to have one shape (N, 3), got {a.shape} and {b.shape}."
         )
-    w = jnp.ones(len(a), a.dtype) if weights is None else floats(weights, (), "weights")
-    w = jnp.atleast_1d(w)
+    w, weight_root = _weights(jnp.ones(len(a), a.dtype) if weights is None else weights)
     if w.shape != a.shape[:1]:
         raise ValueError(f"Expected `weights` to have shape {a.shape[:1]}, got {w.shape}.")
     infinite = w == jnp.inf
@@ -33,8 +48,11 @@ def align_vectors(a: Any, b: Any, weights: Any, return_sensitivity: bool) -> tup
         exact & ~(a.any(axis=1) & b.any(axis=1)), "Cannot align zero length primary vectors", w
     )
     R, finite = fit.align_vectors(b, a, w), jnp.where(infinite, 0, w)
-    turned = so3.apply(R, b)
+    # In units in which the squares neither overflow nor vanish.
+    per_length, per_weight = (inverse_scale(abs(x).max())[0] for x in (jnp.stack([a, b]), finite))
+    a, turned, finite = a * per_length, so3.apply(R, b) * per_length, finite * per_weight
     root = sqrt(jnp.sum(finite[:, None] * (a - turned) ** 2))
+    root = root / per_length * (weight_root / jnp.sqrt(per_weight))
     S = symmetric_part(matmul((finite[:, None] * a).T, turned))
     curvature = jnp.trace(S) * identity_like(S) - S
     if not is_traced(curvature):
@@ -44,4 +62,5 @@ def align_vectors(a: Any, b: Any, weights: Any, return_sensitivity: bool) -> tup
     if not return_sensitivity:
         return R, root
     cause = "Cannot return sensitivity matrix with an infinite weight or one vector pair"
-    return R, root, unless(exact.any(), cause, finite.mean() * jnp.linalg.inv(curvature))
+    sensitivity = finite.mean() * jnp.linalg.inv(curvature) * per_length * per_length
+    return R, root, unless(exact.any(), cause, sensitivity)

@@ -15,10 +15,17 @@ from jaxrot._calling.arrays import as_array, common_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
+from jaxrot._calling.unrounded import (
+    scaled_weights,
+    would_be_rounded,
+)
 from jaxrot._formulas.nans import nan_where
 
 
-def floats(x: Any, item: tuple[int, ...], name: str) -> Array:
+def floats(
+    x: Any, item: tuple[int, ...], name: str, rescale: Callable[..., Any] | None = None
+) -> Array:
+    """`rescale` is applied to a concrete array before it is rounded, if it is."""
     try:
         array, typed = as_array(name, x)
     except BadArgument as refusal:
@@ -27,9 +34,12 @@ def floats(x: Any, item: tuple[int, ...], name: str) -> Array:
         raise ValueError(
             f"Expected `{name}` to have a shape that ends in {item}, got {array.shape}."
         )
+    dtype = common_dtype([array.dtype] * typed)
+    if rescale is not None and would_be_rounded(array, dtype):
+        array = rescale(array)
     # JAX might share a NumPy array's memory, which its owner is free to change.
     convert = jnp.array if isinstance(array, np.ndarray) else jnp.asarray
-    return convert(array, common_dtype([array.dtype] * typed))
+    return convert(array, dtype)
 
 
 def unless(bad: Any, message: str, x: Array) -> Array:
@@ -149,12 +159,15 @@ class Batch:
             count = math.prod(self.shape[k] for k in axes)
             return jnp.moveaxis(x, axes, range(len(axes))).reshape(count, *kept, *x.shape[rank:])
 
+        def rescale(w: Any) -> Any:
+            return scaled_weights(w, tuple(k - rank for k in axes if k - rank >= -w.ndim))
+
         if weights is not None:
-            weights = floats(weights, (), "weights")
+            weights = floats(weights, (), "weights", rescale)
             sizes = zip(weights.shape[::-1], self.shape[::-1], strict=False)
             if weights.ndim > rank or any(n not in (1, m) for n, m in sizes):
                 raise ValueError(
                     f"Expected `weights` to be broadcastable to {self.shape}, got {weights.shape}."
                 )
-            weights = gathered(jnp.broadcast_to(weights.astype(M.dtype), self.shape))
-        return average(gathered(M), weights, 0)
+            weights = gathered(jnp.broadcast_to(weights, self.shape))
+        return average(gathered(M), weights, 0).astype(M.dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from jax import Array
 from jaxrot import fit, se3, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_traced
+from jaxrot._calling.unrounded import (
+    scaled,
+)
 from jaxrot._formulas.linalg import identity_like
 from jaxrot._formulas.scaling import sign
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless
@@ -71,8 +75,11 @@ class RigidTransform(Batch):
 
     @classmethod
     def from_dual_quat(cls, dual_quat: ArrayLike, *, scalar_first: bool = False) -> Self:
-        """From dual quaternions (..., 8) of any length, each half by default scalar last."""
-        d = floats(dual_quat, (8,), "dual_quat")
+        """From dual quaternions (..., 8) of any length, each half by default scalar last.
+
+        Before blending several, align their signs as `se3.from_dual_quat` describes.
+        """
+        d = floats(dual_quat, (8,), "dual_quat", partial(scaled, axes=-1))
         return cls._of(se3.from_dual_quat(d if scalar_first else _scalars_moved(d, 1)))
 
     @classmethod

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self, cast
 
 import jax
@@ -19,6 +19,9 @@ from jaxrot import quat as quaternions
 from jaxrot._calling.arrays import ArrayLike, as_array, working_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.limits import SYMMETRY_ORDER
+from jaxrot._calling.unrounded import (
+    scaled,
+)
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.typed import jit
@@ -86,7 +89,7 @@ class Rotation(Batch):
     def __init__(
         self, quat: ArrayLike, normalize: bool = True, copy: bool = True, scalar_first: bool = False
     ) -> None:
-        q = floats(quat, (4,), "quat")
+        q = floats(quat, (4,), "quat", partial(scaled, axes=-1))
         q = q if scalar_first else quaternions.from_xyzw(q)
         if normalize:
             q = unless(~q.any(axis=-1), "Found zero norm quaternions in `quat`.", q)
@@ -100,7 +103,7 @@ class Rotation(Batch):
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, *, assume_valid: bool = False) -> Self:
         """The nearest rotations to matrices (..., 3, 3) of positive determinant."""
-        M = floats(matrix, (3, 3), "matrix")
+        M = floats(matrix, (3, 3), "matrix", partial(scaled, axes=(-2, -1)))
         q, refused = _of_matrix(M.astype(working_dtype(M.dtype)), not assume_valid)
         cause = "Non-positive determinant: a matrix is left-handed or singular."
         return cls._of(q if is_traced(refused) else unless(refused, cause, q))

@@ -88,8 +88,8 @@ def integrate(
         raise BadArgument("times", "hold at least one time", "none")
     spans = clock.spans()
     h = nan_where(~(spans >= 0), spans).astype(v.dtype)[..., None]
-    before, after = v[..., :-1, :], v[..., 1:, :]
-    steps = group.exp(h * (before + after) / 2 + h * h / 12 * bracket(group, before, after))
+    before, after = h * v[..., :-1, :], h * v[..., 1:, :]
+    steps = group.exp((before + after) / 2 + bracket(group, before, after) / 12)
     axis = v.ndim - 2
     batch = jnp.broadcast_shapes(steps.shape[:axis], first.shape[:axis])
     parts = (

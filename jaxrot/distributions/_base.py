@@ -10,6 +10,9 @@ from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable
 from jaxrot._calling.shapes import ItemShape, batch_shapes
+from jaxrot._calling.unrounded import (
+    Unrounded,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -44,7 +47,7 @@ class Distribution:
         return f"{type(self).__name__}({parameters})"
 
 
-def method(name: str, **items: ItemShape) -> Callable[[F], F]:
+def method(name: str, **items: ItemShape | Unrounded) -> Callable[[F], F]:
     """`numerical`, for the function behind a method. Its errors carry the method's name."""
 
     def decorate(function: F) -> F:

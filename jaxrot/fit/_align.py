@@ -1,10 +1,12 @@
 """Wahba's and Umeyama's problems."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxrot import so2
 from jaxrot._calling.arrays import ArrayLike
@@ -12,13 +14,28 @@ from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Unbatched, align_ranks
+from jaxrot._calling.unrounded import (
+    Digits,
+    Unrounded,
+    any_scale,
+    as_digits,
+    positions,
+    ratios,
+)
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.reductions import reduce_together
-from jaxrot._formulas.scaling import inverse_scale
-from jaxrot._formulas.weights import capped, centred, shares, weighted, without_padding
-from jaxrot._kernels.procrustes import best_rotation, covariance, size
+from jaxrot._formulas.scaling import inverse_scale, largest_component
+from jaxrot._formulas.weights import (
+    capped,
+    centred,
+    heaviest,
+    shares,
+    weighted,
+    without_padding,
+)
+from jaxrot._kernels.procrustes import best_rotation, covariance
 
 
 @exportable_tuple
@@ -30,15 +47,33 @@ class Alignment(NamedTuple):
     scale: Array
 
 
-_aligning = numerical(source=Unbatched(("n",)), target=Unbatched(("n",)), weights=Unbatched())
+def _points(name: str) -> Unrounded:
+    """A translation has their units, so unlike vectors they cannot be scaled into range."""
+    item, split = positions(Unbatched(("n",)))
+
+    def prepare(x: NDArray[Any], given: Mapping[str, Any]) -> Any:
+        if 0 < (size := np.nanmax(abs(x), initial=0)) < np.finfo(np.float32).tiny:
+            raise BadArgument(name, "be in units that float32 can hold", f"sizes up to {size:.3g}")
+        return split(x, given)
+
+    return Unrounded(item, prepare)
+
+
+SOURCE, TARGET = _points("source"), _points("target")
+WEIGHTS = ratios(Unbatched())
+_VECTORS = any_scale(Unbatched(("n",)), axes=(-2, -1))
 
 
 def pairs(
     source: ArrayLike, target: ArrayLike, weights: ArrayLike | None
-) -> tuple[Vec, Vec, Array]:
-    """The components (..., count) of sources and targets, and their weights, all broadcast."""
-    a, b = jnp.atleast_2d(jnp.asarray(source), jnp.asarray(target))
-    w = jnp.ones_like(a[..., 0]) if weights is None else jnp.atleast_1d(jnp.asarray(weights))
+) -> tuple[Digits, Digits, Array]:
+    """Sources and targets (..., count, n) and their weights (..., count), all broadcast."""
+    a, b = (as_digits(x).map(jnp.atleast_2d) for x in (source, target))
+    w = (
+        jnp.ones_like(a.rounded[..., 0])
+        if weights is None
+        else jnp.atleast_1d(jnp.asarray(weights))
+    )
     if a.shape[-1] > 3:
         raise BadArgument("source", "have shape (..., count, 3) or (..., count, 2)", a.shape)
     if a.shape[-2] != b.shape[-2] or a.shape[-2] == 0 or w.shape[-1] not in (1, a.shape[-2]):
@@ -46,30 +81,36 @@ def pairs(
         raise BadArgument("target", expected, f"{b.shape} beside {a.shape} and {w.shape}")
     items: dict[str, ItemShape] = {"source": ("n",), "target": ("n",), "weights": ()}
     a, b, w = align_ranks(dict(zip(items, (a, b, w), strict=True)), items).values()
-    w = w + jnp.zeros_like(a[..., 0] + b[..., 0])
-    u, v = (
-        vector(x + jnp.zeros_like(a + b + w[..., None]) if x.shape[:-1] != w.shape else x)
-        for x in (a, b)
-    )
-    return (u, v, w) if weights is None else (without_padding(u, w), without_padding(v, w), w)
+    zeros = jnp.zeros_like(a.rounded + b.rounded + w[..., None])
+    a, b = (x if x.shape == zeros.shape else x.map(lambda part: part + zeros) for x in (a, b))
+    return a, b, w + zeros[..., 0]
 
 
-def _unit_scales(a: Vec, b: Vec, w: Array) -> list[Array]:
-    """For each set, the power of two that brings the points that count to about 1."""
-    sizes = broadcast_all(*(jnp.where(w == 0, 0, size(x)) for x in (a, b)))
-    return [inverse_scale(x)[0] for x in reduce_together(sizes, [w.ndim - 1], maximum=True)]
+def _well_scaled(sets: Sequence[Array], w: Array, equal: bool) -> tuple[list[Vec], list[Array]]:
+    """Each set times the power of two that brings the points that count to about 1, and those."""
+    points = list(map(vector, sets))
+    sizes = broadcast_all(*(jnp.where(w == 0, 0, largest_component(x)) for x in points))
+    factors = [inverse_scale(x)[0] for x in reduce_together(sizes, [w.ndim - 1], maximum=True)]
+    points = [x * factor for x, factor in zip(points, factors, strict=True)]
+    return points if equal else [without_padding(x, w) for x in points], factors
+
+
+def _local_origin(points: Digits, w: Array) -> Digits:
+    """Points that are rounded already have nothing to gain by one."""
+    zero = np.zeros((1,) * w.ndim + points.shape[-1:], w.dtype)
+    return Digits((zero,)) if len(points.parts) == 1 else heaviest(points.rounded, w)
 
 
 def _rotation(
     a: Vec, b: Vec, w: Array, rounding: Sequence[Array], equal: bool
 ) -> tuple[Array, Array]:
     """The best rotation of well-scaled points, and the finite weights that it is best for."""
-    w = w if equal else capped(w, size(a) * size(b))
+    w = w if equal else capped(w, largest_component(a) * largest_component(b))
     return so2.project(covariance(a, b, w)) if len(a) == 2 else best_rotation(a, b, w, rounding), w
 
 
 @weighted
-@_aligning
+@numerical(source=_VECTORS, target=_VECTORS, weights=WEIGHTS)
 def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The rotation R that minimises Σ w·|target − R·source|².
 
@@ -82,13 +123,13 @@ def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | Non
            [ 1.,  0.,  0.],
            [ 0.,  0.,  1.]], dtype=float32)
     """
-    a, b, w = pairs(source, target, weights)
-    a, b = (x * factor for x, factor in zip((a, b), _unit_scales(a, b, w), strict=True))
-    return _rotation(a, b, w, [size(a), size(b)], weights is None)[0]
+    sources, targets, w = pairs(source, target, weights)
+    (a, b), _ = _well_scaled([sources.rounded, targets.rounded], w, weights is None)
+    return _rotation(a, b, w, [largest_component(a), largest_component(b)], weights is None)[0]
 
 
 @weighted
-@_aligning
+@numerical(source=SOURCE, target=TARGET, weights=WEIGHTS)
 def align_points(
     source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None, scale: bool = False
 ) -> Alignment:
@@ -96,18 +137,24 @@ def align_points(
 
     They come as a named tuple (rotation, translation, scale). Shapes are as in `align_vectors`.
     s is 1 unless `scale` is set and the source has some extent.
-    R is a rotation even if the target is a mirror image.
+    R is a rotation even if the target is a mirror image. Far from the origin, float32 cannot hold t
+    to better than 1e-7 of the distance, even where R and s have all their digits.
     """
-    a, b, w = pairs(source, target, weights)
-    n, (a_scale, b_scale) = len(a), _unit_scales(a, b, w)
-    share = w / w.shape[-1] if weights is None else shares(w)
-    centres, offsets = centred(Vec(*(a * a_scale), *(b * b_scale)), share)
-    (a_centre, b_centre), (a, b) = centres.split(n), offsets.split(n)
-    R, share = _rotation(a, b, w, [2 * jnp.ones_like(a_scale)] * 2, weights is None)
+    return best_alignment(*pairs(source, target, weights), scale, equal=weights is None)
+
+
+def best_alignment(source: Digits, target: Digits, w: Array, scale: bool, equal: bool) -> Alignment:
+    """`align_points` of what `pairs` gives. `equal` says that there are no weights."""
+    a_origin, b_origin = (_local_origin(x, w) for x in (source, target))
+    (a, b), (a_scale, b_scale) = _well_scaled([source - a_origin, target - b_origin], w, equal)
+    centres, offsets = centred(Vec(*a, *b), w / w.shape[-1] if equal else shares(w))
+    (a_centre, b_centre), (a, b) = centres.split(len(a)), offsets.split(len(a))
+    R, share = _rotation(a, b, w, [2 * jnp.ones_like(a_scale)] * 2, equal)
     s, turn = jnp.ones_like(a_scale), matrix(R[..., None, :, :])
     if scale:
         ((spread, overlap),) = Vec(share).outer(Vec(a @ a, b @ (turn @ a)), summed=-1)
         ratio = overlap / jnp.where(spread == 0, 1, spread)
         s = jnp.where(spread == 0, 1, ratio * (a_scale / b_scale))
-    t = b_centre * (1 / b_scale) - (turn @ a_centre) * (s / a_scale)
+    start = a_centre * (1 / a_scale) + vector(a_origin.rounded)
+    t = b_centre * (1 / b_scale) + vector(b_origin.rounded) - (turn @ start) * s
     return Alignment(R, join(t)[..., 0, :], s[..., 0])

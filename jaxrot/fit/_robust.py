@@ -13,12 +13,13 @@ from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.limits import ROBUST_MATCHES
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
-from jaxrot._calling.shapes import Constants, Unbatched, refuse_symbolic
-from jaxrot._compiler.layout import join
-from jaxrot._compiler.local_x64 import argmax
+from jaxrot._calling.shapes import Constants, refuse_symbolic
+from jaxrot._calling.unrounded import (
+    Digits,
+)
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.weights import shares, weighted
-from jaxrot.fit._align import align_points, align_vectors, pairs
+from jaxrot.fit._align import SOURCE, TARGET, WEIGHTS, align_vectors, best_alignment, pairs
 from jaxrot.fit._consensus import Matches, Motion, largest_consensus
 
 
@@ -39,21 +40,29 @@ class RobustRotation(NamedTuple):
     inliers: Array
 
 
-_SET = Unbatched(("n",))
+_POLLED = 31  # Matches, evenly spread, for a median. Sorting all would add a tenth to the time.
 _thresholded = checking(threshold=partial(refuse_non_positive, "threshold"))
-_aligning = numerical(source=_SET, target=_SET, threshold=Constants(), weights=Unbatched())
+_aligning = numerical(source=SOURCE, target=TARGET, threshold=Constants(), weights=WEIGHTS)
 
 
-def _fit(moves: bool, a: Array, b: Array, w: Array) -> Motion:
+def _fit(moves: bool, a: Digits, b: Digits, w: Array) -> Motion:
     if moves:
-        return align_points(a, b, w)[:2]
-    return (R := align_vectors(a, b, w)), jnp.zeros_like(R[..., 0])
+        return best_alignment(a, b, w, scale=False, equal=False)[:2]
+    return (R := align_vectors(a.rounded, b.rounded, w)), jnp.zeros_like(R[..., 0])
 
 
-def _inliers(moves: bool, a: Array, b: Array, w: Array, threshold: Array) -> Array:
+def _about_median(points: Digits, counts: Array) -> Array:
+    """For the digits' sake. Any one point might be an outlier, far from all the others."""
+    ranks = jnp.cumsum(counts[:, 0], dtype=jnp.int32)
+    wanted = ranks[-1] * jnp.arange(_POLLED, dtype=jnp.int32) // _POLLED
+    polled = points.rounded[(ranks[None] <= wanted[:, None]).sum(axis=1, dtype=jnp.int32)]
+    return points - Digits((jnp.sort(polled, axis=0)[None, _POLLED // 2],))
+
+
+def _inliers(moves: bool, source: Digits, target: Digits, w: Array, threshold: Array) -> Array:
     """Of one set."""
     counts = (w > 0)[:, None]
-    a, b = (x - float(moves) * x[argmax(w > 0)][None] for x in (a, b))  # For the digits' sake.
+    a, b = (_about_median(x, counts) if moves else x.rounded for x in (source, target))
     a, b = (jnp.where(counts, x, 0) / threshold for x in (a, b))
     # Infinite weights take all the share, and the others must still break their ties.
     w = shares(w) + 1e-5 * shares(jnp.where(w == jnp.inf, 0, w))
@@ -67,27 +76,27 @@ def _align(
     weights: ArrayLike | None,
     moves: bool,
 ) -> RobustAlignment:
-    u, v, w = pairs(source, target, weights)
+    a, b, w = pairs(source, target, weights)
     refuse_symbolic("source", jax.ShapeDtypeStruct(w.shape[-1:], w.dtype))
     if w.shape[-1] > ROBUST_MATCHES:
         raise BadArgument(
             "source", f"be within the limit of {ROBUST_MATCHES:,} matches", w.shape[-1]
         )
-    a, b, threshold = join(u), join(v), jnp.asarray(threshold)
+    threshold = jnp.asarray(threshold)
     try:
         batch = jnp.broadcast_shapes(threshold.shape, w.shape[:-1])
     except ValueError:
         raise BadArgument("threshold", f"broadcast with {w.shape[:-1]}", threshold.shape) from None
-    is_finite = jnp.isfinite(a).all(-1) & jnp.isfinite(b).all(-1)
+    is_finite = jnp.isfinite(a.rounded).all(-1) & jnp.isfinite(b.rounded).all(-1)
     usable = jnp.broadcast_to(((w == 0) | ((w > 0) & is_finite)).all(-1), batch)
     threshold = jnp.broadcast_to(threshold, batch)
     usable &= (threshold > 0) & (threshold < jnp.inf)
-    a, b, w = (jnp.broadcast_to(x, batch + x.shape[w.ndim - 1 :]) for x in (a, b, w))
+    a, b, w = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[w.ndim - 1 :]), (a, b, w))
 
     sets = a, b, jnp.where(usable[..., None], w, 0), jnp.where(usable, threshold, 1)
-    flat = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in lax.stop_gradient(sets)]
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), sets)
     # One at a time, so that each search ends when it is sure.
-    inliers = lax.map(lambda x: _inliers(moves, *x), flat).reshape(w.shape)
+    inliers = lax.map(lambda x: _inliers(moves, *x), lax.stop_gradient(flat)).reshape(w.shape)
     R, t = _fit(moves, a, b, jnp.where(inliers, w, 0))
     R, t = nan_where(~usable[..., None, None], R), nan_where(~usable[..., None], t)
     return RobustAlignment(R, t, inliers)

@@ -16,6 +16,7 @@ from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.pytrees import HoldsGroups, exportable
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
+from jaxrot._calling.unrounded import would_be_rounded
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.machine import Flags, Floats, Integers
 from jaxrot._solver.manifold import POSE_GROUPS, tangent_shape
@@ -160,15 +161,22 @@ def as_arrays(graph: PoseGraph) -> tuple[Arrays, np.dtype[Any]]:
     return arrays, dtype
 
 
+def _unrounded(graph: PoseGraph) -> tuple[factorgraph.FactorGraph, np.dtype[Any]]:
+    """With all the digits of concrete poses, which may be far from the origin."""
+    arrays, dtype = as_arrays(graph)
+    is_wider = would_be_rounded(arrays.poses, dtype)
+    return arrays.as_factors(arrays.poses.dtype if is_wider else dtype), dtype
+
+
 @reporting
 def cost(graph: PoseGraph) -> Array:
     """½ Σ rᵀΛr over the edges, with r = log(Z⁻¹Tᵢ⁻¹Tⱼ) and Λ the information matrix."""
-    arrays, dtype = as_arrays(graph)
-    return factorgraph.cost(arrays.as_factors(dtype))
+    factors, dtype = _unrounded(graph)
+    return factorgraph.cost(factors).astype(dtype)
 
 
 @reporting
 def errors(graph: PoseGraph) -> Array:
     """rᵀΛr for each edge (E,). If Λ is right they follow χ², so large ones mark false edges."""
-    arrays, dtype = as_arrays(graph)
-    return factorgraph.errors(arrays.as_factors(dtype))[0]
+    factors, dtype = _unrounded(graph)
+    return factorgraph.errors(factors)[0].astype(dtype)

@@ -8,6 +8,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, whole
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._formulas.linalg import constant_like, reflect, unit_item
 from jaxrot._formulas.nans import taint_item
 from jaxrot.son._algebra import SQUARE
@@ -47,7 +50,7 @@ def split_last_axis(R: ArrayLike) -> tuple[Array, Array]:
     return R[..., -1], reflect(_bisector(R[..., -1]), R)[..., :-1, :-1]
 
 
-@numerical(direction=("n",), rotation=("m", "m"))
+@numerical(direction=any_scale(("n",)), rotation=("m", "m"))
 def join_last_axis(direction: ArrayLike, rotation: ArrayLike) -> Array:
     """`rotation` on the first n − 1 axes, then the shortest turn of the last axis to `direction`.
 

@@ -4,6 +4,9 @@ from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.components import Mat
 from jaxrot._compiler.layout import join, matrix
 from jaxrot._formulas import quaternion
@@ -11,7 +14,7 @@ from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import normalise, polished, sign
 
 
-@numerical(left=(4,), right=(4,))
+@numerical(left=any_scale((4,)), right=any_scale((4,)))
 def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
     """The rotation (..., 4, 4) of x ↦ left·x·right⁻¹, with points x read as (w, x, y, z)."""
     p, q = (polished(normalise(quaternion.read(x))) for x in (left, right))

@@ -7,6 +7,9 @@ from jax import Array, lax
 from jaxrot import so2, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.unrounded import (
+    any_scale,
+)
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
@@ -59,7 +62,7 @@ def nearest_orthogonal(x: Array, proper: bool) -> Array:
     return _polar_factor(M + jnp.where(is_zero, identity_like(M), 0), proper) + spoiled
 
 
-@numerical(x=SQUARE)
+@numerical(x=any_scale(SQUARE))
 def project(x: ArrayLike) -> Array:
     """The rotation nearest to x in the Frobenius norm. Zero gives the identity.
 
@@ -83,7 +86,7 @@ def polar(M: ArrayLike) -> tuple[Array, Array]:
     return Q, symmetric_part(matmul(Q.mT, M))
 
 
-@numerical(M=SQUARE)
+@numerical(M=any_scale(SQUARE, axes=(-2,)))
 def gram_schmidt(M: ArrayLike) -> Array:
     """The rotation whose first k columns span those of M, for each k.
 

@@ -218,3 +218,20 @@ def test_a_later_change_to_the_input_does_not_reach_the_object():
     jax.block_until_ready(pose)
     matrix[0, 3] = 1
     close(pose.as_matrix(), np.eye(4), 0)
+
+
+@pytest.mark.slow
+def test_any_units(rng):
+    a, b, w = *rng.normal(size=(2, 5, 3)), rng.uniform(size=5)
+    q = rng.normal(size=(5, 4))
+    for length, weight in (1e-30, 1), (1e30, 1), (1, 1e-60), (1, 1e60):
+        ours, theirs = (
+            x.Rotation.align_vectors(length * a, length * b, weight * w)
+            for x in (compat, transform)
+        )
+        close(ours[0].as_matrix(), theirs[0].as_matrix(), 2e-6)
+        close(ours[1], theirs[1], 0, 2e-6)
+        ours, theirs = (
+            x.Rotation.from_quat(weight * q).mean(weight * w) for x in (compat, transform)
+        )
+        close(ours.as_matrix(), theirs.as_matrix(), 2e-6)

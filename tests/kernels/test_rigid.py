@@ -126,3 +126,10 @@ def test_one_product_reads_its_last_row_as_a_batch_does(group, rng, dtype, eps):
     b[-1, 0] = np.nan
     assert not np.isfinite(group.compose(a, b)).all()
     assert not np.isfinite(group.compose(b, a)).all()
+
+
+def test_dual_quaternions_blend_once_their_signs_are_aligned():
+    d = np.asarray(se3.to_dual_quat(se3.exp(np.outer([3.1, -3.1], np.eye(6)[5]))))
+    close(se3.from_dual_quat(d.mean(axis=0)), np.eye(4), 1e-6)
+    aligned = d * np.sign(d[:, :4] @ d[0, :4])[:, None]
+    close(se3.from_dual_quat(aligned.mean(axis=0)), np.diag([-1, -1, 1, 1]), 1e-6)

@@ -63,6 +63,14 @@ def test_a_traced_plan_gives_the_eager_solution_and_the_true_gradient(dtype, rng
         close(np.sum(gradient * step), slope, 0, 1e-6 if dtype == np.float64 else 1e-3)
 
 
+def test_the_cost_of_float64_poses_far_from_the_origin():
+    graph = drive(0)
+    poses = np.float64(graph.poses)
+    poses[:, :2, 2] += 5.4e6
+    far = replace(graph, poses=poses)
+    close((cost(far), errors(far)), (cost(graph), errors(graph)), 1e-6)
+
+
 def test_another_graphs_plan_is_refused():
     graph = drive(0)
     close(solve(graph, linear_solver=analyse(graph)).params, solve(graph).params, 0)
@@ -88,6 +96,7 @@ def padded(graph, poses, edges):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_padding_changes_nothing():
     graph = drive(2, poses=100, closures=30)
     larger = padded(graph, 120, 159)

@@ -212,6 +212,7 @@ def test_a_warning_where_float32_cannot_hold_the_optimum(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.x64
 def test_robust_solving_ignores_the_numbers_of_the_poses(seed, data):
     rng, graph = np.random.default_rng(seed), jax.device_get(read_g2o(data / "kitti_05.g2o"))
     clean, count = solve(graph), len(graph.poses)

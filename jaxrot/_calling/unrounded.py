@@ -1,0 +1,123 @@
+"""Concrete float64 arguments, centred or scaled before they are rounded to float32."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxrot._calling.context import is_traced
+from jaxrot._calling.shapes import ItemShape
+
+Axes: TypeAlias = int | tuple[int, ...]
+
+# Float32 ends at 2^±126, and a number needs 24 bits of room for the digits of those beside it.
+_RANGE = 2.0**100
+# By this many bits a weight outweighs any other to every digit, and both still fit that range.
+_WIDEST_GAP = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Digits:
+    """Numbers as a sum of float arrays, each of which holds what the one before rounded away."""
+
+    parts: tuple[Any, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.parts[0].shape)
+
+    @property
+    def rounded(self) -> Array:
+        first: Array = self.parts[0]
+        return first
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        return type(self)(tuple(map(function, self.parts)))
+
+    def __getitem__(self, index: Any) -> Self:
+        return self.map(lambda part: part[index])
+
+    def __sub__(self, other: Digits) -> Array:
+        """The difference, rounded only once the large parts have cancelled."""
+        dtype = max(self.parts[0].dtype, other.parts[0].dtype)
+        mine, theirs = (x.map(lambda part: part.astype(dtype)).parts for x in (self, other))
+        pairs: Iterable[Any] = itertools.zip_longest(mine, theirs, fillvalue=0)
+        difference: Array = reduce(operator.add, (a - b for a, b in pairs))
+        return difference
+
+
+def as_digits(x: Any) -> Digits:
+    """An argument that `numerical` knows as `positions`, or any array."""
+    return x if isinstance(x, Digits) else Digits((x,))
+
+
+def would_be_rounded(x: Any, dtype: np.dtype[Any]) -> bool:
+    """Whether an array is concrete float64, and is to be used in a narrower `dtype`."""
+    return bool(x.dtype == np.float64 and dtype != np.float64) and not is_traced(x)
+
+
+def scaled(x: NDArray[Any], axes: Axes) -> NDArray[Any]:
+    """x, or if float32 cannot hold it, multiples by powers of two that are common along `axes`."""
+    return np.ldexp(x, -_exponent_of_largest(x, axes)) if _is_out_of_range(x) else x
+
+
+def scaled_weights(w: NDArray[Any], axes: Axes) -> NDArray[Any]:
+    """`scaled`, but the heaviest do not push all the others to zero, for those may break ties."""
+    if not _is_out_of_range(w):
+        return w
+    is_top = w >= np.where(np.isfinite(w), w, 0).max(axes, keepdims=True, initial=0)
+    top, second = (_exponent_of_largest(x, axes) for x in (w, np.where(is_top, 0, w)))
+    return np.asarray(np.ldexp(w, -np.where(is_top, top, np.minimum(top, second + _WIDEST_GAP))))
+
+
+def _is_out_of_range(x: NDArray[Any]) -> bool:
+    size = abs(x)
+    return bool(((size > _RANGE) | ((size < 1 / _RANGE) & (size > 0))).any())
+
+
+def _exponent_of_largest(x: NDArray[Any], axes: Axes) -> NDArray[np.intc]:
+    largest = np.where(np.isfinite(x), abs(x), 0).max(axes, keepdims=True, initial=0)
+    return np.asarray(np.frexp(largest)[1])
+
+
+class Unrounded(NamedTuple):
+    """An item shape, with what `numerical` does first to a concrete array that it has to round.
+
+    `prepare` is given that array and all the arguments by name.
+    """
+
+    item: ItemShape
+    prepare: Callable[[NDArray[Any], Mapping[str, Any]], NDArray[Any] | Digits]
+
+
+def positions(item: ItemShape) -> Unrounded:
+    """Points or poses whose differences matter. The function reads them with `as_digits`."""
+
+    def split(x: NDArray[Any], _: object) -> Digits:
+        with np.errstate(all="ignore"):
+            rounded = x.astype(np.float32)
+            rest = (x - rounded).astype(np.float32)
+        return Digits((rounded, np.where(np.isfinite(rounded), rest, 0)))
+
+    return Unrounded(item, split)
+
+
+def any_scale(item: ItemShape, axes: tuple[int, ...] | None = None) -> Unrounded:
+    """An argument whose scale does not matter: by default that of each item."""
+    common = tuple(range(-len(item), 0)) if axes is None else axes
+    return Unrounded(item, lambda x, _: scaled(x, tuple(k for k in common if k >= -x.ndim)))
+
+
+def ratios(item: ItemShape) -> Unrounded:
+    """Weights along the last axis."""
+    return Unrounded(item, lambda w, _: scaled_weights(w, -1 if w.ndim else ()))
