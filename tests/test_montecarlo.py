@@ -198,3 +198,34 @@ def test_quasi_with_a_mesh_progress_and_a_gradient():
     assert huge.count == 2**40 + 1
     with pytest.raises(ValueError, match="`sampler` must be left out with `quasi`"):
         expectation(debye, KEY, 9, quasi=True, sampler=sample.uniform_quat)
+
+
+@pytest.mark.parametrize("quasi", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_integrand_may_have_any_scale(quasi):
+    scales = np.float32([1, 2e-38, 1e-34, 1e-30, 1e-18, 1e19, 1e30, 5e37])
+
+    def estimate(scales):
+        return expectation(lambda R: scales * (2 + jnp.trace(R)), KEY, 10**5, quasi=quasi)
+
+    found = estimate(scales)
+    mean, stderr = (np.float64(x) / scales for x in found[:2])
+    close(mean, 2, 4 * stderr[0])
+    close(mean, mean[0], 1e-6)
+    # An error bar that float32 cannot hold is rounded up.
+    close(stderr, np.maximum(stderr[0], np.finfo(np.float32).tiny / scales), 0, 0.02)
+    if not quasi:
+        close(stderr[0], 1e-5**0.5, 0, 0.02)  # The trace has a variance of 1.
+        both = merge(found, found)
+        close(
+            (both.mean[2:], both.stderr[2:]), (found.mean[2:], found.stderr[2:] / 2**0.5), 0, 1e-4
+        )
+        close(jax.grad(lambda s: estimate(s).mean.sum())(scales), mean[0], 1e-5)
+
+
+def test_a_rare_tiny_value_among_zeros():
+    def rare(R):
+        return np.float32([1, 1e-30]) * (jnp.trace(R) > 2.95)
+
+    mean, stderr, _ = expectation(rare, KEY, 10**4, chunk_size=100)
+    assert mean[0] > 0
+    close((mean[1], stderr[1]), (1e-30 * mean[0], 1e-30 * stderr[0]), 0, 1e-5)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot import sample
+from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import stage, vector
 from jaxrot._formulas import haar, quaternion
-from jaxrot._formulas.scaling import eps
+from jaxrot._formulas.scaling import eps, norm
 from jaxrot._kernels import rotations
-from jaxrot.montecarlo._estimate import Estimate, Moments, as_estimate
+from jaxrot.montecarlo._estimate import Estimate, Moments, as_estimate, never_zero
 
 FEWEST_SETS = 32  # Their scatter is the standard error, which this makes good to an eighth.
 
@@ -41,17 +42,16 @@ class Sets(NamedTuple):
 
 
 def as_samples(within: Moments, counts: Array) -> list[Moments]:
-    """A set as one sample of its mean, and one of its values' mean square."""
-    square = within.variance + abs(within.rough) ** 2
-    mean = within._replace(weight=counts.astype(square.dtype), variance=0 * square)
-    return [mean, Moments.of(lax.stop_gradient(square), counts)]
+    """A set as one sample of its mean, and one of its values' root mean square."""
+    size = lax.stop_gradient(norm(Vec(abs(within.rough + within.fine), within.deviation)))
+    mean = within._replace(weight=counts.astype(size.dtype), deviation=0 * size)
+    return [mean, Moments.of(size, counts)]
 
 
 def with_rounding(leaves: Sequence[Moments], structure: Any, sets: int, count: int) -> Estimate:
     """From `as_samples`. The sets' scatter cannot show the rounding that they all share."""
-    floors = [(2 * eps(x.rough)) ** 2 * x.rough * (sets - 1.0) for x in leaves[1::2]]
-    means = [
-        m._replace(variance=m.variance + floor)
-        for m, floor in zip(leaves[::2], floors, strict=True)
-    ]
+    means = []
+    for m, size in zip(leaves[::2], leaves[1::2], strict=True):
+        floor = 2 * eps(size.rough) * (sets - 1) ** 0.5 * size.rough
+        means.append(m._replace(deviation=never_zero(norm(Vec(m.deviation, floor)), size.rough)))
     return as_estimate(means, structure, sets)._replace(count=count)
