@@ -262,8 +262,15 @@ def test_fisher_from_bingham(rng):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: IsotropicGaussian(MEAN, [1, -2]), "IsotropicGaussian: `sigma` must be positive"),
+        (
+            lambda: IsotropicGaussian(MEAN, [1, -2]),
+            "IsotropicGaussian: `sigma` must not be negative",
+        ),
         (lambda: TangentNormal(MEAN, -np.eye(3)), "`covariance` must be positive definite"),
+        (
+            lambda: TangentNormal(MEAN, np.diag([1, 1, 0])).log_prob(MEAN),
+            "TangentNormal.log_prob: `covariance` must be positive definite",
+        ),
         (lambda: MatrixFisher(np.eye(4)), r"MatrixFisher: `F` must have shape \(..., 3, 3\)"),
         (
             lambda: MatrixFisher(MEAN).log_prob([1, 2]),
@@ -306,3 +313,50 @@ def test_the_table_of_isotropic_angles_is_the_exact_map():
         for x in (np.float64, np.float32)
     )
     close(tabled, exact, 0, 1e-4)
+
+
+def test_an_isotropic_gaussian_as_sigma_goes_to_zero():
+    sigma = np.float32([0, 1e-30, 1e-12, 1e-5])
+    normal = np.float64(jax.random.normal(KEY, (4, 3)))
+
+    def turns(sigma):
+        return so3.log(IsotropicGaussian(np.eye(3), sigma).sample(KEY))
+
+    close(IsotropicGaussian(MEAN, 0 * sigma).sample(KEY), MEAN, 3e-7)
+    v, slope = jax.jit(lambda s: jax.jvp(turns, (s,), (1 + 0 * s,)))(sigma)
+    close((v, slope), (sigma[:, None] * normal, normal), 0, 1e-4)
+    assert np.isnan(jax.jit(turns)(-sigma)[1:]).all()
+
+    # The others are normal distributions of v, against the volume 8π² of all rotations.
+    p, R = IsotropicGaussian(np.eye(3), sigma), so3.exp(sigma[:, None] * normal)
+    s, z, volume = np.float64(sigma[1:, None]), normal[1:], np.log(8 * np.pi**2)
+    close(p.log_prob(R)[1:], stats.norm(0, s).logpdf(s * z).sum(axis=1) + volume, 0, 1e-6)
+    close(p.score(R)[1:], -z / s, 0, 1e-5)
+    close(p.entropy()[1:], 3 * stats.norm(0, s[:, 0]).entropy() - volume, 0, 1e-6)
+    assert (p.log_prob(R)[0], p.log_prob(so3.exp(normal))[0]) == (np.inf, -np.inf)
+    assert p.entropy()[0] == -np.inf
+    assert np.isnan(p.score(R)[0]).all()
+
+
+@pytest.mark.slow
+def test_a_masked_sigma_of_zero_leaves_the_gradient_finite():
+    def loss(sigma, mean):
+        p = IsotropicGaussian(mean, sigma)
+        R = p.sample(KEY)
+        return jnp.where(sigma > 0, p.log_prob(R) + p.score(R)[:, 0] + p.entropy(), 0).sum()
+
+    assert_finite(jax.jit(jax.value_and_grad(loss, (0, 1)))(np.float32([0, 0.3]), MEAN))
+
+
+def test_a_singular_covariance_can_be_sampled(rng):
+    roots = np.zeros((203, 3, 2))
+    roots[1, 2, 0], roots[2, 1:] = 0.1, np.diag([0.1, 0.2])
+    roots[3:] = 0.1 * rng.normal(size=(200, 3, 2)) * rng.choice([0, 1e-3, 1], (200, 1, 2))
+    covariance = roots @ roots.mT
+    v = np.float64(so3.log(TangentNormal(np.eye(3), covariance).sample(KEY, (2000,))))
+    close(v[:, 0], 0, 0)
+    close(v[:, 1, :2], 0, 0)
+    size = np.maximum(abs(covariance).max(axis=(1, 2), keepdims=True), 1e-30)
+    close((np.einsum("nki,nkj->kij", v, v) / len(v) - covariance) / size, 0, 0.15)
+    traced = jax.jit(lambda C: TangentNormal(np.eye(3), C).log_prob(MEAN))
+    assert np.isnan(traced(covariance[:3])).all()

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot import quat
-from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Vec
@@ -21,7 +21,7 @@ from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
-from jaxrot._formulas.weights import weighted
+from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, refuse_negative, weighted
 from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples
@@ -29,6 +29,7 @@ from jaxrot.distributions._likelihood import least_variance, minimum, samples
 _ITEMS = {"mean": (3, 3), "sigma": ()}
 # At σ = 1, both the second pair of images and the tenth character are below float64's eps.
 _CHARACTERS = 9
+_LOG_PEAK = 0.5 * math.log(8 * math.pi)  # The volume 8π² of SO(3), over the normal law's (2π)^1.5.
 _ENTROPY_NODES = 40
 _NEWTON_STEPS = {32: 4, 64: 5}
 _TABLE_NODES, _TABLE_END = 256, 7.0  # A normal 3-vector is longer once in 10¹⁰.
@@ -57,7 +58,7 @@ def _log_density_narrow(x: Array, sigma: Array) -> Array:
     far_images = jnp.exp(-a * to_half_turn) * (1 - 2 * math.pi / angle)
     far_images += jnp.exp(-a * (math.pi + angle)) * (1 + 2 * math.pi / angle)
     shape = (1 - jnp.where(near, near_images, far_images)) / bessel(0, 0.25 * x, True)
-    scale = 0.5 * math.log(8 * math.pi) - 3 * jnp.log(sigma) + sigma**2 / 8
+    scale = _LOG_PEAK - 3 * jnp.log(sigma) + sigma**2 / 8
     return scale + jnp.log(shape) - 0.5 * x / sigma**2
 
 
@@ -69,20 +70,41 @@ def _log_density(x: Array, sigma: Array) -> Array:
 
 def _checked(sigma: ArrayLike) -> Array:
     sigma = jnp.asarray(sigma)
-    return nan_where(sigma <= 0, sigma) + taint(sigma)
+    return nan_where(sigma < 0, sigma) + taint(sigma)
+
+
+def _is_normal(sigma: Array) -> Array:
+    """Whether the rotation vector is normal to every digit. σ² could then underflow."""
+    return sigma < eps(sigma)
+
+
+def _series_sigma(sigma: Array) -> Array:
+    """For the series, which are not asked where it `_is_normal`."""
+    return jnp.where(_is_normal(sigma), 1, sigma)
+
+
+def _log_peak(sigma: Array) -> Array:
+    """The log density at the mean, in the limit of a small σ. It is +∞ at 0, with no slope."""
+    is_zero = sigma == 0
+    return jnp.where(is_zero, jnp.inf, _LOG_PEAK - 3 * jnp.log(jnp.where(is_zero, 1, sigma)))
 
 
 @method("IsotropicGaussian.log_prob", **_ITEMS, R=(3, 3))
 def _log_prob(mean: Array, sigma: Array, R: ArrayLike) -> Array:
-    v = rotations.offset(R, mean)
-    return _log_density(v @ v, _checked(sigma))
+    v, sigma = rotations.offset(R, mean), _checked(sigma)
+    z = v * (1 / jnp.where(_is_normal(sigma) & (sigma > 0), sigma, 1))
+    normal = jnp.where((sigma == 0) & (v @ v > 0), -jnp.inf, _log_peak(sigma)) - 0.5 * (z @ z)
+    return jnp.where(_is_normal(sigma), normal, _log_density(v @ v, _series_sigma(sigma)))
 
 
 @method("IsotropicGaussian.score", **_ITEMS, R=(3, 3))
 def _score(mean: Array, sigma: Array, R: ArrayLike) -> Array:
-    v = rotations.offset(R, mean)
-    _, slope = jax.jvp(lambda x: _log_density(x, _checked(sigma)), (v @ v,), (jnp.ones_like(v[0]),))
-    return join(v * (2 * slope))
+    v, sigma = rotations.offset(R, mean), _checked(sigma)
+    at = v @ v
+    _, slope = jax.jvp(lambda x: _log_density(x, _series_sigma(sigma)), (at,), (jnp.ones_like(at),))
+    inverse = 1 / jnp.where(_is_normal(sigma) & (sigma > 0), sigma, 1)
+    score = v * inverse * jnp.where(_is_normal(sigma), -inverse, 2 * slope)
+    return nan_where((sigma == 0)[..., None], join(score))
 
 
 @method("IsotropicGaussian.first_moment", **_ITEMS)
@@ -101,12 +123,13 @@ def _entropy(mean: Array, sigma: Array) -> Array:
         jnp.asarray(x, sigma.dtype)[(None,) * sigma.ndim]
         for x in np.polynomial.legendre.leggauss(_ENTROPY_NODES)
     )
-    sigma = (_checked(sigma) + taint(matrix(mean)))[..., None]
+    given = _checked(sigma) + taint(matrix(mean))
+    sigma = _series_sigma(given)[..., None]
     angle = jnp.minimum(_reach(sigma) * sigma, math.pi) * (nodes + 1) / 2
     log_density = _log_density(angle**2, sigma)
     # A uniform rotation's angle has a density proportional to sin²(θ/2).
     shares = jax.nn.softmax(log_density + jnp.log(weights) + 2 * jnp.log(sincos(angle / 2)[0]))
-    return -jnp.sum(shares * log_density, axis=-1)
+    return jnp.where(_is_normal(given), 1.5 - _log_peak(given), -jnp.sum(shares * log_density, -1))
 
 
 def _surprise(x: Array, inputs: tuple[Array, Array, Array]) -> Array:
@@ -126,7 +149,7 @@ def _fit_one(q: Array, w: Array) -> tuple[Array, Array]:
 
 
 @weighted
-@method("IsotropicGaussian.fit", R=Unbatched((3, 3)), weights=Unbatched())
+@method("IsotropicGaussian.fit", R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
 def _fit(R: ArrayLike, weights: ArrayLike | None = None) -> tuple[Array, Array]:
     q, w, mean = samples(R, weights)
     centre = quat.nearest(mean)
@@ -192,7 +215,9 @@ def _sample(mean: Array, sigma: Array, key: Array, shape: Shape) -> Array:
     shape = *as_shape(shape), *jnp.broadcast_shapes(mean.shape[:-2], sigma.shape)
     g: Vec = vector(draw(jax.random.normal, key, (*shape, 3), sigma.dtype))
     radius = jnp.maximum(sqrt(g @ g), eps(sigma))
-    v = stage(g * _stretch(radius, _checked(sigma)[leading]), backward=False)
+    sigma = _checked(sigma)[leading]
+    stretch = jnp.where(_is_normal(sigma), sigma, _stretch(radius, _series_sigma(sigma)))
+    v = stage(g * stretch, backward=False)
     centre = stage(rotations.read_matrix(mean[leading]), backward=False)
     return rotations.write_matrix(quaternion.multiply(centre, quaternion.exp(v)))
 
@@ -202,7 +227,8 @@ class IsotropicGaussian(Distribution):
 
     The density is Σ (2l + 1)·exp(−l(l + 1)σ²/2)·sin((l + ½)θ)/sin(θ/2) at the angle θ from the
     mean. For small σ the rotation vector is normal with deviation σ on each axis. For large σ the
-    distribution is uniform.
+    distribution is uniform. At σ = 0 every sample is the mean: `log_prob` is then +∞ there and −∞
+    elsewhere, `entropy` is −∞, and `score` is NaN.
 
     >>> from jaxrot import so3
     >>> noise = IsotropicGaussian(so3.identity(), sigma=0.1)
@@ -217,7 +243,7 @@ class IsotropicGaussian(Distribution):
     @reporting
     def __init__(self, mean: ArrayLike, sigma: ArrayLike) -> None:
         super().__init__(mean=mean, sigma=sigma)
-        refuse_non_positive("sigma", sigma)
+        refuse_negative("sigma", sigma)
 
     @classmethod
     def fit(cls, R: ArrayLike, weights: ArrayLike | None = None) -> Self:

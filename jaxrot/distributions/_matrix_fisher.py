@@ -20,7 +20,7 @@ from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.linalg import gram, symmetric_part
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import eps
-from jaxrot._formulas.weights import weighted
+from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, weighted
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
 from jaxrot.distributions import _bingham
@@ -95,22 +95,41 @@ def _surprise(y: Array, inputs: tuple[Array, Array]) -> Array:
     return energy + _bingham.log_normaliser(matrix(_energy_matrix(y, whitening)))
 
 
+def _least_scatter(scatter: Array) -> Array:
+    """What to add to E[qqᵀ], so that F can hold the ratio of the concentrations.
+
+    Rounding F turns its mode by about eps times that ratio, and a floor under the variances blurs
+    the moments by its inverse. The two balance near 1/√eps. Each eigenvalue λ gains about
+    floor·exp(−λ/floor), which is smooth where they repeat, and vanishes well above the floor.
+    """
+    one, variances = jnp.eye(4, dtype=scatter.dtype), scatter.diagonal()
+    # Σ λᵢλⱼ over the pairs, which for narrow samples is their total variance.
+    spread = jnp.sum((1 - one) * (jnp.outer(variances, variances) - scatter**2)) / 2
+    floor: Array = eps(scatter) ** 0.5 / 2 * spread
+    fade: Array = jnp.linalg.inv(one + scatter / (8 * floor))
+    for _ in range(3):  # (1 + x/8)⁻⁸ stands for exp(−x).
+        fade = matmul(fade, fade)
+    return fade * floor
+
+
 def _fit_energy(q: Array, w: Array) -> Array:
     """B for one set of quaternions (count, 4), whose mean is near 1."""
     one = jnp.eye(4, dtype=q.dtype)
-    scatter = matmul(q.T, w[:, None] * q) + least_variance(q) / 4 * one
+    scatter = matmul(q.T, w[:, None] * q)
+    added = least_variance(q) / 4 * one
+    added += _least_scatter(scatter + added)
     # In units of the scatter the problem is well scaled, however concentrated the samples are.
-    rough = lax.stop_gradient(scatter) * (1 + 16 * eps(q) * one)
+    rough = lax.stop_gradient(scatter + added) * (1 + 16 * eps(q) * one)
     whitening = solve_triangular(jnp.linalg.cholesky(rough), one, lower=True)
     white = matmul(q, whitening.T)
-    scatter = matmul(white.T, w[:, None] * white) + least_variance(q) / 4 * gram(whitening.T)
+    scatter = matmul(white.T, w[:, None] * white) + matmul(whitening, added, whitening.T)
     # The normal approximation, shifted so that the mode has no energy.
     start = (0.5 * one - 0.5 / rough[0, 0] * gram(jnp.linalg.cholesky(rough)))[np.triu_indices(4)]
     return _energy_matrix(minimum(_surprise, start[1:], (whitening, scatter)), whitening)
 
 
 @weighted
-@method("MatrixFisher.fit", R=Unbatched((3, 3)), weights=Unbatched())
+@method("MatrixFisher.fit", R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
 def _fit(R: ArrayLike, weights: ArrayLike | None = None) -> Array:
     q, w, mean = samples(R, weights)
     u, v = (quat.project(join(x)) for x in singular_frames(mean))
@@ -149,7 +168,9 @@ class MatrixFisher(Distribution):
         """The likeliest distribution for samples (count, *batch, 3, 3), weighted as in `fit.mean`.
 
         Its first moment is their mean, and it is differentiable in both arguments. Samples that are
-        all the same give their rotation as the mode, with concentrations of ½·eps^−1.5.
+        all the same give their rotation as the mode, with concentrations of ½·eps^−1.5. Where they
+        have no spread in some direction only, as for a hinge or for two or three samples, the
+        concentration there ends near 1/√eps times the least. F could not hold the mode beyond that.
         """
         return cls(_fit(R, weights))
 

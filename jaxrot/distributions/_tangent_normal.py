@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxrot import so3
-from jaxrot._calling.arrays import ArrayLike, concrete
+from jaxrot._calling.arrays import ArrayLike, concrete, working_dtype
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.components import Mat, Vec, total
@@ -16,7 +17,7 @@ from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.local_x64 import draw
 from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import eps
+from jaxrot._formulas.scaling import eps, exact_sqrt
 from jaxrot._formulas.trig import bessel, sincos
 from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
@@ -24,16 +25,32 @@ from jaxrot.distributions._base import Distribution, method
 _ITEMS = {"mean": (3, 3), "covariance": (3, 3)}
 # At this precision along the axis, the first terms left out of either sum are below e⁻⁵⁰.
 _WIDE_PRECISION, _WRAPS, _HARMONICS = 0.25, (-3, -2, -1, 1, 2, 3), (1, 2, 3, 4)
+_SLACK = 8  # In eps: how far rounding and elimination can push a singular covariance below zero.
 
 
-def _cholesky(covariance: Array) -> Mat:
-    """Lower triangular L with L Lᵀ = covariance, or NaN."""
+def _cholesky(covariance: Array, slack: float = 0) -> Mat:
+    """Lower triangular L with L Lᵀ = covariance, or NaN. Variances grow by the share `slack`."""
     C = matrix(symmetric_part(covariance))
-    a = jnp.sqrt(C[0][0]) + taint(C)
-    b, c = C[1][0] / a, C[2][0] / a
-    d = jnp.sqrt(C[1][1] - b * b)
-    e = (C[2][1] - b * c) / d
-    return Mat.of((a, 0.0, 0.0), (b, d, 0.0), (c, e, jnp.sqrt(C[2][2] - c * c - e * e)))
+
+    def root(k: int, explained: Array | float) -> Array:
+        return exact_sqrt(C[k][k] * (1 + slack) - explained)
+
+    def over(x: Array, pivot: Array) -> Array:
+        return x / jnp.where((x == 0) & (pivot == 0), 1, pivot)
+
+    a = root(0, 0.0) + taint(C)
+    b, c = over(C[1][0], a), over(C[2][0], a)
+    d = root(1, b * b)
+    e = over(C[2][1] - b * c, d)
+    return Mat.of((a, 0.0, 0.0), (b, d, 0.0), (c, e, root(2, c * c + e * e)))
+
+
+def _eigenvalues(covariance: ArrayLike) -> NDArray[np.float64]:
+    """(count, 3), ascending, of the matrices that are concrete and finite."""
+    if (values := concrete("covariance", covariance)) is None:
+        return np.zeros((0, 3))
+    finite = values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
+    return np.linalg.eigvalsh(finite + finite.mT) / 2
 
 
 def _log_wrapped(angle: Array, precision: Array) -> Array:
@@ -81,7 +98,8 @@ def _sample(mean: Array, covariance: Array, key: Array, shape: Shape) -> Array:
     leading = (None,) * len(as_shape(shape))
     shape = *as_shape(shape), *jnp.broadcast_shapes(mean.shape, covariance.shape)[:-1]
     noise = vector(draw(jax.random.normal, key, shape, mean.dtype))
-    return so3.plus(mean, join(_cholesky(covariance[leading]) @ noise))
+    L = _cholesky(covariance[leading], _SLACK * eps(covariance))
+    return so3.plus(mean, join(L @ noise))
 
 
 class TangentNormal(Distribution):
@@ -89,7 +107,8 @@ class TangentNormal(Distribution):
 
     The density counts every v that leads to a rotation. Those a whole turn long all lead to the
     mean, and give the density an integrable spike there, of weight about exp(−2π²/σ²).
-    Within eps of the mean, `log_prob` leaves the spike out, and so is finite and smooth.
+    Within eps of the mean, `log_prob` leaves the spike out, and so is finite and smooth. A singular
+    covariance, such as a hinge's or zero, can be sampled but has no density.
     """
 
     _items = _ITEMS
@@ -99,16 +118,19 @@ class TangentNormal(Distribution):
     @reporting
     def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
         super().__init__(mean=mean, covariance=covariance)
-        if (values := concrete("covariance", covariance)) is not None:
-            finite = values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
-            least = np.linalg.eigvalsh(finite + finite.mT).min(initial=np.inf) / 2
-            if least <= 0:
-                raise BadArgument("covariance", "be positive definite", f"the eigenvalue {least:g}")
+        least, _, most = _eigenvalues(covariance).T
+        if (least < -_SLACK * np.finfo(working_dtype(self.covariance.dtype)).eps * most).any():
+            expected = "be positive definite or semi-definite"
+            raise BadArgument("covariance", expected, f"the eigenvalue {least.min():g}")
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Rotations (*shape, *batch, 3, 3), differentiable in `mean` and `covariance`."""
         return _sample(self.mean, self.covariance, key, shape)
 
+    @reporting
     def log_prob(self, R: ArrayLike) -> Array:
-        """The log density at R."""
+        """The log density at R. A singular covariance has none: it is refused, or NaN if traced."""
+        least = _eigenvalues(self.covariance).min(initial=np.inf)
+        if least <= 0:
+            raise BadArgument("covariance", "be positive definite", f"the eigenvalue {least:g}")
         return _log_prob(self.mean, self.covariance, R)

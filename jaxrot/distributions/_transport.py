@@ -12,17 +12,27 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import i0e, i1e
+from jax.scipy import special
 
 from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.elementwise import elementwise
 from jaxrot._formulas.scaling import eps, sign, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
 
 _NODES = {32: 24, 64: 48}
 _REACH = {32: 20.0, 64: 40.0}  # Energies at which the density has fallen below rounding.
+
+
+def _lowered_by_us(bessel: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """JAX's own lowering drops to float32 once a `jax.enable_x64` block has ended."""
+    return elementwise(lambda _, x, dx: jax.jvp(bessel, (x,), (dx,))[1])(bessel)
+
+
+i0e, i1e = _lowered_by_us(special.i0e), _lowered_by_us(special.i1e)
 
 
 def _integral(integrand: Callable[[Array], Array], end: Array) -> Array:
