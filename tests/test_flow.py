@@ -104,3 +104,59 @@ def test_a_repeated_call_compiles_nothing_and_bad_input_is_refused(compilations)
             curves.flow(so3, **good | change)
     traced = jax.jit(lambda times: curves.flow(so3, field(3), np.eye(3), times))
     assert np.isnan(traced(np.array([0.0, 2, 1]))[1:]).all()
+
+
+def about_z(rate):
+    return lambda t, R: jnp.array([0, 0, rate(t)])
+
+
+@pytest.mark.slow(unless="10")
+@pytest.mark.parametrize("substeps", [10, 37])
+def test_no_call_falls_outside_the_times(substeps):
+    back = curves.flow(so3, about_z(jnp.sqrt), so3.identity(), [1, 0], substeps=substeps)
+    close(so3.log(back[-1]), [0, 0, -2 / 3], 2e-3)
+
+    def inside(t, first, last):
+        return jnp.sqrt(t - jnp.minimum(first, last)) + jnp.sqrt(jnp.maximum(first, last) - t)
+
+    def end(times):
+        def rate(t):
+            return inside(t, *times)
+
+        options = {"substeps": substeps, "diffusion": rate, "key": KEY}
+        return curves.flow(so2, lambda t, g: rate(t)[None], so2.identity(), times, **options)
+
+    ends = jax.jit(jax.vmap(end))(np.random.default_rng(0).uniform(-3, 3, (300, 2)))
+    assert np.isfinite(ends).all()
+
+
+def test_times_far_from_zero():
+    def flow(t0, rate, **options):
+        return curves.flow(so3, about_z(rate), so3.identity(), [t0, t0 + 1], **options)[-1]
+
+    with pytest.raises(ValueError, match=r"curves.flow: `times` must .* Subtract the first time"):
+        flow(1.7e9, lambda t: t - 1.7e9)
+    with pytest.raises(ValueError, match="Subtract the first time"):
+        flow(1.7e9, lambda t: 0, diffusion=lambda t: t - 1.7e9, key=KEY)
+    with pytest.warns(UserWarning, match="multiples of 0.0625. Subtract the first time"):
+        flow(1e6, lambda t: t - 1e6)
+    close(so3.angle(flow(1.7e9, lambda t: 0.5)), 0.5, 1e-6)  # It never asks for the time.
+    assert np.isnan(jax.jit(lambda t0: flow(t0, lambda t: t - t0))(1_700_000_000)).all()
+
+
+@pytest.mark.slow
+def test_any_unit_of_time_and_of_length():
+    def end(second, metre):
+        def velocity(t, T):
+            return jnp.array([metre, 0, t / second]) / second
+
+        return curves.flow(se2, velocity, se2.identity(), jnp.array([0, second]))[-1]
+
+    end, still = jax.jit(end), lambda t, T: jnp.zeros(3)
+    for second, metre in (1e-30, 1.0), (1e30, 1.0), (1.0, 1e-30), (1.0, 1e30):
+        close(end(second, metre)[:2] / np.array([1, 1, metre]), end(1.0, 1.0)[:2], 1e-6)
+    tiny, small = (
+        curves.flow(se2, still, se2.identity(), [0, 1], diffusion=x, key=KEY)[-1, :2, 2] / x
+        for x in (1e-30, 1e-10)
+    )
+    close(tiny, small, 1e-6)

@@ -194,6 +194,12 @@ class Program:
         flat = core.jaxpr_as_fun(self.code.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
         return self.code.results.unflatten(flat)
 
+    def uses(self, argument: int) -> bool:
+        """Whether any step or result reads that leaf of the arguments."""
+        jaxpr = self.code.jaxpr.jaxpr
+        read = [*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars)]
+        return any(v is jaxpr.invars[len(self.arrays) + argument] for v in read)
+
     @property
     def shapes(self) -> Any:
         return self.code.results.unflatten(self.code.jaxpr.out_avals)

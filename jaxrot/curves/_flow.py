@@ -21,20 +21,23 @@ from jaxrot._calling.arrays import (
 )
 from jaxrot._calling.clock import Clock
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, warn, whole
 from jaxrot._calling.shapes import batch_shapes, element_shape
-from jaxrot._compiler.components import total
+from jaxrot._compiler.components import Vec, total
+from jaxrot._compiler.layout import stage
 from jaxrot._compiler.local_x64 import draw
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._compiler.typed import scan
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import sqrt
+from jaxrot._formulas.scaling import norm, sqrt
 from jaxrot.curves._motion import bracket
 from jaxrot.distributions import IsotropicGaussian
 from jaxrot.group import Group
 
 _MOST_KEPT = 16  # So many substeps need no checkpoints between them.
+_MOST_ROUNDING = 1e-3  # Of the times in a step, as a share of its length.
+_FAR = 10  # With a path so many of its lengths from t = 0, a start at zero would gain a digit.
 
 
 class _Equation(NamedTuple):
@@ -42,31 +45,49 @@ class _Equation(NamedTuple):
     diffusion: Program | None
     key: Array | None
 
+    def depends_on_time(self) -> bool:
+        return any(f is not None and f.uses(0) for f in (self.velocity, self.diffusion))
 
-def _drift(group: Any, velocity: Callable[..., Array], g: Array, t: Array, h: Array) -> Array:
+
+class _Step(NamedTuple):
+    """Its length, and the times at its ends and its quarters."""
+
+    h: Array
+    times: Vec
+
+    @classmethod
+    def of(cls, t: Array, h: Array, end: Array) -> "_Step":
+        """No time is past the `end`, where rounding could put it and √t may have no value."""
+        times = (t + k / 4 * h for k in range(5))
+        held = (jnp.where(jnp.where(h < 0, x < end, x > end), end, x) for x in times)
+        # Or the loops over the batch would each work these out again, and not be vectorised.
+        (length,), quarters = stage(Vec(h, *held)).split(1)
+        return cls(length, quarters)
+
+
+def _drift(group: Any, velocity: Callable[..., Array], g: Array, step: _Step) -> Array:
     """One step of the fourth-order Runge–Kutta–Munthe-Kaas method, with two brackets."""
-    k1 = h * velocity(t, g)
-    k2 = h * velocity(t + h / 2, group.plus(g, k1 / 2))
-    k3 = h * velocity(t + h / 2, group.plus(g, k2 / 2 + bracket(group, k1, k2) / 8))
-    k4 = h * velocity(t + h, group.plus(g, k3))
+    h, (start, _, middle, _, end) = step
+    k1 = h * velocity(start, g)
+    k2 = h * velocity(middle, group.plus(g, k1 / 2))
+    k3 = h * velocity(middle, group.plus(g, k2 / 2 + bracket(group, k1, k2) / 8))
+    k4 = h * velocity(end, group.plus(g, k3))
     moved: Array = group.plus(g, (k1 + 2 * (k2 + k3) + k4) / 6 + bracket(group, k1, k4) / 12)
     return moved
 
 
-def _noise(group: Any, equation: _Equation, key: Array, t: Array, h: Array) -> Array:
+def _noise(group: Any, equation: _Equation, key: Array, step: _Step) -> Array:
     """The tangents (2, ..., d) by which the Brownian motion moves in each half of a step."""
-    times = t + h * jnp.linspace(0, 1, 5, dtype=h.dtype)
-    rates = jnp.stack([equation.diffusion(x) for x in times]) ** 2  # type: ignore[misc]
-    sigma = sqrt(abs(h) / 12 * (rates[:-2:2] + 4 * rates[1::2] + rates[2::2]))  # Simpson's rule.
+    rates = jnp.stack([equation.diffusion(t) for t in step.times])  # type: ignore[misc]
+    # Simpson's rule for the integral of the square.
+    sigma = sqrt(abs(step.h) / 12) * norm(Vec(rates[:-2:2], 2 * rates[1::2], rates[2::2]))
     shape = equation.velocity.shapes.shape
     if group is not quat:
-        return draw(jax.random.normal, key, (2, *shape), h.dtype) * sigma.reshape(
-            2, *[1] * len(shape)
-        )
+        normal = draw(jax.random.normal, key, (2, *shape), sigma.dtype)
+        return normal * sigma.reshape(2, *[1] * len(shape))
     # The law is known on SO(3), so a step of any length is exact.
-    law = IsotropicGaussian(so3.identity(dtype=h.dtype), jnp.where(sigma == 0, 1, sigma))
-    turns = jnp.moveaxis(so3.log(law.sample(key, shape[:-1])), -2, 0)
-    return jnp.where((sigma == 0).reshape(2, *[1] * len(shape)), 0, turns)
+    law = IsotropicGaussian(so3.identity(dtype=sigma.dtype), sigma)
+    return jnp.moveaxis(so3.log(law.sample(key, shape[:-1])), -2, 0)
 
 
 def _solve(
@@ -80,14 +101,14 @@ def _solve(
         return equation.velocity(t, as_given(g))
 
     def step(interval: Any, g: Array, k: Array) -> tuple[Array, None]:
-        t, span, number = interval
-        done = jnp.minimum(k, substeps).astype(t.dtype)
-        t, h = t + span * (done / substeps), jnp.where(k < substeps, span / substeps, 0)
+        first, last, span, number = interval
+        t = jnp.where(k < substeps, first + span * (k.astype(span.dtype) / substeps), last)
+        now = _Step.of(t, jnp.where(k < substeps, span / substeps, 0), last)
         if equation.key is None:
-            return carried.project(_drift(carried, velocity, g, t, h)), None
+            return carried.project(_drift(carried, velocity, g, now)), None
         key = jax.random.fold_in(jax.random.fold_in(equation.key, number), k)
-        before, after = _noise(carried, equation, key, t, h)  # Strang's splitting.
-        g = carried.plus(_drift(carried, velocity, carried.plus(g, before), t, h), after)
+        before, after = _noise(carried, equation, key, now)  # Strang's splitting.
+        g = carried.plus(_drift(carried, velocity, carried.plus(g, before), now), after)
         return carried.project(g), None
 
     def over(advance: Any, g: Array, items: Any) -> Any:
@@ -110,8 +131,12 @@ def _solve(
 
     times, spans = total(clock.parts).astype(start.dtype), clock.spans().astype(start.dtype)
     spans = nan_where((spans > 0).any() & (spans < 0).any(), spans)
+    if len(clock.parts) > 1 and equation.depends_on_time():  # Traced integers may round to one t.
+        spans = nan_where((times[0] == times[-1]) & (spans != 0), spans)
     g = varying(quat.from_matrix(start) if group is so3 else group.project(start), equation, clock)
-    _, path = over(across, g, (times[:-1], spans, jnp.arange(spans.size, dtype=jnp.int32)))
+    _, path = over(
+        across, g, (times[:-1], times[1:], spans, jnp.arange(spans.size, dtype=jnp.int32))
+    )
     whole_path: Array = as_given(jnp.concatenate([g[None], path]))
     return jnp.moveaxis(whole_path, 0, start.ndim - len(element_shape(group))).astype(dtype)
 
@@ -127,6 +152,23 @@ def _checked_clock(times: ArrayLike) -> Clock:
     for k in np.flatnonzero(~in_order)[:1]:
         raise BadArgument("times", "be monotonic", f"{t[k]} then {t[k + 1]} at index {k}")
     return Clock.of(t)
+
+
+def _check_resolution(times: ArrayLike, substeps: int, dtype: Any) -> None:
+    """The functions get t in `dtype`, which far from zero may not tell one step from the next."""
+    if is_traced(given := as_numbers("times", times)[0]):
+        return
+    t = np.asarray(given)
+    span, size = float(t.max() - t.min()), abs(t.astype(float)).max()
+    if span == 0 or size < _FAR * span:
+        return
+    gap = float(np.spacing(dtype.type(size)))
+    got = f"times from {t[0]} to {t[-1]}, which {dtype} rounds to multiples of {gap:.3g}"
+    cure = "Subtract the first time, from `times` and in the functions of t"
+    if gap > span:
+        raise BadArgument("times", "keep their digits", f"{got}. {cure}")
+    if gap > _MOST_ROUNDING * span / ((len(t) - 1) * substeps):
+        warn(f"curves.flow: got {got}. {cure}")
 
 
 def _traced_diffusion(diffusion: Any, key: Array | None, t: Array) -> Program:
@@ -163,7 +205,8 @@ def flow(
         group: Any group of a fixed size.
         velocity: Gives the body velocities (..., d) of the whole batch, or one (d,) for all.
         start: The elements at the first time.
-        times: (count,), increasing or decreasing.
+        times: (count,), increasing or decreasing. The functions are called only within them, and
+            get t in the start's dtype. If they use it, count real clocks from their first time.
         substeps: How many steps lead from each time to the next.
         diffusion: A number or a function of t. On `so3` and `quat`, the noise alone gives
             `IsotropicGaussian` with σ² = |∫ diffusion² dt| exactly, however long the steps are.
@@ -191,4 +234,6 @@ def flow(
 
     noise = (None, None) if diffusion is None else (_traced_diffusion(diffusion, key, t), key)
     equation = _Equation(Program.of(checked_velocity, t, g), *noise)
+    if equation.depends_on_time():
+        _check_resolution(times, substeps, g.dtype)
     return run_compiled(_solve, equation, g, clock, group=group, substeps=substeps, dtype=dtype)
