@@ -199,3 +199,40 @@ def test_bad_input(rng):
     silent = imu.preintegrate(**good | {"gyro_noise": np.zeros(3)})
     with pytest.raises(ValueError, match=r"imu\.factor: .* Pass `gyro_noise` and `accel_noise`"):
         imu.factor(silent, np.arange(5)[:, None] + [0, 1])
+
+
+def test_unix_seconds_with_every_argument_as_a_numpy_array():
+    times, still = 1.7e9 + np.arange(301) / 100, np.zeros((301, 3))
+    noise = {"gyro_noise": np.full(3, 1e-3), "accel_noise": np.full(3, 1e-2)}
+    found = imu.preintegrate(times, still, still + 2, times[::150], bias=np.zeros(6), **noise)
+    close((found.duration, found.velocity), (1.5, 3), 1e-6)
+
+
+def test_time_units():
+    ticks, still = 12345 + 5 * np.arange(201), np.zeros((201, 3))
+
+    def run(times, **options):
+        found = imu.preintegrate(times, still, still + 2, times[::100], **options)
+        return found.duration, found.velocity, found.position
+
+    close(run(ticks, time_unit="ms"), (0.5, 1, 0.25), 1e-6)
+    with pytest.warns(UserWarning, match='read as seconds, 5 apart. Pass time_unit="s", "ms"'):
+        jax.eval_shape(lambda: run(ticks))
+    with pytest.warns(UserWarning, match="integers of no stated unit. Pass time_unit"):
+        jax.eval_shape(run, ticks)
+    with pytest.raises(ValueError, match=r"`times` must be in seconds.* Pass time_unit"):
+        run(1000 * ticks)
+    with pytest.raises(ValueError, match=r"imu.preintegrate: `time_unit` must be one of .*'min'"):
+        run(ticks, time_unit="min")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("time_unit", "first", "step", "seconds"),
+    [("s", 0, 1, 1), ("us", 17 * 10**14, 5000, 5e-3), ("ns", 41 * 10**9, 5 * 10**6, 5e-3)],
+)
+def test_a_stated_unit_is_believed(time_unit, first, step, seconds):
+    times, accel = first + step * np.arange(3), np.ones((3, 3))
+    found = imu.preintegrate(times, 0 * accel, accel, time_unit=time_unit)
+    close((found.duration, found.velocity), (2 * seconds, 2 * seconds), 0, 1e-6)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers
-from jaxrot._calling.clock import Clock, as_clock, check_increasing
+from jaxrot._calling.clock import TIME_UNITS, Clock, as_clock, check_increasing
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, checking, reporting
+from jaxrot._calling.errors import BadArgument, checking, one_of, reporting, warn
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
@@ -26,7 +26,9 @@ from jaxrot.imu._pieces import cut
 
 # Unix time has been above the first in nanoseconds, and the second in milliseconds, since 1973.
 _NANOSECONDS, _MOST_SECONDS = 1e17, 1e11
-_LONGEST_SAMPLE = 1000
+# In seconds. No IMU is as slow as the first, but a clock in milliseconds ticks in such steps.
+_SUSPICIOUS_STEP, _ABSURD_STEP = 1, 1000
+_PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
 
 
 @exportable_tuple
@@ -55,11 +57,13 @@ class Preintegrated(NamedTuple):
 
 
 def _of_one_stream(
-    times: Clock, cuts: Clock, readings: Array, bias: Array, noise: Array
+    times: Clock, cuts: Clock, readings: Array, bias: Array, noise: Array, time_unit: str | None
 ) -> Preintegrated:
     """`readings` and `noise` are in the order of a bias, of which each interval has one."""
     pieces, count = cut(times, cuts), len(bias)
-    unit = jnp.where(times.parts[0][0] >= _NANOSECONDS, 1e-9, jnp.ones((), readings.dtype))
+    unit = jnp.asarray(10.0 ** TIME_UNITS[time_unit or "s"], readings.dtype)
+    if time_unit is None:
+        unit = jnp.where(times.rounded[0] >= _NANOSECONDS, 1e-9, unit)
     sum_by_interval = partial(
         jax.ops.segment_sum,
         segment_ids=pieces.interval,
@@ -104,6 +108,7 @@ def _preintegrate(
     bias: Array | None = None,
     gyro_noise: Any = 0,
     accel_noise: Any = 0,
+    time_unit: str | None = None,
 ) -> Preintegrated:
     items: dict[str, ItemShape] = {
         "gyro": ("count", 3), "accel": ("count", 3), "times": ("times",), "cuts": ("cuts",),
@@ -142,7 +147,7 @@ def _preintegrate(
     noise = jnp.concatenate(
         [_densities("accel_noise", accel_noise), _densities("gyro_noise", gyro_noise)]
     )
-    of_streams: Any = partial(_of_one_stream, noise=noise)
+    of_streams: Any = partial(_of_one_stream, noise=noise, time_unit=time_unit)
     for _ in batch:
         of_streams = jax.vmap(of_streams)
     found: Preintegrated = of_streams(*clocks, readings, each)
@@ -161,15 +166,23 @@ _compiled = numerical(
 )(_preintegrate)
 
 
-def _check_times(times: ArrayLike) -> None:
-    """Also that they can be seconds, for any other unit would give nonsense without a word."""
-    check_increasing(times, strictly=False)
-    if is_traced(t := as_numbers("times", times)[0]) or not t.ndim or t[..., 1:].size == 0:
+def _check_seconds(times: ArrayLike) -> None:
+    """That they can be seconds, for any other unit would give nonsense without a word."""
+    t = as_numbers("times", times)[0]
+    if is_traced(t) and jnp.issubdtype(t.dtype, jnp.integer):
+        warn(f"imu.preintegrate: `times` are integers of no stated unit. {_PASS_THE_UNIT}")
+    if is_traced(t) or not t.ndim or np.asarray(t)[..., 1:].size == 0:
         return
-    first, step = float(np.asarray(t).min()), float(np.median(np.diff(np.asarray(t))))
-    if first < _NANOSECONDS and (first > _MOST_SECONDS or step >= _LONGEST_SAMPLE):
-        got = f"{first:g} in steps of {step:g}. Subtract the first, and convert them"
+    first, steps = float(np.asarray(t).min()), np.diff(np.asarray(t))
+    if first >= _NANOSECONDS:
+        return
+    step = float(np.median(steps))
+    if first > _MOST_SECONDS or step >= _ABSURD_STEP:
+        got = f"{first:g} in steps of {step:g}. {_PASS_THE_UNIT}"
         raise BadArgument("times", "be in seconds, or Unix nanoseconds", got)
+    step = float(np.median(steps[steps > 0])) if steps.any() else 0
+    if step >= _SUSPICIOUS_STEP:
+        warn(f"imu.preintegrate: `times` are read as seconds, {step:g} apart. {_PASS_THE_UNIT}")
 
 
 def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
@@ -184,7 +197,6 @@ def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
 
 
 @checking(
-    times=_check_times,
     gyro_noise=partial(refuse_negative, "gyro_noise"),
     accel_noise=partial(refuse_negative, "accel_noise"),
 )
@@ -198,6 +210,7 @@ def preintegrate(
     bias: ArrayLike | None = None,
     gyro_noise: ArrayLike = 0,
     accel_noise: ArrayLike = 0,
+    time_unit: str | None = None,
 ) -> Preintegrated:
     """The motion between consecutive `cuts`, or with no interval axis over the whole stream.
 
@@ -206,21 +219,27 @@ def preintegrate(
     sample that is not finite spoils only the intervals that it lasts into.
 
     Args:
-        times: (..., count), or one more to end the last sample. They may repeat. They are seconds,
-            or from 10¹⁷ on Unix nanoseconds, and keep their digits as in `curves`.
+        times: (..., count), or one more to end the last sample. They may repeat, and keep their
+            digits as in `curves`.
         gyro: (..., count, 3), in rad/s.
         accel: (..., count, 3), in m/s².
         cuts: (..., intervals + 1), within the times and in their unit.
         bias: (..., 6), or (..., intervals, 6). By default zero.
         gyro_noise: The density in rad/s/√Hz, as a number or for each axis.
         accel_noise: The density in m/s²/√Hz, likewise.
+        time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`, for `times` and `cuts`. By default they are
+            seconds, or from 10¹⁷ on Unix nanoseconds, and steps of 1 or more bring a warning.
 
-    >>> found = preintegrate([0, 1, 2], jnp.zeros((3, 3)), [[2, 0, 0]] * 3)
-    >>> float(found.velocity[0]), float(found.position[0])
-    (4.0, 4.0)
+    >>> found = preintegrate([0, 250, 500], jnp.zeros((3, 3)), [[8, 0, 0]] * 3, time_unit="ms")
+    >>> round(float(found.velocity[0]), 4), round(float(found.position[0]), 4)
+    (4.0, 1.0)
     """
+    one_of("time_unit", time_unit, (None, *TIME_UNITS))
+    check_increasing(times, strictly=False)
+    if time_unit is None:
+        _check_seconds(times)
     if cuts is not None:
         check_increasing(cuts, strictly=False, argument="cuts")
         _refuse_cuts_outside(times, cuts)
-    arguments: Any = times, gyro, accel, cuts, bias, gyro_noise, accel_noise
+    arguments: Any = times, gyro, accel, cuts, bias, gyro_noise, accel_noise, time_unit
     return _compiled(*arguments)

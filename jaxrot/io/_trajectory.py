@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.clock import TIME_UNITS
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._files.text import FilePath, Line, as_floats, error_at, read_lines, warn_about
@@ -31,7 +32,6 @@ _HEADERS = {
     "euroc": "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],"
     "q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
 }
-_EXPONENTS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 _MOST_SECONDS, _LEAST_NANOSECONDS = 1e11, 1e17  # As Unix times, the years 5138 and 1973.
 # Whole numbers beyond these are more likely ticks of a finer unit than seconds.
 _MOST_WHOLE_SECONDS, _LONGEST_WHOLE_STEP = 2**32, 3600
@@ -160,7 +160,7 @@ def read_trajectory(
         time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`. It overrides a header, and the format's own.
     """
     one_of("format", format, (None, *_layout.BY_FORMAT))
-    one_of("time_unit", time_unit, (None, *_EXPONENTS))
+    one_of("time_unit", time_unit, (None, *TIME_UNITS))
     given = None if columns is None else given_columns(columns)
     above, first = _first_row(path, lines := read_lines(path))
     try:
@@ -191,7 +191,7 @@ def read_trajectory(
         raise error_at(path, first.number, cause)
     if unit == "s" and time_unit is None and abs(found["t"]).max() > _MOST_SECONDS:
         warn_about(path, "the times are too large for seconds. Pass time_unit to convert them")
-    exponent = _EXPONENTS[unit]
+    exponent = TIME_UNITS[unit]
     times = np.array([_scaled(x, exponent) for x in stamps]) if exponent else found["t"]
     return Trajectory(times + found.get("nsec", 0) / 1e9, poses)
 
