@@ -1,13 +1,19 @@
-"""Worst errors against mpmath from θ = 0 to π − 1e-6, for jaxrot and its peers."""
+"""Worst errors against mpmath from θ = 0 to π − 1e-6, and drift, for jaxrot and its peers."""
 
 import importlib.util
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxlie import SE3, SO3
 
 from benchmarks import rows
 from benchmarks.timing import print_machine, print_table
+from jaxrot import quat, se3, so3
 from tests import reference
+from tests.helpers import matrices, quaternions
+
+STEPS, DEVIATIONS = 2_000_000, (1e-4, 0.003, 0.03, 0.1, 0.25)
 
 
 def roma_derivatives(with_log: bool, points: np.ndarray) -> list[np.ndarray]:
@@ -38,9 +44,50 @@ def summary(computed, exact) -> dict[str, str]:
     return dict(zip(("value", "Jacobian", "Hessian"), cells, strict=True))
 
 
+def determinant(v: np.ndarray, write) -> np.ndarray:
+    return np.linalg.det(np.float64(write(v))) - 1
+
+
+def growth(v: np.ndarray, step) -> np.ndarray:
+    """Of |q|², in a step from a random quaternion."""
+    q = np.float32(quaternions(np.random.default_rng(1).normal(0, 2, v.shape)))
+    after, before = np.float64(jax.jit(step)(q, v)), np.float64(q)
+    return np.vecdot(after, after) - np.vecdot(before, before)
+
+
+def print_drift() -> None:
+    def of_quaternions(to_matrix):
+        return lambda v: jax.jit(to_matrix)(np.float32(quaternions(v)))
+
+    programs = {
+        ("`so3.exp`", "jaxrot"): (determinant, so3.exp),
+        ("`so3.exp`", "jaxlie"): (determinant, jax.jit(lambda v: SO3.exp(v).as_matrix())),
+        ("`so3.exp`", "correctly rounded"): (determinant, lambda v: np.float32(matrices(v))),
+        ("`se3.exp`", "jaxrot"): (determinant, lambda v: se3.exp(np.c_[v, v])),
+        ("`se3.exp`", "jaxlie"): (
+            determinant,
+            jax.jit(lambda v: SE3.exp(jnp.c_[v, v]).as_matrix()),
+        ),
+        ("`quat.to_matrix`", "jaxrot"): (determinant, of_quaternions(quat.to_matrix)),
+        ("`quat.to_matrix`", "jaxlie"): (determinant, of_quaternions(lambda q: SO3(q).as_matrix())),
+        ("`quat.plus`", "jaxrot"): (growth, quat.plus),
+        ("`quat.plus`", "jaxlie"): (growth, lambda q, v: (SO3(q) @ SO3.exp(v)).wxyz),
+    }
+    normal = np.random.default_rng(0).standard_normal((STEPS, 3), np.float32)
+    table = [
+        {"function": function, "library": library}
+        | {f"{s:g}": 1e9 * measure(s * normal, program).mean() for s in DEVIATIONS}
+        for (function, library), (measure, program) in programs.items()
+    ]
+    print_table(
+        "mean of det − 1, or of the change in |q|², in 1e-9, by the steps' deviation", table
+    )
+
+
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     print_machine()
+    print_drift()
+    jax.config.update("jax_enable_x64", True)
     exp, _, log, *_ = rows.core(1)
     pairs = {"jaxrot": (exp.ours, log.ours)} | {k: (exp.peers[k], log.peers[k]) for k in exp.peers}
     for title, with_log in ("exp", False), ("log(exp(v))", True):

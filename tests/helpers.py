@@ -7,6 +7,7 @@ import re
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -80,6 +81,25 @@ def finite_differences(f, x, step=1e-6):
     steps = step * np.eye(x.size).reshape(x.size, *x.shape)
     columns = [(np.asarray(f(x + h)) - np.asarray(f(x - h))) / (2 * step) for h in steps]
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
+
+
+def optimised(function):
+    """`jit` with LLVM's optimiser, which decides the rounding, whatever the suite's own flags."""
+    options = {"xla_backend_optimization_level": 3}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(function, compiler_options=options)
+
+
+def in_a_local_x64_block(function, *arrays):
+    """The program, lowered after the block has ended. JAX warns of each dtype that it cuts."""
+
+    def program():
+        with jax.enable_x64(True):
+            return function(*arrays)
+
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        return jax.jit(program).lower()
 
 
 def run_example(name, *arguments, cwd):

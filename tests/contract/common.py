@@ -15,6 +15,18 @@ def real_outputs(result):
     return jnp.concatenate([p.reshape(BATCH, -1) for p in parts], axis=1) if parts else None
 
 
+def rotation_blocks(result):
+    """In float64, each output that is a rotation matrix, and the rotation of each pose."""
+    squares = [y for y in jax.tree.leaves(result) if y.ndim > 2 and y.shape[-1] == y.shape[-2] > 1]
+    blocks = []
+    for M in (np.float64(y) for y in squares if not np.iscomplexobj(y)):
+        for R in M, M[..., :-1, :-1]:
+            if R.shape[-1] > 1 and np.allclose(R.mT @ R, np.eye(R.shape[-1]), atol=1e-4):
+                blocks.append(R)
+                break
+    return blocks
+
+
 def value_and_gradient(row, *arrays):
     def scalar(*arrays):
         result = row(*arrays)

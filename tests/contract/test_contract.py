@@ -14,10 +14,17 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxrot
-from tests.contract.common import assert_close_in_eps, real_outputs, value_and_gradient
+from tests.contract.common import (
+    assert_close_in_eps,
+    real_outputs,
+    rotation_blocks,
+    value_and_gradient,
+)
 from tests.contract.inputs import BATCH
 from tests.contract.rows import CONSTRUCTORS, ROWS, TESTED_APART, Row, cases
-from tests.helpers import ROOT, assert_finite, assert_portable, close, strict
+from tests.contract.steps import NO_STEP, STEPS
+from tests.contract.units import takes_any_origin, takes_any_scale
+from tests.helpers import ROOT, assert_finite, assert_portable, close, in_a_local_x64_block, strict
 
 HALF = [jnp.float16, jnp.bfloat16]
 
@@ -52,14 +59,17 @@ def test_nothing_defined_in_a_public_module_is_public_by_accident(module):
 @pytest.mark.parametrize(
     "row", cases(quick=r"(so3|quat)\.(?!plus|minus|interpolate|right)|se3\.(exp|log)")
 )
-@pytest.mark.x64
 def test_contract(row):
     """One test for each row, so that its points share compiled code."""
-    with strict():
+    with strict(), jax.enable_x64(True):  # Which also shows that float32 is never widened.
         keeps_its_signature(row)
         is_as_good_in_float32(row)
         keeps_dtypes(row)
-    with strict(), jax.enable_x64(False):
+    with strict():
+        works_in_a_local_x64_block(row)
+        is_tested_for_drift(row)
+        takes_any_scale(row)
+        takes_any_origin(row)
         takes_explicit_shardings(row)
         broadcasts(row)
         takes_symbolic_shapes(row)
@@ -82,6 +92,22 @@ def keeps_its_signature(row):
     assert all(p.annotation is not p.empty for p in signature.parameters.values())
     jaxpr = jax.make_jaxpr(row.one)(*(x[0] for x in row.inputs(np.float64)))
     assert [equation.primitive.name for equation in jaxpr.eqns] == ["jit"]
+
+
+def works_in_a_local_x64_block(row):
+    results = jax.tree.leaves(in_a_local_x64_block(row, *row.inputs(np.float64)).out_info)
+    assert not any(y.dtype in (np.float32, np.complex64) for y in results)
+
+
+def is_tested_for_drift(row):
+    if rotation_blocks(row(*row.inputs(np.float32))):
+        assert row.name in STEPS or re.match(NO_STEP, row.name)
+
+
+def test_the_trials_find_the_units_and_the_origin():
+    (row,) = (row for row in ROWS if row.name == "se3.minus")
+    assert takes_any_scale(row) == 1  # Both translations together.
+    assert takes_any_origin(row) == 3 + 3 + 6  # The turn ignores either, and the twist both.
 
 
 def takes_explicit_shardings(row):
@@ -206,6 +232,7 @@ def test_constructor(name):
     assert jax.eval_shape(make).dtype == np.float64
     with jax.enable_x64(False):
         assert jax.eval_shape(make).dtype == np.float32
+    in_a_local_x64_block(make)
     assert_portable(lambda: make(dtype=np.float32), [])
     with pytest.raises(TypeError, match=rf"^{name}: `dtype` must.*int32"):
         make(dtype=np.int32)

@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
+from scipy.spatial.transform import Rotation
 
 from jaxrot import (
+    compat,
     curves,
     distributions,
+    factorgraph,
     fit,
     grids,
     harmonics,
@@ -19,10 +22,13 @@ from jaxrot import (
     losses,
     montecarlo,
     optim,
+    posegraph,
+    sample,
+    se2,
     se3,
     so3,
 )
-from tests.helpers import close
+from tests.helpers import close, in_a_local_x64_block, matrices
 
 KEY = jax.random.key(0)
 
@@ -88,6 +94,59 @@ def test_on_several_devices(name, rng):
     with jax.set_mesh(mesh):
         close(alone(placed), (values[2], gradients[2]), 1e-7)
     close(np.cos(np.asarray(DRIVERS[name](placed)) + 1).sum(), values[2], 1e-7)
+
+
+def in_a_ring(x):
+    edges = np.c_[np.arange(8), np.roll(np.arange(8), 1)]
+    graph = posegraph.PoseGraph(se2.identity(8), edges, se2.exp(x), np.tile(np.eye(3), (8, 1, 1)))
+    return posegraph.solve(graph, linear_solver="cg", loss="truncated").params
+
+
+def uncertainty(x):
+    priors = factorgraph.prior(so3, "R", [0] * 8, so3.exp(x))
+    graph = factorgraph.FactorGraph({"R": so3.identity(1)}, {"R": so3}, [priors])
+    return factorgraph.covariance(graph, "R", 0)
+
+
+def own_sample(p):
+    return p.log_prob(p.sample(KEY))
+
+
+OTHERS = {
+    "posegraph": in_a_ring,
+    "covariance": uncertainty,
+    "isotropic": lambda x: own_sample(distributions.IsotropicGaussian.fit(so3.exp(x))),
+    "Fisher": lambda x: own_sample(distributions.MatrixFisher.fit(so3.exp(x))),
+    "tangent": lambda x: own_sample(distributions.TangentNormal(np.eye(3), x.T @ x)),
+    "noise": lambda x: curves.flow(se2, lambda *_: x, se2.exp(x), [0, 1], diffusion=0.1, key=KEY),
+    "search": lambda x: grids.search(lambda R: jnp.sum(R * x[:3]), start_level=0, end_level=1)[1],
+    "check": lambda x: so3.check(so3.exp(x)),
+    "compat": lambda x: compat.Rotation.from_rotvec(x).mean().as_euler("zyx"),
+}
+
+
+@pytest.mark.slow(unless="expectation")
+@pytest.mark.parametrize("name", DRIVERS | OTHERS)
+def test_a_gradient_in_a_local_x64_block(name, rng):
+    gradient = jax.value_and_grad(lambda x: jnp.sum((DRIVERS | OTHERS)[name](x) ** 2))
+    lowered = in_a_local_x64_block(gradient, rng.normal(0, 0.5, (8, 3)))
+    assert [y.dtype for y in lowered.out_info] == [np.float64] * 2
+
+
+def test_a_local_x64_block_gives_float64s_digits_and_draws(rng):
+    def program(v):
+        drawn = jax.vmap(sample.uniform)(jax.random.split(KEY))
+        return so3.exp(v), drawn, so3.reduce(drawn, right=so3.exp(v))
+
+    v = rng.normal(size=(8, 3))
+    found = jax.device_get(in_a_local_x64_block(program, v).compile()())
+    close(found[0], matrices(v), 1e-15)
+    close(found[2].right_index, np.einsum("aij,bji->ab", found[1], found[0]).argmax(axis=1), 0)
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.split(KEY)[1], 3)
+        a, b, c = (float(jax.random.uniform(key)) for key in keys)
+    q = np.sqrt([a, a, 1 - a, 1 - a]) * np.sin(2 * np.pi * np.array([b, b + 0.25, c, c + 0.25]))
+    close(found[1][1], Rotation.from_quat(q, scalar_first=True).as_matrix(), 1e-14)
 
 
 @pytest.mark.parametrize("current", [False, True])

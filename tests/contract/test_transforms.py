@@ -63,6 +63,7 @@ def test_an_iterative_solver_inverts_a_product(rng):
         only=r"(so3|quat|se2)\.(exp|log|apply|compose)$|euler.to_m|so3.project",
     ),
 )
+@pytest.mark.x64
 def test_taylor_coefficients(row, rng):
     arrays = row.inputs(np.float64)
     steps = [rng.normal(size=x.shape) for x in arrays]
