@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from pathlib import Path
@@ -12,7 +13,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # And the cores, on which its threads spin.
 
 # Most of a test is compiling, and half of that is LLVM's optimiser.
-_QUICK = "--xla_backend_optimization_level=0"
+_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 
@@ -52,6 +53,12 @@ def pytest_collection_modifyitems(config, items):
         left_out = {item for item in items if any(_is_marked(item, x) for x in unwanted)}
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and Python would keep searching them all for cycles."""
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

@@ -123,9 +123,10 @@ def test_unroll_through_the_poles_and_past_half_turns(seq, dtype):
     k = np.arange(-2, 200)
     # Exactly on the pole only the outer angles' sum is known, so there the third stands still.
     angles = np.c_[20 + 3 * k, pole + 5 * k, 10 + 0 * k].astype(dtype)
-    wrapped = euler.from_matrix(euler.to_matrix(np.float64(angles), seq, True), seq, True).astype(
-        dtype
-    )
+    with jax.enable_x64(True):
+        wrapped = dtype(
+            euler.from_matrix(euler.to_matrix(np.float64(angles), seq, True), seq, True)
+        )
     close(euler.unroll(wrapped, seq, degrees=True), angles, 1e-3 if dtype == np.float32 else 1e-10)
 
 

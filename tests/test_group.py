@@ -106,6 +106,7 @@ def test_interpolation_is_a_one_parameter_subgroup(case, rng, dtype, eps):
 
 
 @every_group
+@pytest.mark.slow(unless="float32")
 def test_log_undoes_exp(case, dtype, eps):
     entries = st.floats(-1.0, 1.0, width=32).map(lambda x: x if abs(x) > 1e-15 else 0.0)
 

@@ -20,6 +20,7 @@ from tests.reference import assert_accurate, sweep
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
+@pytest.mark.slow(unless="float32")
 def test_against_mpmath(dtype):
     v = sweep(dtype)
     q = quaternions(v).astype(dtype)
@@ -125,6 +126,7 @@ def test_su2_acts_on_pauli_vectors(rng, dtype, eps):
     close(quat.from_su2(U @ U), quat.compose(q, q), 4 * eps)
 
 
+@pytest.mark.x64
 def test_the_gpu_restatement_gives_the_same_values(rng, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cuda, default: cuda(*x))
     a, b = rng.normal(size=(5, 1, 3)), rng.normal(size=(1, 2, 3))

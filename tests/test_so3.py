@@ -31,6 +31,7 @@ def test_exp_against_mpmath(dtype):
     assert_accurate(so3.exp, reference.exp, sweep(dtype), (4, 8, 32))
 
 
+@pytest.mark.slow(unless="float32")
 def test_exp_past_a_half_turn_against_mpmath(dtype):
     points = sweep(dtype, largest=9.0)
     conditioning = np.maximum(1, np.linalg.norm(points, axis=1) / np.pi)
@@ -41,6 +42,7 @@ def test_log_of_exp_against_mpmath(dtype):
     assert_accurate(round_trip, lambda v: v, sweep(dtype), (8, 16, 64))
 
 
+@pytest.mark.slow(unless="float32")
 def test_jacobians_against_mpmath(dtype):
     def left(v):
         angle, V = mp.norm(v) or mp.mpf("1e-70"), reference.hat(v)
@@ -94,6 +96,7 @@ def test_derivative_at_zero_is_the_generators(dtype):
         close(jacobian(so3.exp)(jnp.zeros(3, dtype)), GENERATORS, 0)
 
 
+@pytest.mark.slow(unless="float32")
 def test_third_derivative_at_zero(dtype, eps):
     axis = unit([1, 2, -2]).astype(dtype)
     V = np.cross(np.eye(3), axis.astype(float))
@@ -106,6 +109,7 @@ def test_third_derivative_at_zero(dtype, eps):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_check_grads_on_raw_entries():
     check_grads(so3.exp, [np.zeros(3)], order=2)
     check_grads(so3.log, [np.eye(3)], order=2)

@@ -118,6 +118,7 @@ def test_huge_angles_give_a_rotation_or_nan(rng, dtype, eps):
     assert_rotation(R[finite], 16 * eps)
 
 
+@pytest.mark.slow(unless="float32")
 def test_textbook_examples(dtype, eps):
     minus = -np.eye(4, dtype=dtype)
     assert son.is_valid(minus)
@@ -160,6 +161,7 @@ def test_derivatives_where_angles_and_singular_values_repeat(n, rng, dtype, eps)
     close(second[1:], (0, second[0], (second[0], 0)), 4 * atol)
 
 
+@pytest.mark.slow(unless="float32")
 def test_two_half_turns_get_a_finite_gradient(dtype):
     assert_finite(jax.grad(lambda R: son.log(R)[0, 1])(-np.eye(4, dtype=dtype)))
 

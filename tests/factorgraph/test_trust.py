@@ -119,6 +119,8 @@ def test_the_derivative_with_a_robust_loss_and_a_weak_prior(run, data):
     close(slope, -0.12708, 1e-5)
 
 
+@pytest.mark.x64
+@pytest.mark.slow
 def test_an_eager_gradient_agrees_with_differences_and_a_new_size_compiles_nothing(
     rng, compilations
 ):
@@ -253,6 +255,7 @@ def test_a_weak_prior_gives_its_variance_or_names_the_conditioning(variance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", [None, "cauchy"])
+@pytest.mark.x64
 def test_under_a_free_gauge_only_what_ignores_it_has_a_derivative(loss, rng):
     edges, Z = np.array([[0, 1], [1, 2], [2, 0], [0, 2]]), se2.exp(rng.normal(0, 0.3, (4, 3)))
 

@@ -42,6 +42,7 @@ def pose(x):
 
 
 @pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.x64
 def test_each_g2o_record_by_its_definition(n, read, rng):
     group, inv = se2 if n == 2 else se3, np.linalg.inv
     rows, (x, z) = rng.normal(size=(5, 3 if n == 2 else 7)), rng.normal(size=(2, n))
@@ -84,6 +85,7 @@ def test_each_g2o_record_by_its_definition(n, read, rng):
         close(cost(graph), np.sum((np.asarray(r) @ root) ** 2) / 2, 0, 1e-12)
 
 
+@pytest.mark.x64
 def test_toro_and_isam(read):
     close(
         read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro").factors[0].information,
@@ -114,6 +116,7 @@ def test_toro_and_isam(read):
         ("intel.g2o", 276.9979),
     ],
 )
+@pytest.mark.x64
 def test_public_files_and_their_round_trip(name, start, data, tmp_path, rng):
     graph = read_graph(data / name)
     close(cost(graph), start, 0, 2e-7)

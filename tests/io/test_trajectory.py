@@ -38,6 +38,7 @@ def test_kitti_keeps_its_digits(data):
 
 @pytest.mark.parametrize("format", ["tum", "euroc", "kitti"])
 @pytest.mark.parametrize("start", [0, 1.7e9])
+@pytest.mark.x64
 def test_round_trip(format, start, rng, tmp_path):
     poses = np.asarray(se3.from_parts(matrices(AWKWARD), rng.normal(5e6, 1, AWKWARD.shape)))
     times = None if format == "kitti" else start + rng.uniform(size=len(poses)).round(9)
