@@ -17,9 +17,7 @@ from jaxrot._calling.arrays import ArrayLike, concrete
 from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import quaternion

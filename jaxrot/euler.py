@@ -16,9 +16,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_axis, batch_shapes
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec, select
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion

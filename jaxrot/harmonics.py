@@ -16,9 +16,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, one_of, whole
 from jaxrot._calling.limits import HARMONIC_DEGREE
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.layout import vector

@@ -20,11 +20,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
-from jaxrot._calling.unrounded import (
-    Digits,
-    as_digits,
-    positions,
-)
+from jaxrot._calling.unrounded import Digits, as_digits, positions
 from jaxrot._compiler.reductions import is_plain
 from jaxrot._compiler.typed import scan
 from jaxrot._kernels import rigid

@@ -20,11 +20,7 @@ from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
-from jaxrot._calling.unrounded import (
-    as_digits,
-    positions,
-    ratios,
-)
+from jaxrot._calling.unrounded import as_digits, positions, ratios
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.symmetry import chosen, nearest_index
 from jaxrot._formulas.weights import refuse_negative

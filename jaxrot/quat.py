@@ -13,9 +13,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_axis
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.gpu import single_kernel
 from jaxrot._compiler.layout import join, matrix, stage, vector

@@ -12,9 +12,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
-from jaxrot._calling.unrounded import (
-    positions,
-)
+from jaxrot._calling.unrounded import positions
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import defects, jacobians, planar

@@ -15,10 +15,7 @@ from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
 from jaxrot._calling.errors import checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
-from jaxrot._calling.unrounded import (
-    as_digits,
-    positions,
-)
+from jaxrot._calling.unrounded import as_digits, positions
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._formulas import defects, jacobians, quaternion, similarity, skew

@@ -13,9 +13,7 @@ from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.newton import reciprocal

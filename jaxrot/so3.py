@@ -9,9 +9,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants, Shape
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.products import small_product

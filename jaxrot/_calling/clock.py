@@ -15,9 +15,7 @@ from jaxrot._calling.arrays import as_numbers, float_dtype, working_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
-from jaxrot._calling.unrounded import (
-    Digits,
-)
+from jaxrot._calling.unrounded import Digits
 
 TIME_UNITS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 """The values of a `time_unit`, each with its power of ten."""

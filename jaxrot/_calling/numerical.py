@@ -33,11 +33,7 @@ from jaxrot._calling.shapes import (
     align_ranks,
     as_shape,
 )
-from jaxrot._calling.unrounded import (
-    Digits,
-    Unrounded,
-    would_be_rounded,
-)
+from jaxrot._calling.unrounded import Digits, Unrounded, would_be_rounded
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -86,7 +82,7 @@ def _result(dtype: np.dtype[Any], y: Array) -> Array:
     return y.astype(dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
 
 
-def _is_plain(x: Any, may_round: bool) -> bool:
+def _is_plain(may_round: bool, x: Any) -> bool:
     if type(x) is np.ndarray:
         return bool(x.dtype == np.float32 or (may_round and x.dtype == np.float64))
     return not isinstance(x, jax.core.Tracer) and isinstance(x, jax.Array)
@@ -99,11 +95,13 @@ def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
     these as JAX arrays of one float dtype, float32 or wider, with batch axes of equal rank. Its
     float results go back to the dtype of the inputs, or to that of a `dtype` argument. `key` is
     a random key, `shape` becomes a tuple, and all other arguments are static. A function with an
-    `Unbatched` argument mixes its items, so it leaves their sharding to the compiler.
+    `Unbatched` argument mixes its items, so it leaves their sharding to the compiler. An
+    `Unrounded` argument is first centred or scaled on the host, if float32 would spoil it.
     """
     prepare = {k: x.prepare for k, x in declared.items() if isinstance(x, Unrounded)}
     items = {k: x.item if isinstance(x, Unrounded) else x for k, x in declared.items()}
-    may_round = not prepare and not any(isinstance(item, Times) for item in items.values())
+    has_times = any(isinstance(item, Times) for item in items.values())
+    is_plain = partial(_is_plain, not prepare and not has_times)
 
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
@@ -158,9 +156,7 @@ def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
         @functools.wraps(function)
         def dispatch(*args: Any, **kwargs: Any) -> Any:
             # On plain arrays jit's own cache can stand in for the checks, which halves a call.
-            plain = (
-                not kwargs and len(args) <= leading and all(_is_plain(x, may_round) for x in args)
-            )
+            plain = not kwargs and len(args) <= leading and all(map(is_plain, args))
             return direct(*args) if plain else call(*args, **kwargs)
 
         return cast(F, dispatch)

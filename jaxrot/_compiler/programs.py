@@ -42,6 +42,17 @@ def _steps(jaxpr: Any) -> Iterator[Any]:
                 yield from _steps(inner)
 
 
+def _reads(jaxpr: Any, place: int) -> bool:
+    """Whether it reads that input. Passing it to a jitted function that does not is no reading."""
+    wanted = jaxpr.invars[place]
+    return any(v is wanted for v in jaxpr.outvars) or any(
+        eqn.primitive.name != "jit" or _reads(eqn.params["jaxpr"].jaxpr, k)
+        for eqn in jaxpr.eqns
+        for k, v in enumerate(eqn.invars)
+        if v is wanted
+    )
+
+
 def _describe_steps(jaxpr: Any) -> Hashable:
     names = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
@@ -196,9 +207,7 @@ class Program:
 
     def uses(self, argument: int) -> bool:
         """Whether any step or result reads that leaf of the arguments."""
-        jaxpr = self.code.jaxpr.jaxpr
-        read = [*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars)]
-        return any(v is jaxpr.invars[len(self.arrays) + argument] for v in read)
+        return _reads(self.code.jaxpr.jaxpr, len(self.arrays) + argument)
 
     @property
     def shapes(self) -> Any:

@@ -13,11 +13,7 @@ from numpy.typing import NDArray
 from jaxrot._calling.arrays import ArrayLike, as_array, concrete
 from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.shapes import Unbatched, batch_axis
-from jaxrot._calling.unrounded import (
-    Digits,
-    Unrounded,
-    scaled_weights,
-)
+from jaxrot._calling.unrounded import Digits, Unrounded, scaled_weights
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import matrix

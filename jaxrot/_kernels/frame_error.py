@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._calling.unrounded import (
-    Digits,
-)
+from jaxrot._calling.unrounded import Digits
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import vector
 from jaxrot._formulas.nans import nan_where, taint

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.unrounded import (
-    Digits,
-    as_digits,
-)
+from jaxrot._calling.unrounded import Digits, as_digits
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.hints import restated
 from jaxrot._compiler.layout import join, matrix, stage, vector

@@ -8,25 +8,23 @@ from jax import Array
 
 from jaxrot import fit, so3
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.unrounded import (
-    scaled_weights,
-)
+from jaxrot._calling.unrounded import scaled_weights, would_be_rounded
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.linalg import identity_like, symmetric_part
 from jaxrot._formulas.scaling import eps, inverse_scale, sqrt
 from jaxrot.compat._batch import floats, unless, warn_if
 
 
+def _in_range(w: Any) -> Any:
+    return scaled_weights(w, tuple(range(w.ndim)))
+
+
 def _weights(given: Any) -> tuple[Array, float]:
     """As float32 can hold them, and the root of the factor that they were divided by for that."""
-    w = jnp.atleast_1d(
-        floats(given, (), "weights", lambda x: scaled_weights(x, tuple(range(x.ndim))))
-    )
-    if is_traced(w, given):
+    w = jnp.atleast_1d(floats(given, (), "weights", _in_range))
+    if is_traced(given) or not would_be_rounded(wide := np.asarray(given), w.dtype):
         return w, 1.0
-    before, after = (
-        np.nan_to_num(np.asarray(x, float), posinf=0).max(initial=0) for x in (given, w)
-    )
+    before, after = (x[np.isfinite(x)].max(initial=0) for x in (wide, _in_range(wide)))
     return w, float(np.sqrt(before / after)) if after > 0 else 1.0
 
 

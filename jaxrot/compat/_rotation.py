@@ -19,9 +19,7 @@ from jaxrot import quat as quaternions
 from jaxrot._calling.arrays import ArrayLike, as_array, working_dtype
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.limits import SYMMETRY_ORDER
-from jaxrot._calling.unrounded import (
-    scaled,
-)
+from jaxrot._calling.unrounded import scaled
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.typed import jit

@@ -10,9 +10,7 @@ from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable
 from jaxrot._calling.shapes import ItemShape, batch_shapes
-from jaxrot._calling.unrounded import (
-    Unrounded,
-)
+from jaxrot._calling.unrounded import Unrounded
 
 F = TypeVar("F", bound=Callable[..., Any])
 

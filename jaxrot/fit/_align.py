@@ -14,27 +14,13 @@ from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Unbatched, align_ranks
-from jaxrot._calling.unrounded import (
-    Digits,
-    Unrounded,
-    any_scale,
-    as_digits,
-    positions,
-    ratios,
-)
+from jaxrot._calling.unrounded import Digits, Unrounded, any_scale, as_digits, positions, ratios
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.scaling import inverse_scale, largest_component
-from jaxrot._formulas.weights import (
-    capped,
-    centred,
-    heaviest,
-    shares,
-    weighted,
-    without_padding,
-)
+from jaxrot._formulas.weights import capped, centred, heaviest, shares, weighted, without_padding
 from jaxrot._kernels.procrustes import best_rotation, covariance
 
 

@@ -17,16 +17,7 @@ from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.sharding import replicated
 from jaxrot._solver.analysis import check_method, fits, linear_solver, machine_for
 from jaxrot._solver.levenberg import Solution
-from jaxrot._solver.machine import (
-    DEVICE,
-    HOST,
-    NO,
-    ZERO,
-    Flags,
-    Floats,
-    has_float64,
-    working_in,
-)
+from jaxrot._solver.machine import DEVICE, HOST, NO, ZERO, Flags, Floats, has_float64, working_in
 from jaxrot._solver.manifold import POSE_GROUPS
 from jaxrot._solver.plan import Plan
 from jaxrot._solver.robust import Loss, LossName, Prioritised

@@ -7,9 +7,7 @@ from jax import Array, lax
 from jaxrot import so2, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.unrounded import (
-    any_scale,
-)
+from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul

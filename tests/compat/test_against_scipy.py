@@ -1,5 +1,7 @@
 """Each method gives what SciPy's does, signs included."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -230,7 +232,8 @@ def test_any_units(rng):
             for x in (compat, transform)
         )
         close(ours[0].as_matrix(), theirs[0].as_matrix(), 2e-6)
-        close(ours[1], theirs[1], 0, 2e-6)
+        jitted = jax.jit(partial(compat.Rotation.align_vectors, weights=weight * w))
+        close((ours[1], jitted(length * a, length * b)[1]), (theirs[1], theirs[1]), 0, 2e-6)
         ours, theirs = (
             x.Rotation.from_quat(weight * q).mean(weight * w) for x in (compat, transform)
         )
