@@ -56,7 +56,7 @@ def su2(rotation_vectors):
 
 
 def skew(n):
-    return Kind(*(lambda rng, f=f: f(rng) - f(rng).mT for f in astuple(normal(n, n, scale=0.2))))
+    return mapped(lambda A: A - A.mT, normal(n, n, scale=0.2))
 
 
 def mapped(convert, kind):
