@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -191,6 +193,7 @@ def test_second_derivative_of_the_solution():
     def solution(a):
         return least_squares(lambda x, a: [x * x - a, x], 2.0, None, (a,)).params
 
+    gc.freeze()  # The check collects garbage after each trace, among all that earlier tests left.
     with jax.checking_leaks():
         close(jax.jit(jax.hessian(solution))(4.5), -1 / 32, 1e-8)
     in_scan = jax.hessian(lambda a: jax.lax.map(solution, a[None])[0])

@@ -29,7 +29,7 @@ def _faults(
     """Whether each item is valid, and a mask for each cause, the most basic first."""
     finite = jnp.isfinite(g)
     masks = OrderedDict({"not finite": ~finite.all(axis=range(-rank, 0))})
-    g = jnp.where(finite, jax.lax.stop_gradient(g).astype(float), 0)
+    g = jnp.where(finite, jnp.asarray(jax.lax.stop_gradient(g), float), 0)
     masks.update(
         {cause: ~(size <= jnp.asarray(atol, g.dtype)) for cause, size in measure(g).items()}
     )
