@@ -222,6 +222,16 @@ def test_the_integrand_may_have_any_scale(quasi):
         close(jax.grad(lambda s: estimate(s).mean.sum())(scales), mean[0], 1e-5)
 
 
+@pytest.mark.parametrize("s", [1e-34, 1e30])
+def test_the_scale_may_be_a_constant_of_the_program(s):
+    def integrand(R):
+        return s * (2 + jnp.trace(R)), s
+
+    mean, stderr, _ = jax.jit(lambda key: expectation(integrand, key, 10**5))(KEY)
+    close((mean[0], stderr[0]), (2 * s, 1e-5**0.5 * s), 0, 0.01)
+    close((mean[1], stderr[1]), (s, 0), 0, 1e-7)
+
+
 def test_a_rare_tiny_value_among_zeros():
     def rare(R):
         return np.float32([1, 1e-30]) * (jnp.trace(R) > 2.95)

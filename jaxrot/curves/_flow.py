@@ -79,6 +79,8 @@ def _drift(group: Any, velocity: Callable[..., Array], g: Array, step: _Step) ->
 def _noise(group: Any, equation: _Equation, key: Array, step: _Step) -> Array:
     """The tangents (2, ..., d) by which the Brownian motion moves in each half of a step."""
     rates = jnp.stack([equation.diffusion(t) for t in step.times])  # type: ignore[misc]
+    # If it knew them to be constants, XLA would square them before `norm` has scaled them.
+    rates = jax.lax.optimization_barrier(rates)
     # Simpson's rule for the integral of the square.
     sigma = sqrt(abs(step.h) / 12) * norm(Vec(rates[:-2:2], 2 * rates[1::2], rates[2::2]))
     shape = equation.velocity.shapes.shape

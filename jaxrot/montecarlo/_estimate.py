@@ -50,7 +50,9 @@ class Moments(NamedTuple):
         if not jnp.issubdtype(values.dtype, jnp.inexact):
             values = values.astype(float)
         values = values.astype(jnp.float32 if values.dtype.itemsize < 4 else values.dtype)
-        zeros = jnp.zeros_like(values)
+        # XLA would take any constant out of a product, and so undo the scaling in `pool`.
+        values, zero = lax.optimization_barrier((values, jnp.zeros((), values.dtype)))
+        zeros = jnp.zeros_like(values) + zero
         return cls(jnp.asarray(weight, zeros.real.dtype), values, zeros, zeros.real)
 
 
