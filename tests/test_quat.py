@@ -138,3 +138,10 @@ def test_the_gpu_restatement_gives_the_same_values(rng, monkeypatch):
 def test_unroll_goes_on_after_a_gap():
     found = np.asarray(quat.unroll(np.c_[[np.nan, 1, np.nan, -1, 1]] * [1, 0, 0, 0]))
     np.testing.assert_array_equal(found[:, 0], [np.nan, 1, np.nan, 1, 1])
+
+
+def test_a_float64_length_is_kept_beside_entries_that_float32_cannot_hold():
+    q = np.array([[1, 1e-60, 0, 0], [0, 3, 0, 0], [0, 0, 1e-60, 0]])
+    product = quat.compose(q, quat.identity())
+    close(product[:2], q[:2], 1e-30)
+    close(quat.project(product[2]), [0, 0, 1, 0], 1e-7)

@@ -67,8 +67,11 @@ def would_be_rounded(x: Any, dtype: np.dtype[Any]) -> bool:
 
 
 def scaled(x: NDArray[Any], axes: Axes) -> NDArray[Any]:
-    """x, or if float32 cannot hold it, multiples by powers of two that are common along `axes`."""
-    return np.ldexp(x, -_exponent_of_largest(x, axes)) if _is_out_of_range(x) else x
+    """x, with a power of two on each item (along `axes`) that float32 cannot hold."""
+    if not _is_out_of_range(x):
+        return x
+    exponent = _exponent_of_largest(x, axes)
+    return np.asarray(np.ldexp(x, np.where(abs(exponent) > np.log2(_RANGE), -exponent, 0)))
 
 
 def scaled_weights(w: NDArray[Any], axes: Axes) -> NDArray[Any]:
