@@ -41,27 +41,22 @@ def _axes(seq: str, fewest: int) -> list[int]:
     return ["xyz".index(letter) for letter in seq.lower()]
 
 
-def _factors(angles: ArrayLike, seq: str, scale: float) -> list[tuple[int, Array, Array]]:
-    """(axis, sin, cos) of each scaled angle, in the order in which the rotations multiply."""
+def _quaternion(angles: ArrayLike, seq: str, degrees: bool) -> Vec:
     axes, angles = _axes(seq, fewest=1), jnp.asarray(angles)
     if len(axes) == 1 and angles.ndim == 0:
         angles = angles[None]
     if angles.shape[-1:] != (len(axes),):
         raise BadArgument("angles", f"have shape (..., {len(axes)}) for {seq!r}", angles.shape)
-    factors = list(zip(axes, *map(vector, sincos(angles * scale)), strict=True))
-    return factors if seq.isupper() else factors[::-1]
+    sines, cosines = map(vector, sincos(angles * (_unit(degrees) / 2)))
+    turns = [
+        Vec(cos, *(sin if k == axis else 0.0 for k in range(3)))
+        for axis, sin, cos in zip(axes, sines, cosines, strict=True)
+    ]
+    return reduce(quaternion.multiply, turns if seq.isupper() else turns[::-1])
 
 
 def _unit(degrees: bool) -> float:
     return math.pi / 180 if degrees else 1.0
-
-
-def _quaternion(angles: ArrayLike, seq: str, degrees: bool) -> Vec:
-    turns = (
-        Vec(cos, *(sin if k == axis else 0.0 for k in range(3)))
-        for axis, sin, cos in _factors(angles, seq, _unit(degrees) / 2)
-    )
-    return reduce(quaternion.multiply, turns)
 
 
 @numerical(angles=())

@@ -44,9 +44,8 @@ def _parts(S: ArrayLike) -> tuple[Mat, Vec, Array]:
     rough = jnp.sqrt(total(row @ row for row in rows) / 3)
     # Newton's step, for otherwise s rounds down on average, and a chain of inverses grows.
     excess = total(shortfall(row, rough * rough) for row in rows)
-    s = (
-        rough - jax.lax.stop_gradient(excess / jnp.where(rough == 0, 1, 6 * rough))
-    ) / factor + taint(t)
+    step = jax.lax.stop_gradient(excess / jnp.where(rough == 0, 1, 6 * rough))
+    s = (rough - step) / factor + taint(t)
     return M * (1 / s), t, s
 
 
