@@ -20,8 +20,8 @@ from jaxrot.factorgraph import Factor
 from jaxrot.imu._preintegrate import Preintegrated
 
 _GRAVITY = 0.0, 0.0, -9.81
-# Of an error's variance, the least share that the other errors leave open. It matters only in an
-# interval of one sample, whose six noises cannot fill nine dimensions.
+# Of an error's variance, the least share that the other errors leave open. Float32 rounds a share
+# by about 1e-6, and the noise of real sensors leaves a hundredth or more.
 _LEAST_SHARE = 1e-4
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrot._compiler.components import Mat, Vec, select, total
@@ -17,6 +18,8 @@ from jaxrot._kernels.running import running_products
 from jaxrot.imu._pieces import Pieces
 
 Parts = TypeVar("Parts")
+# Gauss and Legendre's rule on [0, 1]. Three nodes are exact for a piece that does not turn.
+_NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), (5 / 18, 8 / 18, 5 / 18)
 
 
 class Increment(NamedTuple):
@@ -89,14 +92,31 @@ def _sensitivities(a: Vec, omega: Vec, h: Array, R: Mat, now: Increment, end: In
     p_by_omega = turned(jacobians.times_slope(twice, d_twice, theta, a)) * (h * h)
 
     # An error in the attitude turns all that is gained after it.
-    left = end.duration - now.duration
-    v_after = end.velocity - now.velocity
-    p_after = end.position - now.position - now.velocity * left
+    left, v_after, p_after = _after(now, end)
     blocks = (
         (p_by_a + turn * left, p_by_omega + v_by_omega * left - skew.hat(p_after) @ turn),
         (turn, v_by_omega - skew.hat(v_after) @ turn),
         (jax.tree.map(jnp.zeros_like, turn), turn),
     )
+    return _stacked(blocks)
+
+
+def _instant_sensitivities(now: Increment, end: Increment) -> Array:
+    """`_sensitivities` of a piece of no length, at `now`."""
+    R, (left, v_after, p_after) = _stored(quaternion.to_matrix(now.turn)), _after(now, end)
+    zero = jax.tree.map(jnp.zeros_like, R)
+    return _stacked(
+        ((R * left, -(skew.hat(p_after) @ R)), (R, -(skew.hat(v_after) @ R)), (zero, R))
+    )
+
+
+def _after(now: Increment, end: Increment) -> tuple[Array, Vec, Vec]:
+    """The time that is left, and what the readings add in it to the velocity and the position."""
+    left = end.duration - now.duration
+    return left, end.velocity - now.velocity, end.position - now.position - now.velocity * left
+
+
+def _stacked(blocks: tuple[tuple[Mat, Mat], ...]) -> Array:
     entries = [x for by_a, by_omega in blocks for i in range(3) for x in (*by_a[i], *by_omega[i])]
     return jnp.stack(_stored(entries)).reshape(9, 6, -1)
 
@@ -118,12 +138,21 @@ def integrated(
     end = Increment.of(vector(whole[pieces.interval]))
 
     def add(sums: tuple[Increment, Array, Array], piece: tuple[Vec, Vec, Array]) -> Any:
-        (last, covariance, slope), h = sums, piece[2][None, None]
+        (last, covariance, slope), (a, omega, h) = sums, piece
+
+        def at_node(share: Array) -> Array:
+            return _instant_sensitivities(_stored(last.then(_held(a, omega, share * h))), end)
+
+        # White noise adds the integral of B·σ²·Bᵀ over the piece.
+        B = jax.vmap(at_node)(_NODES.astype(h.dtype))
+        spread = total(
+            weight * noise[k] ** 2 * B[n, :, None, k] * B[n, None, :, k]
+            for n, weight in enumerate(_WEIGHTS)
+            for k in range(6)
+        )
         now = _stored(last.then(_held(*piece)))
-        B = _sensitivities(*piece, _stored(quaternion.to_matrix(last.turn)), now, end)
-        # White noise of density σ has the variance σ²/h over a piece, and acts for the time h.
-        spread = total(noise[k] ** 2 * B[:, None, k] * B[None, :, k] for k in range(6))
-        return (now, covariance + spread * h, slope + B * h), None
+        mean = _sensitivities(*piece, _stored(quaternion.to_matrix(last.turn)), now, end)
+        return (now, covariance + spread * h[None, None], slope + mean * h[None, None]), None
 
     zeros = (jnp.zeros_like(zero, shape=(9, n, len(zero))) for n in (9, 6))
     start: Any = varying((before, *zeros), noise)

@@ -59,7 +59,10 @@ class Preintegrated(NamedTuple):
 def _of_one_stream(
     times: Clock, cuts: Clock, readings: Array, bias: Array, noise: Array, time_unit: str | None
 ) -> Preintegrated:
-    """`readings` and `noise` are in the order of a bias, of which each interval has one."""
+    """`readings` and `noise` are in the order of a bias, of which each interval has one.
+
+    The last three entries of `noise` are those of the position.
+    """
     pieces, count = cut(times, cuts), len(bias)
     unit = jnp.asarray(10.0 ** TIME_UNITS[time_unit or "s"], readings.dtype)
     if time_unit is None:
@@ -85,12 +88,13 @@ def _of_one_stream(
     covariance, slope = (sum_by_interval(jnp.moveaxis(y, -1, 0)) for y in of_blocks)
     R = rotations.write_matrix(q)
     to_end = jnp.tile(jnp.eye(9, dtype=R.dtype), (count, 1, 1)).at[:, 6:, 6:].set(R.mT)
+    duration = cuts.spans().astype(h.dtype) * unit
+    covariance += duration[:, None, None] * jnp.diag(jnp.pad(noise[6:] ** 2, (0, 6)))[None]
     covariance = symmetric_part(matmul(to_end, covariance, to_end.mT))
     parts = join(p), join(v), R, covariance, -matmul(to_end, slope)
     position, velocity, R, covariance, slope = (
         nan_where(is_spoiled.reshape(-1, *[1] * (y.ndim - 1)), y) for y in parts
     )
-    duration = cuts.spans().astype(h.dtype) * unit
     return Preintegrated(duration, position, velocity, R, covariance, bias, slope)
 
 
@@ -108,6 +112,7 @@ def _preintegrate(
     bias: Array | None = None,
     gyro_noise: Any = 0,
     accel_noise: Any = 0,
+    integration_noise: Any = 0,
     time_unit: str | None = None,
 ) -> Preintegrated:
     items: dict[str, ItemShape] = {
@@ -144,9 +149,8 @@ def _preintegrate(
     clocks = (
         x.map(lambda part: jnp.broadcast_to(part, (*batch, part.shape[-1]))) for x in (times, ends)
     )
-    noise = jnp.concatenate(
-        [_densities("accel_noise", accel_noise), _densities("gyro_noise", gyro_noise)]
-    )
+    densities = {"accel": accel_noise, "gyro": gyro_noise, "integration": integration_noise}
+    noise = jnp.concatenate([_densities(f"{name}_noise", x) for name, x in densities.items()])
     of_streams: Any = partial(_of_one_stream, noise=noise, time_unit=time_unit)
     for _ in batch:
         of_streams = jax.vmap(of_streams)
@@ -163,6 +167,7 @@ _compiled = numerical(
     bias=Unbatched((6,)),
     gyro_noise=Unbatched(),
     accel_noise=Unbatched(),
+    integration_noise=Unbatched(),
 )(_preintegrate)
 
 
@@ -199,6 +204,7 @@ def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
 @checking(
     gyro_noise=partial(refuse_negative, "gyro_noise"),
     accel_noise=partial(refuse_negative, "accel_noise"),
+    integration_noise=partial(refuse_negative, "integration_noise"),
 )
 @reporting
 def preintegrate(
@@ -211,6 +217,7 @@ def preintegrate(
     gyro_noise: ArrayLike = 0,
     accel_noise: ArrayLike = 0,
     time_unit: str | None = None,
+    integration_noise: ArrayLike = 0,
 ) -> Preintegrated:
     """The motion between consecutive `cuts`, or with no interval axis over the whole stream.
 
@@ -229,6 +236,8 @@ def preintegrate(
         accel_noise: The density in m/s²/√Hz, likewise.
         time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`, for `times` and `cuts`. By default they are
             seconds, or from 10¹⁷ on Unix nanoseconds, and steps of 1 or more bring a warning.
+        integration_noise: A density in m/√s on the position, for what holding each sample gets
+            wrong. It is the root of GTSAM's integration covariance, for which 1e-4 is usual.
 
     >>> found = preintegrate([0, 250, 500], jnp.zeros((3, 3)), [[8, 0, 0]] * 3, time_unit="ms")
     >>> round(float(found.velocity[0]), 4), round(float(found.position[0]), 4)
@@ -241,5 +250,6 @@ def preintegrate(
     if cuts is not None:
         check_increasing(cuts, strictly=False, argument="cuts")
         _refuse_cuts_outside(times, cuts)
-    arguments: Any = times, gyro, accel, cuts, bias, gyro_noise, accel_noise, time_unit
+    noise = gyro_noise, accel_noise, integration_noise
+    arguments: Any = times, gyro, accel, cuts, bias, *noise, time_unit
     return _compiled(*arguments)
