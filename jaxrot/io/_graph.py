@@ -1,6 +1,8 @@
 """Graph files of any format."""
 
+import hashlib
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._files.kinds import KINDS
-from jaxrot._files.text import FilePath, is_number, is_title, read_lines
+from jaxrot._files.text import FilePath, Line, is_number, is_title, read_lines
 from jaxrot._files.values import finite_floats
 from jaxrot._files.writing import write_lines
 from jaxrot.factorgraph import FactorGraph
@@ -43,8 +45,17 @@ def read_graph(
         if line.fields and (line.fields[0].upper() in KINDS or not is_title(line.fields)):
             is_bal = is_number(line.fields[0])
             break
-    lines = itertools.chain(head, lines)
-    return read_bal(path, lines) if is_bal else read_tagged(path, lines, format, convention)
+    digest = hashlib.blake2b()
+
+    def digested(line: Line) -> Line:
+        digest.update(f"{line.text}\n".encode(errors="replace"))
+        return line
+
+    lines = map(digested, itertools.chain(head, lines))
+    graph = read_bal(path, lines) if is_bal else read_tagged(path, lines, format, convention)
+    assert graph.source is not None
+    fingerprint = digest.digest(), format, convention
+    return replace(graph, source=replace(graph.source, fingerprint=fingerprint))
 
 
 def _is_unchanged(now: Any, read: Any) -> Any:

@@ -11,13 +11,21 @@ from jaxrot._files.text import FilePath
 from jaxrot._files.values import Floats
 from jaxrot.factorgraph import FactorGraph
 
+_Writer = Callable[[FilePath, dict[str, Floats], dict[str, Any], dict[str, Any]], Iterable[str]]
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True)
 class Source:
-    graph: FactorGraph
+    """Two reads of one file compare equal, so that `jit` traces once for both."""
+
+    graph: FactorGraph = field(compare=False)
     """As it was read."""
-    lines: Callable[[FilePath, dict[str, Floats], dict[str, Any], dict[str, Any]], Iterable[str]]
+    lines: _Writer = field(compare=False)
     """The file, from its path, the new values, a mask of those that changed, and the fixed ones."""
+    ids: list[int] | None = field(compare=False, default=None)
+    """Of the poses."""
+    fingerprint: object = field(default_factory=object)
+    """Of the text, and of how it was read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +33,10 @@ class FileGraph(FactorGraph):
     source: Source | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, graph: FactorGraph, lines: Any) -> "FileGraph":
+    def of(cls, graph: FactorGraph, lines: _Writer, ids: list[int] | None = None) -> "FileGraph":
         # The caller gets copies, so that changes made in place can be told from the original.
         mine = jax.tree.map(np.copy, graph)
-        return cls(mine.params, mine.groups, mine.factors, mine.fixed, Source(graph, lines))
+        return cls(mine.params, mine.groups, mine.factors, mine.fixed, Source(graph, lines, ids))
 
 
 def _flatten(graph: FileGraph) -> tuple[Any, Any]:

@@ -155,4 +155,6 @@ def read_tagged(
         fixed,
     )
     factors = [_factor(edges, groups) for edges in contents.edges]
-    return FileGraph.of(FactorGraph(params, groups, factors, fixed), text.lines)
+    return FileGraph.of(
+        FactorGraph(params, groups, factors, fixed), text.lines, contents.ids["pose"]
+    )
