@@ -19,8 +19,8 @@ from benchmarks import rows, workloads
 from benchmarks.graphs import last_position, torus
 from benchmarks.timing import print_table
 from jaxrot import posegraph
-from jaxrot._solver import analysis
-from jaxrot._solver.plan import LARGEST_BATCH
+from jaxrot._sparse import analysis
+from jaxrot._sparse.plan import LARGEST_BATCH
 
 ITEMS = 2**20
 LAUNCHES = r" (fusion|custom-call|copy|while|sort|conditional|concatenate|transpose)\("

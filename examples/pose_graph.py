@@ -84,12 +84,13 @@ def with_start(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.
 
     With a loss it is a whole solve, for `posegraph` can tell which closures corroborate each other.
     """
-    if len(graph.factors) != 1 or not pose_edges(graph) or len(graph.factors[0].args) != 1:
+    if len(graph.params) > 1 or [(joins_poses(x), len(x.args)) for x in graph.factors] != [
+        (True, 1)
+    ]:
         return graph
-    (edges,), poses, fixed = graph.factors, graph.params["pose"], graph.fixed["pose"]
-    plain = posegraph.PoseGraph(poses, ends(edges), *edges.args, edges.information, fixed=fixed)
-    options = {"loss": loss, "trusted": is_odometry(ends(edges))} if loss else {"max_steps": 0}
-    return replace(graph, params=graph.params | {"pose": posegraph.solve(plain, **options).params})
+    odometry = is_odometry(ends(graph.factors[0]))
+    options = {"loss": loss, "trusted": odometry} if loss else {"max_steps": 0}
+    return replace(graph, params={"pose": posegraph.solve(graph, **options).params})
 
 
 def are_rejected(graph: factorgraph.FactorGraph) -> np.ndarray:

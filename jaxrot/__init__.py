@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from jaxrot import _renamed  # noqa: F401
+
 __version__ = "0.2.0"
 
 __all__ = [

@@ -1,7 +1,8 @@
 """Where a call comes from: a transformation, a Pallas kernel, or a mesh with explicit axes."""
 
+import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -68,6 +69,19 @@ def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
         )
         result: T = auto_axes(function, out_sharding=placed)(*arguments)
     return result
+
+
+@contextlib.contextmanager
+def without_scan3() -> Iterator[None]:
+    """Under `jit`, JAX 0.12.1 drops the loops that `jax_scan3` makes, and returns their start."""
+    is_on = getattr(jax.config, "jax_scan3", False)
+    try:
+        if is_on:
+            jax.config.update("jax_scan3", False)
+        yield
+    finally:
+        if is_on:
+            jax.config.update("jax_scan3", True)
 
 
 def check_mesh(mesh: object) -> None:

@@ -21,10 +21,6 @@ class BadArgument(Exception):
         self.kind = kind
 
 
-class NotFinite(ValueError):
-    """A solver cannot start, because its problem holds NaN or infinity."""
-
-
 def warn(message: str) -> None:
     """On behalf of the first caller outside the package."""
     frame, level = inspect.currentframe(), 1

@@ -21,7 +21,12 @@ from jaxrot._calling.arrays import (
     working_dtype,
 )
 from jaxrot._calling.clock import Clock, as_clock
-from jaxrot._calling.context import in_pallas_kernel, is_traced, with_automatic_sharding
+from jaxrot._calling.context import (
+    in_pallas_kernel,
+    is_traced,
+    with_automatic_sharding,
+    without_scan3,
+)
 from jaxrot._calling.errors import BadArgument, public_name, reporting, whole
 from jaxrot._calling.limits import RESULT_BYTES
 from jaxrot._calling.shapes import (
@@ -106,6 +111,7 @@ def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
 
+        @without_scan3()
         def compute(arrays: dict[str, Any], key: Any, options: Any, dtype: Any) -> Any:
             arguments = {name: value for name, value, _ in options}
             arrays = {k: _convert(x, items[k], working_dtype(dtype)) for k, x in arrays.items()}

@@ -6,6 +6,7 @@ rotation for an SVD. A primitive keeps its rule.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -84,6 +85,26 @@ def partial_jvp(function: Callable[[X], Y], inputs: X, tangents: Any) -> tuple[Y
 
     both: tuple[Y, Y] = jax.jvp(of_moving, ({k: leaves[k] for k in changes},), (changes,))
     return both
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Wanted:
+    """Marks a leaf for `partial_vjp`. It holds no array, so a tree of marks is static."""
+
+
+def partial_vjp(function: Callable[[X], Y], inputs: X, wanted: X, cotangent: Y) -> X:
+    """The cotangents of the inputs where `wanted` has a `Wanted`, and None where it has None."""
+    leaves, structure = jax.tree.flatten(inputs)
+    marks = cast(Any, structure).flatten_up_to(wanted)
+
+    def of_moving(moving: dict[int, Any]) -> Y:
+        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values()))
+
+    moving = {k: leaves[k] for k, mark in enumerate(marks) if mark is not None}
+    (found,) = jax.vjp(of_moving, moving)[1](cotangent)
+    result: X = jax.tree.unflatten(structure, map(found.get, range(len(leaves))))
+    return result
 
 
 def _solution(*operands: Any, count: int, **_: object) -> list[Any]:

@@ -14,30 +14,44 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxrot._calling.context import is_traced
+from jaxrot._calling.context import is_traced, without_scan3
 
 T = TypeVar("T")
 _MOST_PROGRAMS = 64
 _DRAWS = "random_bits", "random_gamma", "rng_bit_generator", "rng_uniform"
+_CALLS_OUT = "pure_callback", "io_callback", "ffi_call"
+_RULE, _RULE_NAMES = object(), ("fwd", "bwd", "jvp_rule", "out_trees")
 _DESCRIBED: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _is_rule(parameter: object) -> bool:
-    return hasattr(parameter, "call_wrapped")
+def _parameters(eqn: Any) -> dict[str, Any]:
+    """With `_RULE` for each custom rule. Newer primitives keep theirs in an object of their own."""
+    params = dict(eqn.params)
+    for name, x in eqn.params.items():
+        if isinstance(getattr(x, "params", None), dict):
+            params |= {name: type(x), **x.params}
+    is_custom = bool(params.keys() & {"call_jaxpr", "traced"})
+
+    def plain(name: str, x: Any) -> Any:
+        if hasattr(x, "call_wrapped") or (is_custom and name in _RULE_NAMES):
+            return _RULE
+        return x.jaxpr if isinstance(x, jax.stages.Traced) else x
+
+    return {name: plain(name, x) for name, x in params.items()}
 
 
 def _steps(jaxpr: Any) -> Iterator[Any]:
     """The equations, with those of every inner function."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in jax.tree.leaves(list(eqn.params.values())):
+        for inner in jax.tree.leaves(list(_parameters(eqn).values())):
             if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
                 yield from _steps(inner)
 
@@ -61,7 +75,7 @@ def _describe_steps(jaxpr: Any) -> Hashable:
 
     steps: list[Hashable] = [tuple(v.aval for v in names)]
     for eqn in jaxpr.eqns:
-        steps.append((eqn.primitive, _describe(eqn.params), *map(read, eqn.invars)))
+        steps.append((eqn.primitive, _describe(_parameters(eqn)), *map(read, eqn.invars)))
         for v in eqn.outvars:
             names.setdefault(v, len(names))
     return (*steps, *map(read, jaxpr.outvars))
@@ -77,7 +91,7 @@ def _describe(x: Any) -> Hashable:
             )
         return _DESCRIBED[x]
     if isinstance(x, dict):
-        return tuple((k, _describe(v)) for k, v in x.items() if not _is_rule(v))
+        return tuple((k, _describe(v)) for k, v in x.items())
     if isinstance(x, list | tuple):
         return tuple(map(_describe, x))
     if isinstance(x, np.ndarray | jax.Array):
@@ -85,10 +99,12 @@ def _describe(x: Any) -> Hashable:
             jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
         )
         return x.shape, x.dtype, hashlib.blake2b(data.tobytes()).digest()
+    try:
+        hash(x)
+    except TypeError:
+        return object()
     # With the type and the sign, or 1 would equal 1.0, and 0.0 would equal −0.0.
-    return (
-        (type(x), repr(x) if isinstance(x, float) else x) if isinstance(x, Hashable) else object()
-    )
+    return cast(Hashable, (type(x), repr(x) if isinstance(x, float) else x))
 
 
 def _describe_derivatives(jaxpr: Any, order: int) -> Hashable:
@@ -118,15 +134,34 @@ class _Code:
 
     def __init__(self, jaxpr: Any, results: Any, order: int) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self.has_rules = any(_is_rule(x) for eqn in _steps(jaxpr) for x in eqn.params.values())
+        self.has_rules = any(x is _RULE for eqn in _steps(jaxpr) for x in _parameters(eqn).values())
         derivatives = _describe_derivatives(jaxpr, order) if self.has_rules and order else None
         self._key = _describe(jaxpr), results, derivatives
         self._hash = hash(self._key)
 
     @cached_property
-    def draws(self) -> bool:
-        """Whether it draws random numbers."""
-        return any(eqn.primitive.name in _DRAWS for eqn in _steps(self.jaxpr))
+    def depends_on_dtype(self) -> bool:
+        """Whether another dtype would draw other random numbers, or surprise foreign code."""
+        return any(eqn.primitive.name in _DRAWS + _CALLS_OUT for eqn in _steps(self.jaxpr))
+
+    @cached_property
+    def narrowed_eps(self) -> float:
+        """That of the coarsest dtype to which it rounds a float, or 0 if it rounds none."""
+        casts = (
+            (eqn.invars[0].aval, eqn.outvars[0].aval)
+            for eqn in _steps(self.jaxpr)
+            if eqn.primitive.name == "convert_element_type"
+        )
+        return max(
+            (
+                float(jnp.finfo(new.dtype).eps)
+                for old, new in casts
+                if all(jnp.issubdtype(x.dtype, jnp.floating) for x in (old, new))
+                and new.dtype.itemsize < old.dtype.itemsize
+                and not old.weak_type
+            ),
+            default=0.0,
+        )
 
     def __hash__(self) -> int:
         return self._hash
@@ -175,6 +210,7 @@ class Program:
     code: _Code = field(metadata={"static": True})
 
     @classmethod
+    @without_scan3()
     def of(
         cls, function: Callable[..., Any], *example: Any, order: int = 0, reads: object = ()
     ) -> "Program":

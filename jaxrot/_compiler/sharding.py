@@ -70,6 +70,23 @@ def on_every_device(function: Callable[[Array], T], mesh: Mesh) -> T:
     return stacked
 
 
+def from_first_device(tree: T, mesh: Mesh) -> T:
+    """The first device's copy of arrays that all hold whole, but may have rounded differently."""
+
+    def share(x: Array) -> Array:
+        own = jnp.where(lax.axis_index(mesh.axis_names) == 0, x, jnp.zeros_like(x))
+        # Adding zeros is exact in any order.
+        total: Array = lax.psum(own.astype(np.int32) if x.dtype == bool else own, mesh.axis_names)
+        return total.astype(x.dtype)
+
+    whole = PartitionSpec()
+    shared: T = jax.shard_map(
+        lambda tree: jax.tree.map(share, tree),
+        mesh=_placing(mesh)[0], in_specs=whole, out_specs=whole,
+    )(tree)  # fmt: skip
+    return shared
+
+
 def replicated(x: Any) -> Any:
     """An explicitly sharded array as a whole copy on each device. Any other as it is."""
     sharding = jax.typeof(x).sharding

@@ -4,7 +4,7 @@ A residual is a plain JAX function of one item. Its Jacobians come from autodiff
 variables such as points are eliminated first without being asked.
 """
 
-from jaxrot._solver.plan import Plan
+from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._cost import cost, errors
 from jaxrot.factorgraph._covariance import covariance
 from jaxrot.factorgraph._factors import between, prior

@@ -2,30 +2,37 @@
 
 import operator
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from jaxrot import son
-from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, working_dtype
-from jaxrot._calling.context import is_traced, values_of
+from jaxrot._backend import YES, Flags, Floats, Integers
+from jaxrot._calling import arrays
+from jaxrot._calling.arrays import as_array, as_numbers, common_dtype
+from jaxrot._calling.context import check_mesh, is_traced, values_of
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
 from jaxrot._compiler.sharding import replicated
-from jaxrot._solver.machine import YES, Flags, Floats, Integers
-from jaxrot._solver.manifold import POSE_GROUPS, space_of, tangent_shape
-from jaxrot._solver.robust import Loss, Prioritised
-from jaxrot._solver.start import are_poses
-from jaxrot._solver.stopping import is_positive
+from jaxrot._least_squares.losses import Loss
+from jaxrot._least_squares.manifold import POSE_GROUPS, space_of, tangent_shape
+from jaxrot._least_squares.options import checked_working_dtype, is_positive
+from jaxrot._least_squares.start import are_poses
+from jaxrot._sparse.analysis import fits
+from jaxrot._sparse.plan import Plan
+from jaxrot.factorgraph._between import Between
+from jaxrot.factorgraph._blocks import BlockStructure
 from jaxrot.factorgraph._graph import Factor, FactorGraph
 from jaxrot.factorgraph._information import semidefinite
-from jaxrot.factorgraph._layout import Layout
-from jaxrot.factorgraph._offset import Offset
+from jaxrot.factorgraph._placement import on_every_shard
 from jaxrot.factorgraph._problem import CheckedFactor, GraphProblem, Params
-from jaxrot.factorgraph._residual import Residual, given_loss, traced_programs
+from jaxrot.factorgraph._residual import Residual, traced_programs
 
 
 def _array(name: str, x: Any) -> Any:
@@ -52,10 +59,9 @@ def checked_index(argument: str, indices: Any, count: int) -> tuple[Integers, Fl
     outside = (index < 0) | (index >= count)
     if is_traced(index):  # It cannot be refused, so it is made harmless and the result NaN.
         return jnp.clip(index, 0, count - 1).astype(jnp.int32), ~outside.any()
-    for item in np.flatnonzero(outside)[:1]:
-        raise BadArgument(
-            argument, f"index the {count} variables", f"{index.ravel()[item]} at item {item}"
-        )
+    if outside.any():
+        got = f"{index.ravel()[outside.argmax()]} at item {outside.argmax()}"
+        raise BadArgument(argument, f"index the {count} variables", got)
     return index.astype(np.int32), YES
 
 
@@ -124,59 +130,84 @@ def _indices(label: str, factor: Factor, args: Any, params: Params) -> tuple[lis
 def _information(label: str, factor: Factor, m: int, d: int) -> Floats | None:
     if factor.information is None:
         return None
-    information = _array(f"{label}.information", factor.information)
+    information = _array(label, factor.information)
     if information.shape not in ((d, d), (m, d, d)):
-        raise BadArgument(
-            f"{label}.information", f"have shape {(m, d, d)} or {(d, d)}", information.shape
-        )
+        raise BadArgument(label, f"have shape {(m, d, d)} or {(d, d)}", information.shape)
     if information.dtype not in (np.float32, np.float64):
         information = information.astype(np.float32 if information.itemsize < 4 else float)
-    return semidefinite(f"{label}.information", information) if information.size else information
+    return semidefinite(label, information) if information.size else information
 
 
 def _factor(
-    position: int, factor: Factor, params: Params, spaces: dict[str, Any], working: np.dtype[Any]
+    position: int,
+    factor: Factor,
+    params: Params,
+    spaces: dict[str, Any],
+    dtypes: tuple[np.dtype[Any], np.dtype[Any]],
+    aliases: Mapping[str, str],
 ) -> tuple[CheckedFactor, Flags]:
     """With whether its traced parts are valid."""
     label = f"graph.factors[{position}]"
+
+    def of(part: str) -> str:
+        return aliases.get(f"{label}.{part}", f"{label}.{part}")
+
     if not isinstance(factor, Factor):
         raise BadArgument(label, "be a Factor", type(factor).__name__, TypeError)
     for part in "args", "shared":
         if not isinstance(given := getattr(factor, part), list | tuple):
-            raise BadArgument(f"{label}.{part}", "be a tuple", type(given).__name__, TypeError)
-    args = [
-        jax.tree.map(partial(_array, f"{label}.args"), x, is_leaf=_is_list) for x in factor.args
-    ]
+            raise BadArgument(of(part), "be a tuple", type(given).__name__, TypeError)
+    args = [jax.tree.map(partial(_array, of("args")), x, is_leaf=_is_list) for x in factor.args]
     indices, is_valid = _indices(label, factor, args, params)
-    names = tuple(name for name, _ in factor.variables)
-    is_offset = isinstance(function := factor.residual, Offset)
-    if isinstance(function, Offset) and space_of(function.group) is not spaces[names[0]]:
+    names, function = tuple(name for name, _ in factor.variables), factor.residual
+    if isinstance(function, Between) and space_of(function.group) is not spaces[names[0]]:
         raise BadArgument(label, f"have the group of {names[0]!r}", function.group)
-    programs = traced_programs(label, factor, [params[name] for name in names], args, working)
+    items = [params[name] for name in names], args
+    programs = traced_programs(label, function, factor.shared, items, dtypes)
     d = programs[0].shapes.size
-    information = _information(label, factor, len(indices[0]), d)
-    if is_offset and spaces[names[0]] in POSE_GROUPS:
-        is_valid &= are_poses(f"{label}.args[0]", args[0], information)
-    loss = Loss.of(given_loss(factor), d, working, f"{label}.loss")
-    priority = factor.loss.priority if isinstance(factor.loss, Prioritised) else None
+    information = _information(of("information"), factor, len(indices[0]), d)
+    if isinstance(function, Between) and spaces[names[0]] in POSE_GROUPS:
+        is_valid &= are_poses(of("args[0]"), args[0], information)
+    loss = Loss.of(factor.loss, d, dtypes[0], of("loss"))
     is_common = information is not None and information.ndim == 2
     common, own = (information, None) if is_common else (None, information)
     residual = Residual(*programs, loss, common, tuple(spaces[name] for name in names))
-    checked = CheckedFactor(residual, indices, args, own, priority, names, position)
+    checked = CheckedFactor(
+        residual, indices, args, own, names, position, isinstance(function, Between)
+    )
     return checked, is_valid & is_positive(values_of(loss.scale))
 
 
-def checked(graph: FactorGraph) -> GraphProblem:
+def checked(
+    graph: FactorGraph,
+    linear_solver: str | Plan | None = None,
+    working_dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    aliases: Mapping[str, str] | None = None,
+) -> GraphProblem:
+    """`aliases` has the names by which the caller knows parts of the graph, for the errors."""
     if not isinstance(graph, FactorGraph):
         raise BadArgument("graph", "be a FactorGraph", type(graph).__name__, TypeError)
+    check_mesh(mesh)
     params, spaces, dtype = _params(graph)
-    working = working_dtype(dtype)
-    pairs = [_factor(k, x, params, spaces, working) for k, x in enumerate(graph.factors)]
+    working = checked_working_dtype(working_dtype)
+    dtypes = working, arrays.working_dtype(dtype)
+    pairs = [
+        _factor(k, x, params, spaces, dtypes, aliases or {}) for k, x in enumerate(graph.factors)
+    ]
     factors = [x for x, _ in pairs if len(x.indices[0])]
-    layout = Layout.of(
+    layout = BlockStructure.of(
         {name: (len(x), *tangent_shape(spaces[name], x.shape[1:])) for name, x in params.items()},
         [(len(x.indices[0]), x.names) for x in factors],
     )
     is_valid = reduce(operator.and_, (x for _, x in pairs), YES)
-    free, named_spaces = _free(graph, params), tuple(spaces.items())
-    return GraphProblem(params, free, factors, is_valid, named_spaces, layout, dtype, working)
+    method, plan = (
+        ("direct", linear_solver) if isinstance(linear_solver, Plan) else (linear_solver, None)
+    )
+    problem = GraphProblem(
+        params, _free(graph, params), factors, is_valid, tuple(spaces.items()), layout,
+        dtype, working, method, mesh, plan,
+    )  # fmt: skip
+    if plan is not None:
+        problem = replace(problem, is_valid=is_valid & fits(plan, layout.blocks, problem.blocks))
+    return on_every_shard(problem)

@@ -7,15 +7,15 @@ import numpy as np
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._solver.manifold import space_of
-from jaxrot._solver.robust import LossName
+from jaxrot._least_squares.losses import LossName
+from jaxrot._least_squares.manifold import space_of
+from jaxrot.factorgraph._between import Between
 from jaxrot.factorgraph._graph import Factor
-from jaxrot.factorgraph._offset import Offset
 
 
-def _offset(group: Any) -> Offset:
+def _between(group: Any) -> Between:
     space_of(group)
-    return Offset(group)
+    return Between(group)
 
 
 @reporting
@@ -34,7 +34,7 @@ def prior(
     index, values = as_numbers("indices", indices)[0], as_array("values", values)[0]
     if index.ndim == 0:
         index, values = index[None], cast(Any, values)[None]
-    return Factor(_offset(group), [(name, index)], (values,), (), information, loss)
+    return Factor(_between(group), [(name, index)], (values,), (), information, loss)
 
 
 @reporting
@@ -52,4 +52,4 @@ def between(
         raise BadArgument("edges", "have shape (m, 2)", pairs.shape)
     # Through NumPy, or inside `jit` the columns of concrete edges would come out traced.
     i, j = (pairs if is_traced(pairs) else np.asarray(pairs)).T
-    return Factor(_offset(group), [(name, i), (name, j)], (measured,), (), information, loss)
+    return Factor(_between(group), [(name, i), (name, j)], (measured,), (), information, loss)

@@ -9,12 +9,14 @@ import jax
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.pytrees import HoldsGroups, exportable
-from jaxrot._solver.robust import LossName
+from jaxrot._least_squares.losses import LossName
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """m like residuals r, with the cost ½ Σ c²ρ(rᵀΛr/c²). It is a pytree.
+    """One residual function r, applied to m items. It is a pytree.
+
+    Each item has its own variables and arguments, and adds ½ c²ρ(rᵀΛr/c²) to the cost.
 
     Attributes:
         residual: Called as `residual(*variables, *args, *shared)` for one item.

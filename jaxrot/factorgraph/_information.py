@@ -6,25 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrot._backend import DEVICE, HOST, Backend, Flags, Floats
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import warn
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.products import block_product
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas.scaling import eps
-from jaxrot._solver.machine import DEVICE, HOST, Flags, Floats, Machine
 
 _FILE_ROUNDING = 1e-6  # At a unit diagonal. Six digits explain this much, so it brings no warning.
 
 
-def _is_indefinite(machine: Machine, matrices: Floats, margin: float) -> Flags:
+def _is_indefinite(backend: Backend, matrices: Floats, margin: float) -> Flags:
     """Whether an eigenvalue is below −margin at a unit diagonal, where units do not matter."""
-    xp, one = machine.xp, np.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
+    xp, one = backend.xp, np.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
     finite = xp.where(xp.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, 0)
     scale = xp.sqrt(abs(finite.diagonal(0, 1, 2)))[:, None]
     scale = xp.where(scale == 0, 1, scale)
     shifted = (finite + finite.mT) / (2 * scale * scale.mT) + margin * one
-    if machine is DEVICE:
+    if backend is DEVICE:
         return ~jnp.isfinite(lax.linalg.cholesky(shifted)[:, -1, -1])
     try:
         np.linalg.cholesky(shifted)  # Several times as fast as the eigenvalues.
@@ -37,27 +37,27 @@ def _rounding(matrices: Floats) -> float:
     return 4 * matrices.shape[-1] * eps(matrices)
 
 
-def _spectrum(machine: Machine, matrices: Floats) -> tuple[Flags, Floats, Floats]:
+def _spectrum(backend: Backend, matrices: Floats) -> tuple[Flags, Floats, Floats]:
     """Which are indefinite, and for those the eigenvalues and the eigenvectors."""
-    bad = _is_indefinite(machine, matrices, _rounding(matrices))
+    bad = _is_indefinite(backend, matrices, _rounding(matrices))
 
     def decompose(_: object) -> tuple[Floats, ...]:
-        wanted = machine.xp.where(bad[:, None, None], (matrices + matrices.mT) / 2, 0)
-        return tuple(machine.xp.linalg.eigh(wanted))
+        wanted = backend.xp.where(bad[:, None, None], (matrices + matrices.mT) / 2, 0)
+        return tuple(backend.xp.linalg.eigh(wanted))
 
-    nothing: Any = machine.xp.zeros_like(matrices[:, 0]), machine.xp.zeros_like(matrices)
-    values, vectors = machine.when(machine.xp.any(bad), decompose, nothing)
+    nothing: Any = backend.xp.zeros_like(matrices[:, 0]), backend.xp.zeros_like(matrices)
+    values, vectors = backend.when(backend.xp.any(bad), decompose, nothing)
     return bad, values, vectors
 
 
-def _clipped(machine: Machine, matrices: Floats) -> Floats:
-    bad, values, V = _spectrum(machine, matrices)
+def _clipped(backend: Backend, matrices: Floats) -> Floats:
+    bad, values, V = _spectrum(backend, matrices)
 
     def clip(matrices: Floats) -> Any:
-        rebuilt = machine.matmul(V * machine.xp.maximum(values, 0)[:, None], V.mT)
-        return machine.xp.where(bad[:, None, None], rebuilt, matrices)
+        rebuilt = backend.matmul(V * backend.xp.maximum(values, 0)[:, None], V.mT)
+        return backend.xp.where(bad[:, None, None], rebuilt, matrices)
 
-    return machine.when(machine.xp.any(bad), clip, matrices)
+    return backend.when(backend.xp.any(bad), clip, matrices)
 
 
 def _clipping_tangent(_: Array, matrices: Array, change: Array) -> Array:

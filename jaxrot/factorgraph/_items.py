@@ -3,22 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxrot._compiler.components import select
-from jaxrot._compiler.local_x64 import argmax
+from jaxrot._backend import Backend, Flags, Floats
+from jaxrot._calling.context import values_of
 from jaxrot._compiler.products import block_product, short_sum
-from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas.linalg import symmetric_part
-from jaxrot._formulas.scaling import sqrt
-from jaxrot._solver.machine import Flags, Floats
-from jaxrot._solver.manifold import tangent_shape
-from jaxrot._solver.robust import Loss
+from jaxrot._least_squares.losses import Loss
+from jaxrot._least_squares.manifold import tangent_shape
+from jaxrot._least_squares.residuals import cast, jacobian
 from jaxrot.factorgraph._residual import Residual
 
 T = TypeVar("T")
@@ -44,23 +43,22 @@ class Linearised(NamedTuple):
     """The columns are those of the item's variables, each padded to whole blocks."""
 
     cost: Floats
+    capped_cost: Floats | None
+    """None if it is the cost."""
     gradient: Floats
     diagonal: Floats
     J: Floats
     WJ: Floats | None
     """With the weight W = ρ′Λ. None if that is the identity."""
-    bend: Floats | None
-    """As in `Term`."""
+    loss_curvature: Floats | None
+    """The true Hessian has this times the gradient's outer product: 2ρ″/ρ′²."""
     is_padding: Flags
     """Whether it is left out, for it is not finite and its information is zero."""
 
 
 def _inputs(item: Item) -> tuple[list[Floats], Any]:
     """The variables, and the arguments in their dtype."""
-    dtype = item.variables[0].dtype
-    return item.variables, jax.tree.map(
-        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, item.args
-    )
+    return item.variables, cast(item.args, item.variables[0].dtype)
 
 
 def _information(residual: Residual, item: Item) -> Array | None:
@@ -115,12 +113,11 @@ def _jacobian(residual: Residual, item: Item, block: int) -> tuple[Array, Array]
         parts = residual.jacobians(r, _inputs(item)[1])
     else:
         steps = _no_steps(residual, item)
-        mode = jax.jacrev if residual.value.shapes.size < sum(map(len, steps)) else jax.jacfwd
-
-        def twice(steps: list[Array]) -> tuple[Array, ...]:
-            return (residual.value(*_inputs(_moved(residual, item, steps))),) * 2
-
-        parts, r = mode(twice, has_aux=True)(steps)
+        parts, r = jacobian(
+            lambda steps: residual.value(*_inputs(_moved(residual, item, steps))),
+            steps,
+            forward=residual.value.shapes.size >= sum(map(len, steps)),
+        )
     return r, _in_blocks(item, block, parts)
 
 
@@ -139,22 +136,22 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
     r, J = _jacobian(residual, item, block)
     is_padding = _is_padding(residual, item, r, J)
     r, J = jnp.where(is_padding, 0, r), jnp.where(is_padding, 0, J)
-    force, WJ, bend = _weigh(residual, item, r), _weigh(residual, item, J), None
-    square = short_sum(r * force)
-    if residual.loss.name is not None:
-        weight, curvature = _loss(residual, item).slopes(square)
-        bend = sqrt(jnp.maximum(-curvature, 0)) * force
-        WJ = weight * WJ
-        if residual.loss.custom is not None:  # Only such a loss bends upwards, which W can hold.
-            WJ += jnp.maximum(curvature, 0) * force[:, None] * block_product(force[None], J)
-        force = weight * force
-    gradient, diagonal = block_product(force[None], J)[0], short_sum(J * WJ)
-    cost = _loss(residual, item).cost(square)
-    return Linearised(cost, gradient, diagonal, J, None if WJ is J else WJ, bend, is_padding)
-
-
-def item_gradient(residual: Residual, item: Item, block: int) -> tuple[Floats, Floats]:
-    return linearise_item(residual, item, block)[:2]
+    force, WJ, loss = _weigh(residual, item, r), _weigh(residual, item, J), _loss(residual, item)
+    square, curvature = short_sum(r * force), None
+    if loss.name is not None:
+        weight, second = loss.slopes(square)
+        force, WJ = weight * force, weight * WJ
+        curvature = second / jnp.where(weight == 0, 1, weight) ** 2
+    return Linearised(
+        loss.cost(square),
+        None if loss.name is None else loss.capped_cost(square),
+        block_product(force[None], J)[0],
+        short_sum(J * WJ),
+        J,
+        None if WJ is J else WJ,
+        curvature,
+        is_padding,
+    )
 
 
 def item_curvature(residual: Residual, item: Item, block: int) -> Array:
@@ -167,11 +164,12 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
         return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps))))
 
     def gradient_at(r: Array) -> tuple[Array, Array]:
-        J = _in_blocks(item, block, cast(Program, residual.jacobians)(r, _inputs(item)[1]))
+        assert residual.jacobians is not None
+        J = _in_blocks(item, block, residual.jacobians(r, _inputs(item)[1]))
         return block_product(force[None], J)[0], J
 
     if residual.jacobians is None:
-        parts = jax.hessian(work)(_no_steps(residual, item))
+        parts = jacobian(jax.grad(work), _no_steps(residual, item))[0]
         S = _in_blocks(item, block, [_in_blocks(item, block, row).T for row in parts])
     else:  # The Jacobians depend on the variables through r alone.
         S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
@@ -181,24 +179,28 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
 
 
 def without_padding(
-    mapped: Callable[[Residual, Item], T], residual: Residual, items: Item, is_padding: Flags
+    backend: Backend,
+    mapped: Callable[[Residual, Item], T],
+    residual: Residual,
+    items: Item,
+    is_padding: Flags,
 ) -> T:
     """`mapped` of many items, with zeros for the padding, and no NaN from it in any derivative.
 
     Padding borrows another item's values, because 0·NaN would reach the arrays that all share.
     """
-    if residual.information is None and items.information is None:
+    if isinstance(is_padding, np.ndarray) and not is_padding.any():
         return mapped(residual, items)
-    own = jnp.arange(len(is_padding))
-    source = jnp.where(is_padding, argmax(~is_padding), own)
-    inputs = residual, jax.tree.map(lambda x: jnp.asarray(x)[source], items)
+    xp, own = backend.xp, np.arange(len(is_padding), dtype=np.int32)
+    source = xp.where(is_padding, xp.where(is_padding, 0, own).max(), own)
+    inputs = residual, jax.tree.map(lambda x: xp.take(x, source, axis=0, mode="clip"), items)
 
-    def guarded(x: Any) -> Any:
+    def guarded(x: Floats) -> Floats:
         is_float = jnp.issubdtype(x.dtype, jnp.inexact)
-        return select(jnp.all(is_padding), lax.stop_gradient(x), x) if is_float else x
+        return backend.select(xp.all(is_padding), values_of(x), x) if is_float else x
 
     results: T = jax.tree.map(
-        lambda y: jnp.where(is_padding.reshape(-1, *[1] * (y.ndim - 1)), 0, y),
+        lambda y: xp.where(is_padding.reshape(-1, *[1] * (y.ndim - 1)), xp.zeros_like(y), y),
         mapped(*jax.tree.map(guarded, inputs)),
     )
     return results

@@ -1,42 +1,41 @@
-"""A checked graph, and how to linearise it."""
+"""A checked graph as a least-squares problem. The protocols explain its methods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrot._calling.context import is_traced
+from jaxrot._backend import Backend, Flags, Floats, Integers, magnitude, over_items
+from jaxrot._calling.context import is_traced, values_of
 from jaxrot._compiler.sharding import varying
-from jaxrot._solver.analysis import linear_solver
-from jaxrot._solver.levenberg import FIRST_DAMPING, Linearisation
-from jaxrot._solver.linear import LinearSolver
-from jaxrot._solver.machine import DEVICE, Flags, Floats, Integers, Machine, magnitude
-from jaxrot._solver.manifold import Ordinary, magnitudes
-from jaxrot._solver.plan import Plan
-from jaxrot._solver.system import System, Term
+from jaxrot._least_squares.damping import FIRST_DAMPING
+from jaxrot._least_squares.manifold import Ordinary, magnitudes
+from jaxrot._least_squares.problem import Linearisation
+from jaxrot._sparse.linear import Damped, LinearSolver
+from jaxrot._sparse.plan import Plan
+from jaxrot._sparse.system import Jacobians, System
+from jaxrot.factorgraph import _placement, _pull_back
+from jaxrot.factorgraph._blocks import BlockStructure
 from jaxrot.factorgraph._items import (
     Item,
     item_curvature,
     item_error,
-    item_gradient,
     item_is_padding,
     linearise_item,
     matrix_entries,
     without_padding,
 )
-from jaxrot.factorgraph._layout import Layout
-from jaxrot.factorgraph._mapping import over_items
 from jaxrot.factorgraph._residual import Residual
 from jaxrot.group import Group
 
+T = TypeVar("T")
 Params = dict[str, Floats]
-
-
 _STATIC = {"static": True}
 
 
@@ -51,22 +50,25 @@ class CheckedFactor:
     args: Any
     information: Floats | None
     """(m, d, d), unless the residual has one for all."""
-    priority: Floats | None
-    """(m,), as in `Loss`."""
     names: tuple[str, ...] = field(metadata=_STATIC)
     position: int = field(metadata=_STATIC)
     """In `graph.factors`."""
+    is_between: bool = field(metadata=_STATIC)
+    priority: Floats | None = None
+    """(m,), as in `Loss`."""
 
     @property
-    def label(self) -> str:
-        return f"graph.factors[{self.position}]"
+    def any_information(self) -> Floats | None:
+        """(m, d, d) or (1, d, d)."""
+        common = self.residual.information
+        return self.information if common is None else common[None]
 
 
 def _plus(pair: tuple[Array, Array], space: Any) -> Any:
     return space.plus(*pair)
 
 
-def _link(pair: tuple[Array, Array], group: Any) -> Any:
+def _transport(pair: tuple[Array, Array], group: Any) -> Any:
     return group.adjoint(group.compose(group.inverse(pair[1]), pair[0]))
 
 
@@ -81,13 +83,19 @@ class GraphProblem:
     is_valid: Flags
     """False if something traced was wrong, and so could not be refused."""
     spaces: tuple[tuple[str, Any], ...] = field(metadata=_STATIC)
-    layout: Layout = field(metadata=_STATIC)
+    layout: BlockStructure = field(metadata=_STATIC)
     dtype: np.dtype[Any] = field(metadata=_STATIC)
     """That of the results."""
     working: np.dtype[Any] = field(metadata=_STATIC)
-    machine: Machine = field(default=DEVICE, metadata=_STATIC)
-    mesh: Mesh | None = field(default=None, metadata=_STATIC)
+    method: str | None = field(metadata=_STATIC)
+    """The `linear_solver` that was asked for, or None if no system is to be solved."""
+    mesh: Mesh | None = field(metadata=_STATIC)
+    plan: Plan | None
+    # `placed` decides these two.
+    backend: Backend = field(default=None, metadata=_STATIC)  # type: ignore[assignment]
     solver: LinearSolver = None  # type: ignore[assignment]
+
+    run = _placement.run
 
     @property
     def blocks(self) -> list[Integers]:
@@ -95,25 +103,19 @@ class GraphProblem:
 
         def of(factor: CheckedFactor) -> Any:
             parts = list(map(self.layout.blocks_of, factor.names, factor.indices))
-            return (DEVICE.xp if is_traced(parts) else np).concatenate(parts, axis=1)
+            return (jnp if is_traced(parts) else np).concatenate(parts, axis=1)
 
         return list(map(of, self.factors))
-
-    def analysed(self, method: str | Plan) -> Self:
-        layout = self.layout
-        solver = linear_solver(method, layout.blocks, layout.block, self.blocks, self.machine)
-        return replace(self, solver=solver)
-
-    def on_every_shard(self) -> Self:
-        """Inside `shard_map`, with the arrays typed as the residuals were traced for."""
-        mark = partial(varying, everywhere=True)
-        factors = [replace(x, args=mark(x.args)) for x in self.factors]
-        return replace(self, factors=factors, given=mark(self.given))
 
     @property
     def params(self) -> Params:
         """`given`, in the working dtype."""
         return {name: x.astype(self.working) for name, x in self.given.items()}
+
+    @property
+    def eps(self) -> float:
+        narrowed = (x.residual.value.code.narrowed_eps for x in self.factors)
+        return max([float(np.finfo(self.working).eps), *narrowed])
 
     @property
     def first_damping(self) -> float:
@@ -122,24 +124,167 @@ class GraphProblem:
         is_regular = all(x.residual.jacobians is not None for x in self.factors)
         return 0.0 if has_chains or is_regular else FIRST_DAMPING
 
+    def agreed(self, tree: T) -> T:
+        return self.backend.agreed(tree, self.mesh)
+
+    # The variables.
+
+    def where_free(self, name: str, a: Floats | float, b: Floats | float) -> Floats:
+        free = self.free[name].reshape(-1, *[1] * (self.given[name].ndim - 1))
+        chosen: Floats = self.backend.xp.where(free, a, b)
+        return chosen
+
+    def hold(self, params: Params) -> Params:
+        return {name: self.where_free(name, params[name], x) for name, x in self.params.items()}
+
+    def each_variable(self, function: Callable[..., Floats], a: Params, b: Params) -> Params:
+        """`function((a, b), space)` for the variables that have a group."""
+        return {
+            name: over_items(self.backend, function, (), (a[name], b[name]), space)
+            for name, space in self.spaces
+            if space is not Ordinary and len(a[name])
+        }
+
+    def plus(self, params: Params, step: Floats) -> Params:
+        tangents = self.layout.unpack(step)
+        added = {name: params[name] + tangents[name] for name, x in self.spaces if x is Ordinary}
+        return self.hold(params | added | self.each_variable(_plus, params, tangents))
+
+    def _magnitudes(self, params: Params) -> Floats:
+        spaces = dict(self.spaces)
+        sizes = {
+            name: magnitudes(self.backend, spaces[name], params[name], (p.length, *p.shape))
+            for name, p in self.layout.places
+        }
+        flat = self.layout.pack(self.backend, sizes)
+        finite: Floats = self.backend.xp.where(flat < np.inf, flat, 0)  # Padding may be NaN.
+        return finite
+
+    def _transports(self, params: Params) -> Floats:
+        """Neighbours in a group move as one by the adjoint, and all else by the identity."""
+        xp, b, parts = self.backend.xp, self.layout.block, []
+        for (name, space), (_, place) in zip(self.spaces, self.layout.places, strict=True):
+            g, count = params[name], place.length * place.blocks
+            if isinstance(space, Group) and place.shape == (b,) and count:
+                pairs = g, xp.roll(g, -1, axis=0)
+                parts.append(over_items(self.backend, _transport, (), pairs, space))
+            else:
+                parts.append(xp.broadcast_to(xp.eye(b, dtype=g.dtype), (count, b, b)))
+        joined: Floats = xp.nan_to_num(xp.concatenate(parts))
+        return joined
+
+    # The items.
+
+    def items(self, factor: CheckedFactor, params: Params) -> Item:
+        picks = list(zip(factor.names, factor.indices, strict=True))
+        take = self.backend.xp.take
+        variables = [take(params[name], index, axis=0, mode="clip") for name, index in picks]
+        free = [take(self.free[name], index, mode="clip") for name, index in picks]
+        return Item(variables, free, factor.args, factor.information, factor.priority)
+
+    def mapped(
+        self,
+        function: Callable[..., T],
+        params: Params,
+        *options: int,
+        padding: list[Flags] | None = None,
+    ) -> list[T]:
+        """A function of one item, for each factor's. Its derivative needs the `padding`."""
+
+        def over(residual: Residual, items: Item) -> T:
+            run = partial(over_items, mesh=self.mesh, entries=matrix_entries(residual, items))
+            return run(self.backend, function, (residual,), items, *options)
+
+        inputs = [(x.residual, self.items(x, params)) for x in self.factors]
+        if padding is None:
+            return [over(*x) for x in inputs]
+        pairs = zip(inputs, padding, strict=True)
+        return [without_padding(self.backend, over, *x, mask) for x, mask in pairs]
+
+    def only(self, factor: CheckedFactor) -> Self:
+        return replace(self, factors=[factor])
+
+    def _total(self, costs: list[Floats]) -> Floats:
+        zero = self.backend.xp.zeros((), self.working)
+        return self.backend.nan_unless(self.is_valid, sum((x.sum() for x in costs), zero))
+
+    def padding(self) -> list[Flags]:
+        """For each factor, the items that are left out at `params`."""
+        constant = values_of(self)
+
+        def of(factor: CheckedFactor) -> Flags:
+            none: Flags = np.zeros(len(factor.indices[0]), bool)
+            if factor.any_information is None:
+                return none
+            has_zeros = (factor.any_information == 0).all(axis=(1, 2)).any()
+            find = partial(constant.only(factor).mapped, item_is_padding, constant.params)
+            return self.backend.when(has_zeros, lambda _: find()[0], varying(none, constant.given))
+
+        return list(map(of, constant.factors))
+
+    def errors(self) -> tuple[list[Floats], Floats]:
+        """rᵀΛr for each factor's items, and the cost."""
+        parts = self.mapped(item_error, self.params, padding=self.padding())
+        squares = [self.backend.nan_unless(self.is_valid, square) for square, _ in parts]
+        return squares, self._total([cost for _, cost in parts])
+
+    # The iteration.
+
+    def linearise(self, params: Params, padding: list[Flags] | None = None) -> Linearisation:
+        parts = self.mapped(linearise_item, params, self.layout.block, padding=padding)
+        pairs = zip(self.blocks, parts, strict=True)
+        jacobians = [Jacobians(index, x.J, x.J if x.WJ is None else x.WJ) for index, x in pairs]
+        transports = None if self.solver.is_direct else self._transports(params)
+        system = System(jacobians, self.layout.blocks, self.layout.block, self.backend, transports)
+        return Linearisation(
+            self._total([x.cost for x in parts]),
+            self._total([x.cost if x.capped_cost is None else x.capped_cost for x in parts]),
+            system.scatter([x.gradient for x in parts])[:, 0],
+            system,
+            magnitude(system.scatter([x.diagonal for x in parts])[:, 0]),
+            self._magnitudes(params),
+            notes=([x.is_padding for x in parts], [(x.loss_curvature, x.gradient) for x in parts]),
+        )
+
+    def curvature(self, params: Params, at: Linearisation, exact: bool = False) -> list[Any]:
+        def of_residual(factor: CheckedFactor) -> Floats | None:
+            if factor.residual.jacobians is not None and not exact:
+                return None  # Their Jacobians never lose rank.
+            try:
+                (S,) = self.only(factor).mapped(item_curvature, params, self.layout.block)
+            except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
+                if exact:
+                    raise
+                return None
+            return S if exact else self.backend.xp.where(self.backend.xp.isfinite(S), S, 0)
+
+        def with_loss(S: Floats | None, loss: tuple[Floats | None, Floats]) -> Floats | None:
+            curvature, g = loss
+            if curvature is None:
+                return S
+            outer = curvature[:, None, None] * g[:, :, None] * g[:, None]
+            return outer if S is None else S + outer
+
+        return list(map(with_loss, map(of_residual, self.factors), at.notes[1]))
+
+    def damped(self, hessian: Any, diagonal: Floats, shift: Floats | float = 0.0) -> Damped:
+        return Damped.of(hessian, diagonal, self.solver, shift)
+
     @property
-    def is_graduated(self) -> bool:
+    def is_truncated(self) -> bool:
         return any(x.residual.loss.softness is not None for x in self.factors)
 
     def softened(self, softness: Floats) -> Self:
-        """With a surrogate in place of each truncated loss."""
-
         def of(factor: CheckedFactor) -> CheckedFactor:
-            if (loss := factor.residual.loss).softness is None:
+            if factor.residual.loss.softness is None:
                 return factor
-            loss = replace(loss, softness=softness)
+            loss = replace(factor.residual.loss, softness=softness)
             return replace(factor, residual=replace(factor.residual, loss=loss))
 
         return replace(self, factors=list(map(of, self.factors)))
 
     def cost_and_worst(self, params: Params) -> tuple[Floats, Floats]:
-        """The cost, and the largest s·priority/c² under a truncated loss."""
-        xp, (squares, cost) = self.machine.xp, replace(self, given=params).errors()
+        xp, (squares, cost) = self.backend.xp, replace(self, given=params).errors()
         worst = 0 * cost
         for factor, s in zip(self.factors, squares, strict=True):
             if (loss := factor.residual.loss).softness is not None:
@@ -148,132 +293,16 @@ class GraphProblem:
                 worst = xp.maximum(worst, s.max().astype(cost.dtype))
         return cost, worst
 
-    def hold(self, params: Params) -> Params:
-        """Fixed variables keep their values exactly."""
+    # The derivative.
 
-        def choose(free: Flags, a: Floats, b: Floats) -> Any:
-            return self.machine.xp.where(free.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+    def settled(self, params: Params) -> Self:
+        return self
 
-        return {name: choose(self.free[name], params[name], x) for name, x in self.params.items()}
+    def invert(self, matrix: Damped, factor: Any, rhs: Floats) -> Floats:
+        return matrix.solve_exactly(factor, rhs[:, None], is_lenient=True)[:, 0]
 
-    def plus(self, params: Params, step: Floats) -> Params:
-        moved: Params
-        tangents, moved = self.layout.unpack(step), {}
-        for name, space in self.spaces:
-            g, v = params[name], tangents[name]
-            if space is Ordinary:
-                moved[name] = g + v
-            else:
-                moved[name] = over_items(self.machine, _plus, (), (g, v), space) if len(g) else g
-        return self.hold(moved)
+    def gradient(self, params: Params, at: Linearisation) -> Floats:
+        return self.linearise(params, padding=at.notes[0]).gradient
 
-    def items(self, factor: CheckedFactor, params: Params) -> Item:
-        picks = list(zip(factor.names, factor.indices, strict=True))
-        take = self.machine.xp.take
-        variables = [take(params[name], index, axis=0, mode="clip") for name, index in picks]
-        free = [take(self.free[name], index, mode="clip") for name, index in picks]
-        return Item(variables, free, factor.args, factor.information, factor.priority)
-
-    def mapped(self, function: Callable[..., Any], *options: object) -> Callable[..., Any]:
-        """A function of a residual and one item, for a residual and many."""
-
-        def over(residual: Residual, items: Item) -> Any:
-            run = partial(over_items, mesh=self.mesh, entries=matrix_entries(residual, items))
-            return run(self.machine, function, (residual,), items, *options)
-
-        return over
-
-    def each(self, params: Params, function: Callable[..., Any], *options: object) -> list[Any]:
-        mapped = self.mapped(function, *options)
-        return [mapped(x.residual, self.items(x, params)) for x in self.factors]
-
-    def _total(self, costs: list[Floats]) -> Floats:
-        zero = self.machine.xp.zeros((), self.working)
-        return self.machine.nan_unless(self.is_valid, sum((x.sum() for x in costs), zero))
-
-    def _system(self, terms: list[Any], links: Floats | None = None) -> System:
-        return System(terms, self.layout.blocks, self.layout.block, self.machine, links)
-
-    def errors(self) -> tuple[list[Floats], Floats]:
-        """rᵀΛr for each factor's items, and the cost."""
-        squares, costs = [], []
-        for factor in self.factors:
-            inputs = factor.residual, self.items(factor, self.params)
-            if self.machine is DEVICE:  # Padding must be found first, or its NaN enters a gradient.
-                is_padding = self.mapped(item_is_padding)(*jax.lax.stop_gradient(inputs))
-                square, cost = without_padding(self.mapped(item_error), *inputs, is_padding)
-            else:  # Where nothing is differentiated.
-                square, cost = self.mapped(item_error)(*inputs)
-                if np.isnan(square).any():
-                    is_padding = self.mapped(item_is_padding)(*inputs)
-                    square, cost = np.where(is_padding, 0, [square, cost])
-            squares.append(self.machine.nan_unless(self.is_valid, square))
-            costs.append(cost)
-        return squares, self._total(costs)
-
-    def linearise(self, params: Params) -> Linearisation:
-        parts = self.each(params, linearise_item, self.layout.block)
-        terms = [
-            Term(blocks, x.J, x.J if x.WJ is None else x.WJ, x.bend)
-            for blocks, x in zip(self.blocks, parts, strict=True)
-        ]
-        # Only the preconditioner of conjugate gradients needs the links.
-        system = self._system(terms, None if self.solver.is_direct else self._links(params))
-        return Linearisation(
-            cost=self._total([x.cost for x in parts]),
-            gradient=system.scatter([x.gradient for x in parts])[:, 0],
-            system=system,
-            diagonal=magnitude(system.scatter([x.diagonal for x in parts])[:, 0]),
-            magnitudes=self._magnitudes(params),
-            padding=[x.is_padding for x in parts],
-        )
-
-    def curvature(self, params: Params, exact: bool = False) -> list[Floats | None]:
-        mapped = self.mapped(item_curvature, self.layout.block)
-
-        def of(factor: CheckedFactor) -> Any:
-            if factor.residual.jacobians is not None and not exact:
-                return None  # Their Jacobians never lose rank.
-            try:
-                S = mapped(factor.residual, self.items(factor, params))
-            except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
-                if exact:
-                    raise
-                return None
-            return S if exact else self.machine.xp.where(self.machine.xp.isfinite(S), S, 0)
-
-        return list(map(of, self.factors))
-
-    def cost_and_gradient(self, params: Params, padding: list[Flags]) -> tuple[Floats, Floats]:
-        """As `linearise` has them, in a form that can be differentiated."""
-        mapped = self.mapped(item_gradient, self.layout.block)
-        parts = [
-            without_padding(mapped, factor.residual, self.items(factor, params), is_padding)
-            for factor, is_padding in zip(self.factors, padding, strict=True)
-        ]
-        gradient = self._system([(x,) for x in self.blocks]).scatter([x for _, x in parts])
-        return self._total([x for x, _ in parts]), gradient[:, 0]
-
-    def _magnitudes(self, params: Params) -> Floats:
-        spaces = dict(self.spaces)
-        sizes = {
-            name: magnitudes(self.machine, spaces[name], params[name], (p.length, *p.shape))
-            for name, p in self.layout.places
-        }
-        flat = self.layout.pack(self.machine, sizes)
-        finite: Floats = self.machine.xp.where(flat < np.inf, flat, 0)  # Padding may be NaN.
-        return finite
-
-    def _links(self, params: Params) -> Floats:
-        """Neighbours in a group move as one by the adjoint, and all else by the identity."""
-        xp, b, links = self.machine.xp, self.layout.block, []
-        for (name, space), (_, place) in zip(self.spaces, self.layout.places, strict=True):
-            g, count = params[name], place.length * place.blocks
-            if isinstance(space, Group) and place.shape == (b,) and count:
-                links.append(
-                    over_items(self.machine, _link, (), (g, xp.roll(g, -1, axis=0)), space)
-                )
-            else:
-                links.append(xp.broadcast_to(xp.eye(b, dtype=g.dtype), (count, b, b)))
-        joined: Floats = xp.nan_to_num(xp.concatenate(links))
-        return joined
+    to_tangent = _pull_back.to_tangent
+    pull_back = _pull_back.to_inputs

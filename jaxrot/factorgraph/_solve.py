@@ -1,56 +1,49 @@
-"""The optimum of a graph. `solve` passes it through the stages, each once and in this order.
+"""The optimum of a graph. A solve passes through each stage once, and in this order.
 
 | stage | where |
 |---|---|
-| check | `_checked`, and `_start` here |
-| analyse | `_solver/analysis` |
-| linearise | `_problem`, with `_items` |
-| linear solve | `_solver/linear` |
-| iterate | `_solver/levenberg`, and around it `_solver/graduation` for a truncated loss |
-| differentiate | `_derivative` |
+| check | `_checked` |
+| decide where to run | `_placement` |
+| start | `_begun` here |
+| iterate | `_least_squares/levenberg`, on the linearisation in `_problem` |
+| differentiate | `_least_squares/derivative` |
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
+from jaxrot._backend import HOST, YES, ZERO, Flags, Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import check_mesh, is_concrete, is_traced, values_of
-from jaxrot._calling.errors import BadArgument, NotFinite, reporting, warn, whole
-from jaxrot._compiler.programs import run_compiled
-from jaxrot._solver.analysis import analysis_of, check_method, fits
-from jaxrot._solver.graduation import graduated
-from jaxrot._solver.levenberg import Solution, State, advance, begin, minimise, unfinished
-from jaxrot._solver.machine import (
-    DEVICE,
-    HOST,
-    YES,
-    ZERO,
-    Floats,
-    Integers,
-    Machine,
-    working_in,
-)
-from jaxrot._solver.manifold import group_of
-from jaxrot._solver.plan import Plan
-from jaxrot._solver.start import projected, refuse_unprojected
-from jaxrot._solver.stopping import checked_tolerance, is_positive
+from jaxrot._calling.context import is_concrete, is_traced, values_of
+from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._least_squares.derivative import differentiable
+from jaxrot._least_squares.gnc import optimum
+from jaxrot._least_squares.levenberg import Driver, State
+from jaxrot._least_squares.manifold import group_of
+from jaxrot._least_squares.options import checked_max_steps, checked_tolerance, is_positive
+from jaxrot._least_squares.problem import Solution, nan_unless_valid
+from jaxrot._least_squares.residuals import cast
+from jaxrot._least_squares.start import projected
+from jaxrot._sparse.analysis import analysis_of, check_method
+from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._checked import checked
-from jaxrot.factorgraph._derivative import differentiable, differentiable_eagerly
-from jaxrot.factorgraph._eager import placed, refuse_non_finite
+from jaxrot.factorgraph._diagnosis import refuse_non_finite, warn_if_spoiled
 from jaxrot.factorgraph._graph import FactorGraph
+from jaxrot.factorgraph._placement import placed, resident
 from jaxrot.factorgraph._problem import GraphProblem, Params
 
-T = TypeVar("T")
 Report: TypeAlias = Callable[[Solution], object]
-_ROUNDING_WARNING = 0.01  # Of the cost, and beyond that in χ²/2.
+Prepare: TypeAlias = Callable[[GraphProblem], GraphProblem]
+"""A pytree that may replace the values of free variables, hold more, and give items priorities."""
+_Choices: TypeAlias = tuple[dict[str, Flags], list[Floats | None]]
+"""What it chose: the free variables, and each factor's priorities."""
 
 
 @reporting
@@ -62,14 +55,15 @@ def solve(
     tolerance: ArrayLike | None = None,
     mesh: Mesh | None = None,
     on_progress: Report | None = None,
+    working_dtype: DTypeLike | None = None,
 ) -> Solution:
     """The `params` of least `cost`, by sparse Levenberg–Marquardt from `graph.params`.
 
     It holds no gauge by itself, and converges where one is free. It works under `jit` and `vmap`,
     and is differentiable in `args`, `shared`, `information`, loss scales and fixed values.
 
-    Called eagerly it works in float64, and on a CPU a graph of a new size compiles nothing. Traced,
-    it is one program on the device, whose length does not depend on the graph.
+    Called eagerly on a CPU, a graph of a new size compiles nothing. Traced, it is one program on
+    the device, whose length does not depend on the graph. Both give the same answer.
 
     Args:
         graph: The variables and the factors. Free variables are first projected onto their groups.
@@ -81,6 +75,7 @@ def solve(
             of the cost. By default that is eps^1.5 for up to 100 unknowns, and 1e-9 for more.
         mesh: Devices to share the factors between, in one process or several.
         on_progress: Called with the `Solution` so far after each step. Not under `jit`.
+        working_dtype: As in `optim.least_squares`: by default float64, whatever JAX's mode.
 
     >>> import jax.numpy as jnp
     >>> from jaxrot import so3
@@ -91,26 +86,8 @@ def solve(
     0.5
     """
     check_method(linear_solver)
-    check_mesh(mesh)
-    max_steps = whole("max_steps", max_steps, minimum=0)
-    problem = checked(graph)
-    is_valid = problem.is_valid & fits(linear_solver, problem.layout.blocks, problem.blocks)
-    problem = replace(problem, is_valid=is_valid, mesh=mesh)
-    stop_at = partial(checked_tolerance, tolerance, problem.layout.unknowns)
-
-    if is_concrete(problem, stop_at(problem.working)):
-        wide = placed(graph, problem, linear_solver)
-        if wide.machine is HOST or not is_traced(problem):
-            found, exact = _solve_eagerly(
-                values_of(wide), linear_solver, stop_at(wide.working), max_steps, on_progress
-            )
-            if is_traced(problem) and problem.factors:
-                return differentiable_eagerly(problem, wide, linear_solver, found, exact)
-            return found
-    if on_progress is not None:
-        raise BadArgument("on_progress", "be None under jit and vmap", repr(on_progress))
-    problem = problem.analysed(linear_solver) if problem.factors else problem
-    return run_compiled(_solve_traced, problem, stop_at(problem.working), max_steps)
+    problem = checked(graph, linear_solver, working_dtype, mesh)
+    return solve_checked(problem, max_steps, tolerance, on_progress)
 
 
 @reporting
@@ -120,7 +97,10 @@ def analyse(graph: FactorGraph) -> Plan:
     With it the graph and its plan may both be arguments of `jit`, and the solve is still direct.
     It holds for any graph with the same shapes and indices, whatever its values and `fixed`.
     """
-    problem = checked(graph)
+    return plan_of(checked(graph))
+
+
+def plan_of(problem: GraphProblem) -> Plan:
     if is_traced(problem.blocks):
         raise BadArgument("graph", "have concrete indices", "traced ones. Analyse it outside jit")
     analysis = analysis_of(problem.layout.blocks, problem.layout.block, problem.blocks)
@@ -128,106 +108,87 @@ def analyse(graph: FactorGraph) -> Plan:
     return plan
 
 
-def _start(problem: GraphProblem, machine: Machine) -> Params:
-    """Free variables on their groups, or NaN where they cannot be."""
-    groups = {name: group_of(space) for name, space in problem.spaces}
-    start = {name: projected(machine, groups[name], x) for name, x in problem.params.items()}
-    return replace(problem, machine=machine).hold(start)
-
-
-def _rounded(solution: Solution, dtype: np.dtype[Any]) -> Solution:
-    params, cost = jax.tree.map(lambda x: x.astype(dtype), solution[:2])
-    return solution._replace(params=params, cost=cost)
-
-
-def _already_solved(problem: GraphProblem, start: Params) -> Solution:
-    nothing: Any = np.zeros((), problem.working), ZERO, YES
-    return _rounded(Solution(start, *nothing), problem.dtype)
-
-
-def _solve_traced(problem: GraphProblem, tolerance: Floats, max_steps: Integers) -> Solution:
-    problem = replace(problem.on_every_shard(), is_valid=problem.is_valid & is_positive(tolerance))
-    constant = lax.stop_gradient(problem)
-    start = _start(constant, DEVICE)
-    if not problem.factors:
-        return _already_solved(problem, problem.hold(start))
-
-    def solve_stage(start: Params, softness: Floats | None, tolerance: Floats) -> Solution:
-        softened = constant if softness is None else constant.softened(softness)
-        return minimise(softened, start, problem.first_damping, tolerance, max_steps)
-
-    if problem.is_graduated:
-        found = graduated(DEVICE, solve_stage, constant.cost_and_worst, start, tolerance)
+def solve_checked(
+    problem: GraphProblem,
+    max_steps: int,
+    tolerance: ArrayLike | None,
+    report: Report | None = None,
+    prepare: Prepare | None = None,
+    aliases: Mapping[str, str] | None = None,
+) -> Solution:
+    """`solve` after the check. `aliases` are as in `checked`."""
+    stop_at = checked_tolerance(tolerance, problem.layout.unknowns, problem.working)
+    limits = stop_at, checked_max_steps(max_steps)
+    if is_concrete(problem, stop_at, prepare):
+        constant = placed(values_of(problem))
+        exact, rounded, choices = _solve_eagerly(constant, prepare, *limits, report, aliases or {})
+    elif report is None:
+        problem = placed(problem, stop_at, prepare)
+        exact, rounded, choices = values_of(problem).run(_solve_traced, prepare, *limits)
     else:
-        found = solve_stage(start, None, tolerance)
-    params = jax.tree.map(partial(DEVICE.nan_unless, problem.is_valid), found.params)
-    return _rounded(differentiable(problem, found._replace(params=params)), problem.dtype)
+        raise BadArgument("on_progress", "be None under jit and vmap", repr(report))
+    return differentiable(_with_choices(problem, choices), exact, rounded)
 
 
-def _run(problem: GraphProblem, stage: Callable[..., T], *arguments: Any, **options: Any) -> T:
-    with working_in(problem.working):
-        if problem.machine is HOST:
-            return stage(problem, *arguments, **options)
-        return run_compiled(stage, problem, *arguments, **options)
+def _begun(problem: GraphProblem, prepare: Prepare | None) -> tuple[Params, _Choices]:
+    """The start, with the free variables on their groups, or NaN where they cannot be."""
+    problem = problem if prepare is None else prepare(problem)
+    spaces, backend = dict(problem.spaces), problem.backend
+    start = {k: projected(backend, group_of(spaces[k]), x) for k, x in problem.params.items()}
+    choices = problem.free, [x.priority for x in problem.factors]
+    return problem.agreed((problem.hold(start), choices))
+
+
+def _with_choices(problem: GraphProblem, choices: _Choices) -> GraphProblem:
+    free, priorities = choices
+    factors = [replace(x, priority=y) for x, y in zip(problem.factors, priorities, strict=True)]
+    return replace(problem, free=free, factors=factors)
+
+
+def _optimum(
+    problem: GraphProblem, start: Params, tolerance: Floats, max_steps: Integers, driver: Driver
+) -> Solution:
+    if problem.factors:
+        return optimum(problem, start, tolerance.astype(problem.working), max_steps, driver)
+    nothing: Any = np.zeros((), problem.working), ZERO, YES
+    return Solution(start, *nothing)
+
+
+def _solve_traced(
+    problem: GraphProblem, prepare: Prepare | None, tolerance: Floats, max_steps: Integers
+) -> tuple[Solution, Solution, _Choices]:
+    """The optimum in the working dtype and in the caller's, as one program."""
+    start, choices = _begun(problem, prepare)
+    is_valid = problem.is_valid & is_positive(tolerance)
+    problem = replace(_with_choices(problem, choices), is_valid=is_valid)
+    found = _optimum(problem, start, tolerance, max_steps, Driver())
+    found = nan_unless_valid(problem.backend, found, is_valid)
+    return found, cast(found, problem.dtype), choices
 
 
 def _solve_eagerly(
     problem: GraphProblem,
-    method: str | Plan,
+    prepare: Prepare | None,
     tolerance: Floats,
-    max_steps: int,
+    max_steps: Integers,
     report: Report | None,
-) -> tuple[Solution, Params]:
-    """A Python loop, which can report and be interrupted. It also gives the unrounded optimum."""
-    with working_in(problem.working):
-        start = _start(problem, HOST)
-        if not problem.factors:
-            return jax.device_put(_already_solved(problem, start)), start
-        problem = problem.analysed(method)
-        problem = problem if problem.machine is HOST else jax.device_put(problem)
-    steps = itertools.count(1)
+    aliases: Mapping[str, str],
+) -> tuple[Solution, Solution, _Choices]:
+    """The same stages from a Python loop, which can refuse, report and be interrupted."""
+    start, choices = values_of(problem.run(_begun, prepare))
+    problem, steps = resident(_with_choices(problem, choices)), itertools.count(1)
 
-    def goes_on(state: State) -> bool:
-        with working_in(problem.working):
-            return bool(unfinished(state, max_steps))
+    def watch(state: State) -> None:
+        if not np.isfinite(state.at.cost):
+            refuse_non_finite(problem, start, aliases)
+            raise BadArgument("graph", "have a finite cost at the start", "one that overflows")
+        if report is not None and int(state.steps):
+            so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))  # type: ignore[arg-type]
+            report(jax.device_put(cast(so_far, problem.dtype)))
 
-    def solve_stage(start: Params, softness: Floats | None, tolerance: Floats) -> Solution:
-        softened = problem if softness is None else problem.softened(softness)
-        state = _run(softened, begin, start, damping=problem.first_damping)
-        if not all(np.isfinite(x).all() for x in values_of((state.at.cost, state.at.diagonal))):
-            with working_in(problem.working):
-                for name, x in values_of(start).items():
-                    refuse_unprojected(f"graph.params[{name!r}]", x, NotFinite)
-                refuse_non_finite(values_of(softened), values_of(start))
-        while goes_on(state):
-            state = _run(softened, advance, state, tolerance)
-            if report is not None:
-                so_far = values_of(state.solution)._replace(steps=cast(Any, ZERO + next(steps)))
-                report(jax.device_put(_rounded(so_far, problem.dtype)))
-        return values_of(state.solution)
-
-    def measure(params: Params) -> tuple[Floats, Floats]:
-        return values_of(_run(problem, GraphProblem.cost_and_worst, params))
-
-    if problem.is_graduated:
-        found = graduated(HOST, solve_stage, measure, start, tolerance)
-    else:
-        found = solve_stage(start, None, tolerance)
-    with working_in(problem.working):
-        stored = _as_stored(problem, found)
-    return jax.device_put(stored), found.params
-
-
-def _as_stored(problem: GraphProblem, found: Solution) -> Solution:
-    """Rounded to the caller's dtype, with the cost that it then has."""
-    if problem.dtype == problem.working:
-        return found
-    rounded = values_of(_rounded(found, problem.dtype))
-    stored = replace(values_of(problem), given=rounded.params, machine=HOST).errors()[1]
-    if stored - found.cost > _ROUNDING_WARNING * (found.cost + 1):
-        warn(
-            f"Rounding the optimum to {problem.dtype} raises its cost from {found.cost:.6g} to "
-            f"{stored:.6g}. Turn on jax_enable_x64 and pass float64, or move the origin close to "
-            "the data."
-        )
-    return _rounded(rounded._replace(cost=cast(Any, stored)), problem.dtype)
+    driver = Driver(HOST, lambda stage, problem, *arguments: problem.run(stage, *arguments), watch)
+    found = values_of(_optimum(problem, start, tolerance, max_steps, driver))
+    rounded = cast(found, problem.dtype)
+    if problem.dtype.itemsize < problem.working.itemsize:
+        warn_if_spoiled(problem, rounded.params, float(found.cost))
+    return found, jax.device_put(rounded), choices

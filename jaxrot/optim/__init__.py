@@ -4,8 +4,9 @@
 group modules (`so2`, `so3`, `quat`, `se2`, `se3`, `son`), or `None` for ordinary arrays.
 """
 
-from jaxrot._solver.levenberg import Solution
+from jaxrot._least_squares.problem import Solution
+from jaxrot.optim._gradient import grad, value_and_grad
 from jaxrot.optim._least_squares import least_squares
 from jaxrot.optim._on_manifold import on_manifold
 
-__all__ = ["Solution", "least_squares", "on_manifold"]
+__all__ = ["Solution", "grad", "least_squares", "on_manifold", "value_and_grad"]

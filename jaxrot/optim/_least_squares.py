@@ -1,186 +1,37 @@
-"""Dense nonlinear least squares."""
+"""Dense nonlinear least squares: check, minimise, and attach the derivative."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
-from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
-from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot._backend import DEVICE, HOST, Backend, Floats, Integers, Tree
+from jaxrot._calling import arrays
+from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
+from jaxrot._calling.context import is_concrete, is_traced, values_of
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
-from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.products import matmul
-from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
-from jaxrot._formulas.scaling import eps
-from jaxrot._solver.dense import Dense
-from jaxrot._solver.derivative import optimum_tangent
-from jaxrot._solver.graduation import graduated
-from jaxrot._solver.levenberg import FIRST_DAMPING, Linearisation, Solution, minimise
-from jaxrot._solver.machine import DEVICE, HOST, Floats, Machine
-from jaxrot._solver.manifold import Manifold, group_of, item_rank
-from jaxrot._solver.robust import Loss, LossName
-from jaxrot._solver.start import projected, refuse_unprojected
-from jaxrot._solver.stopping import checked_tolerance, is_positive
-from jaxrot._solver.system import System, Term
-from jaxrot.optim._bounds import Bounds, are_inactive, checked_bounds
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _DenseProblem:
-    """To the linear solver it is one item, on one block."""
-
-    residuals: Program
-    loss: Loss
-    bounds: Bounds | None
-    manifold: Manifold = field(metadata={"static": True})
-    sides: list[Array] | None = None
-    """The active bounds, once they are settled. See `Bounds.sides`."""
-    machine = DEVICE
-    solver = Dense()
-
-    def _zero(self, params: Any) -> Array:
-        zero: Array = ravel_pytree(self.manifold.zeros(params))[0]
-        return varying(zero, params)
-
-    def _as_tree(self, params: Any, flat: Floats) -> Any:
-        return ravel_pytree(self.manifold.zeros(params))[1](jnp.asarray(flat))
-
-    def sides_at(self, params: Any, gradient: Floats | None = None) -> list[Array]:
-        gradient = self.cost_and_gradient(params)[1] if gradient is None else gradient
-        return cast(Bounds, self.bounds).sides(params, self._as_tree(params, gradient))
-
-    def hold(self, params: Any) -> Any:
-        return params if self.sides is None else cast(Bounds, self.bounds).hold(params, self.sides)
-
-    def plus(self, params: Any, step: Floats) -> Any:
-        step = step if self.sides is None else jnp.where(are_inactive(self.sides), step, 0)
-        moved = self.manifold.plus(params, self._as_tree(params, step))
-        return moved if self.bounds is None else self.bounds.clip(moved)
-
-    def cost_and_gradient(self, params: Any) -> tuple[Floats, Floats]:
-        def cost(step: Array) -> Array:
-            return self.loss.cost(self.residuals(self.plus(params, step)) ** 2)
-
-        both: tuple[Array, Array] = jax.value_and_grad(cost)(self._zero(params))
-        return both
-
-    def linearise(self, params: Any) -> Linearisation:
-        both = jax.jacfwd(lambda v: (self.residuals(self.plus(params, v)),) * 2, has_aux=True)
-        J, r = both(self._zero(params))
-        weights = self.loss.slopes(r * r)[0]
-        if self.bounds is not None:
-            J = jnp.where(are_inactive(self.sides_at(params, matmul(weights * r, J)))[None], J, 0)
-        WJ = weights[:, None] * J
-        system = System(
-            [Term(np.zeros((1, 1), np.int32), J[None], WJ[None])], 1, J.shape[1], DEVICE
-        )
-        magnitudes = ravel_pytree(self.manifold.magnitudes(params))[0]
-        return Linearisation(
-            self.loss.cost(r * r), matmul(r, WJ), system, (J * WJ).sum(0), magnitudes
-        )
-
-    def curvature(self, params: Any, exact: bool = False) -> list[Floats | None]:
-        """That of the loss too, which acts on each entry apart."""
-        r = self.residuals(params)
-        weights, bends = self.loss.slopes(r * r)
-
-        def beyond_gauss_newton(step: Array) -> Array:
-            change = self.residuals(self.plus(params, step)) - r
-            work = weights * r * change
-            return jnp.sum(work if self.loss.name is None else work + bends * (r * change) ** 2 / 2)
-
-        try:
-            S = jax.hessian(beyond_gauss_newton)(self._zero(params))
-        except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
-            return [None]
-        if self.bounds is not None:
-            moves = are_inactive(self.sides_at(params))
-            S = jnp.where(moves[:, None] & moves[None], S, 0)
-        return [jnp.where(jnp.isfinite(S), S, 0)[None]]
-
-
-def _solve_hessian(product: Callable[[Floats], Floats], b: Floats) -> Floats:
-    """Leaves out the directions along which the optimum is not unique."""
-    H = jnp.asarray(jax.vmap(product)(varying(jnp.eye(len(b), dtype=b.dtype), b)))
-    # At a unit diagonal, so that the parameters' units do not matter.
-    diagonal = abs(jnp.diagonal(H))
-    scale = lax.rsqrt(jnp.where(diagonal == 0, 1, diagonal))
-    inverse = jnp.linalg.pinv(scale[:, None] * H * scale[None], rtol=4 * eps(b), hermitian=True)
-    return scale * matmul(inverse, scale * b)
-
-
-def _tangent(
-    optimum: tuple[Any, Floats], problem: _DenseProblem, change: Any
-) -> tuple[Any, Floats]:
-    if problem.bounds is not None:
-        sides = problem.sides_at(lax.stop_gradient(optimum[0]))
-        problem, change = replace(problem, sides=sides), replace(change, sides=[None] * len(sides))
-    gradient = _DenseProblem.cost_and_gradient
-    return optimum_tangent(problem, change, optimum[0], optimum[0], gradient, _solve_hessian)
-
-
-def _start(machine: Machine, manifold: Manifold, init: Any) -> Any:
-    """On the groups. A start that cannot be projected is refused, or NaN on the device."""
-    paths, structure = jax.tree.flatten_with_path(init)
-    leaves = []
-    for (path, x), space in zip(paths, manifold.spaces, strict=True):
-        item = x.shape[x.ndim - item_rank(space) :]
-        g = projected(machine, group_of(space), x.reshape(-1, *item))
-        if machine is HOST:
-            refuse_unprojected(f"init{jax.tree_util.keystr(path)}", g)
-        leaves.append(g.reshape(x.shape))
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _solve(
-    problem: _DenseProblem,
-    init: Any,
-    tolerance: Floats,
-    max_steps: Array,
-    dtype: Any,
-    project: bool,
-) -> Solution:
-    start = _start(DEVICE, problem.manifold, init) if project else init
-    is_valid = is_positive(tolerance) & is_positive(problem.loss.scale)
-    constant = lax.stop_gradient(problem)
-    if constant.bounds is not None:
-        start, is_valid = constant.bounds.clip(start), is_valid & constant.bounds.are_valid()
-    start = jax.tree.map(lambda x: DEVICE.nan_unless(is_valid, x), start)
-
-    def solve_stage(start: Any, softness: Floats | None, tolerance: Floats) -> Solution:
-        softened = replace(constant, loss=replace(constant.loss, softness=softness))
-        return minimise(softened, start, FIRST_DAMPING, tolerance, max_steps)
-
-    def measure(params: Any) -> tuple[Floats, Floats]:
-        squares, loss = constant.residuals(params) ** 2, constant.loss
-        return loss.cost(squares), (squares.max(initial=0) / loss.scale**2).astype(squares.dtype)
-
-    if constant.loss.softness is None:
-        found = solve_stage(start, None, tolerance)
-    else:
-        found = graduated(DEVICE, solve_stage, measure, start, tolerance)
-    optimum = found.params, DEVICE.nan_unless(is_valid, found.cost)
-    optimum = implicit(optimum, problem, _tangent, skip_zeros=True)
-    params, cost = jax.tree.map(lambda x: x.astype(dtype), optimum)
-    return found._replace(params=params, cost=cost)
-
-
-def _check_size(unknowns: int, residuals: int) -> None:
-    residuals = 1 if jax.export.is_symbolic_dim(residuals) else residuals
-    if jax.export.is_symbolic_dim(unknowns):
-        raise BadArgument("init", "have fixed sizes", f"{unknowns} unknowns")
-    if unknowns > DENSE_UNKNOWNS or unknowns * residuals > DENSE_JACOBIAN:
-        limits = f"{DENSE_UNKNOWNS:,} unknowns and {DENSE_JACOBIAN:,} entries of the dense Jacobian"
-        got = f"{unknowns:,} and {unknowns * residuals:,}. Use factorgraph.solve, which is sparse"
-        raise BadArgument("init", f"be within the limits of {limits}", got)
+from jaxrot._least_squares.derivative import differentiable
+from jaxrot._least_squares.gnc import optimum
+from jaxrot._least_squares.levenberg import Driver
+from jaxrot._least_squares.losses import Loss, LossName
+from jaxrot._least_squares.manifold import Manifold, group_of, item_rank
+from jaxrot._least_squares.options import (
+    checked_max_steps,
+    checked_tolerance,
+    checked_working_dtype,
+    is_positive,
+)
+from jaxrot._least_squares.problem import Solution, nan_unless_valid
+from jaxrot._least_squares.residuals import cast, traced
+from jaxrot._least_squares.start import first_not_finite, projected, refuse_unprojected
+from jaxrot.optim._bounds import checked_bounds
+from jaxrot.optim._dense import DenseProblem
 
 
 @reporting
@@ -194,6 +45,7 @@ def least_squares(
     max_steps: int = 100,
     tolerance: ArrayLike | None = None,
     bounds: tuple[Any, Any] | None = None,
+    working_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise ½ Σ ρ(r²) over the entries r of `residual(params, *args)`, by Levenberg–Marquardt.
 
@@ -216,6 +68,8 @@ def least_squares(
         bounds: (lower, upper), each a pytree prefix of the parameters, infinite or `None` where
             free. They apply to leaves without a group. The start is clipped, no residual is
             evaluated outside, and the result is differentiable in them.
+        working_dtype: By default it works in float64, whatever JAX's mode, and rounds only the
+            result. `float32` is for devices where that is slow, and costs digits in the derivative.
 
     >>> from jaxrot import so3
     >>> def residual(R, target):
@@ -224,30 +78,96 @@ def least_squares(
     >>> bool(solution.converged), round(float(so3.angle(solution.params)), 4)
     (True, 1.0)
     """
-    max_steps = whole("max_steps", max_steps, minimum=0)
+    working = checked_working_dtype(working_dtype)
+    limits = checked_tolerance(tolerance, 0, working), checked_max_steps(max_steps)
+    start, dtype = _checked_init(init)
+    manifold, robust = Manifold.of(groups, start), Loss.of(loss, 1, working)
+    box = None if bounds is None else checked_bounds(bounds, start, manifold)
     if not isinstance(args, tuple | list):
         raise BadArgument("args", "be a tuple", type(args).__name__, TypeError)
-    leaves, structure = jax.tree.flatten(init)
-    arrays = [as_array("init", leaf) for leaf in leaves]
-    if not any(x.size for x, _ in arrays):
-        raise BadArgument("init", "hold at least one number", repr(init))
-    dtype = common_dtype([x.dtype for x, typed in arrays if typed])
-    start = jax.tree.unflatten(structure, [x.astype(working_dtype(dtype)) for x, _ in arrays])
-    manifold, robust = Manifold.of(groups, start), Loss.of(loss, 1, working_dtype(dtype))
-    box = None if bounds is None else checked_bounds(bounds, start, manifold)
 
-    def residuals(params: Any) -> Array:
-        parts = [as_array("residual", r)[0] for r in jax.tree.leaves(residual(params, *args))]
-        return jnp.concatenate([replicated(r).astype(working_dtype(dtype)).ravel() for r in parts])
+    def example(dtype: np.dtype[Any]) -> tuple[Tree]:
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return (jax.tree.map(lambda x: np.zeros(x.shape, dtype), start),)
+        return (varying(jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), start), start),)
 
-    start = values_of(jax.tree.map(replicated, start))
-    program = Program.of(residuals, start, order=2, reads=args)
+    trace = partial(traced, "residual", residual, example, tuple(args), working)
+    program = trace(arrays.working_dtype(dtype))
     _check_size(sum(v.size for v in jax.tree.leaves(manifold.shapes(start))), program.shapes.size)
-    if not (project := is_traced(start)):
-        start = _start(HOST, manifold, start)
     if jax.sharding.get_abstract_mesh().manual_axes:  # The solution varies as the data do.
         start = varying(start, program, robust, box, everywhere=robust.custom is not None)
-        program = Program.of(residuals, start, order=2, reads=args)
-    problem = _DenseProblem(program, robust, box, manifold)
-    stop_at = checked_tolerance(tolerance, 0, working_dtype(dtype))
-    return run_compiled(_solve, problem, start, stop_at, max_steps, dtype=dtype, project=project)
+        program = trace(arrays.working_dtype(dtype))
+    is_projected = not is_traced(start)
+    if is_projected:
+        start = _projected(HOST, manifold, cast(start, working))
+
+    problem = DenseProblem(program, robust, box, manifold, working)
+    constant, options = values_of(problem), {"dtype": dtype, "is_projected": is_projected}
+    exact, rounded = constant.run(_solve, start, *limits, **options)
+    if is_concrete(rounded) and not np.isfinite(exact.cost):
+        _refuse_non_finite(constant, start, args)
+    return differentiable(problem, exact, rounded)
+
+
+def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:
+    """The start without its derivative, and the dtype of the result."""
+    leaves, structure = jax.tree.flatten(init)
+    given = [as_array("init", leaf) for leaf in leaves]
+    if not any(x.size for x, _ in given):
+        raise BadArgument("init", "hold at least one number", repr(init))
+    dtype = common_dtype([x.dtype for x, is_typed in given if is_typed])
+    floats = (x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(dtype) for x, _ in given)
+    return values_of(jax.tree.unflatten(structure, map(replicated, floats))), dtype
+
+
+def _check_size(unknowns: int, residuals: int) -> None:
+    residuals = 1 if jax.export.is_symbolic_dim(residuals) else residuals
+    if jax.export.is_symbolic_dim(unknowns):
+        raise BadArgument("init", "have fixed sizes", f"{unknowns} unknowns")
+    if unknowns > DENSE_UNKNOWNS or unknowns * residuals > DENSE_JACOBIAN:
+        limits = f"{DENSE_UNKNOWNS:,} unknowns and {DENSE_JACOBIAN:,} entries of the dense Jacobian"
+        got = f"{unknowns:,} and {unknowns * residuals:,}. Use factorgraph.solve, which is sparse"
+        raise BadArgument("init", f"be within the limits of {limits}", got)
+
+
+def _projected(backend: Backend, manifold: Manifold, init: Tree) -> Tree:
+    """On the groups. A start that cannot be projected is refused, or NaN if it is traced."""
+    paths, structure = jax.tree.flatten_with_path(init)
+    leaves = []
+    for (path, x), space in zip(paths, manifold.spaces, strict=True):
+        item = x.shape[x.ndim - item_rank(space) :]
+        g = values_of(projected(backend, group_of(space), x.reshape(-1, *item)))
+        if not is_traced(g):
+            refuse_unprojected(f"init{jax.tree_util.keystr(path)}", g)
+        leaves.append(g.reshape(x.shape))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _solve(
+    problem: DenseProblem,
+    start: Tree,
+    tolerance: Floats,
+    max_steps: Integers,
+    dtype: np.dtype[Any],
+    is_projected: bool,
+) -> tuple[Solution, Solution]:
+    """The optimum in the working dtype, and in the caller's."""
+    start, tolerance = cast((start, tolerance), problem.working)
+    start = problem.clipped(start if is_projected else _projected(DEVICE, problem.manifold, start))
+    is_valid = is_positive(tolerance) & is_positive(problem.loss.scale)
+    if problem.bounds is not None:
+        is_valid &= problem.box.admit_a_number().all()
+    found = optimum(problem, start, tolerance, max_steps * is_valid, Driver())
+    found = nan_unless_valid(DEVICE, found, is_valid)
+    return found, cast(found, dtype)
+
+
+def _refuse_non_finite(problem: DenseProblem, start: Tree, args: Any) -> None:
+    item = first_not_finite(np.asarray(problem.run(DenseProblem.item_sums, start)))
+    got = "a cost that overflows" if item is None else f"NaN or infinity at item {item}"
+    for path, x in jax.tree.leaves_with_path(args):
+        is_floats = isinstance(x, float) or jnp.issubdtype(getattr(x, "dtype", int), jnp.floating)
+        if is_floats and (item := first_not_finite(np.atleast_1d(values_of(x)))) is not None:
+            got += f". `args{jax.tree_util.keystr(path)}` is not finite at item {item}"
+            break
+    raise BadArgument("residual", "have a finite value and derivative at `init`", got)

@@ -10,7 +10,7 @@ import jax
 import optax
 
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._solver.manifold import Manifold
+from jaxrot._least_squares.manifold import Manifold
 
 _SEARCHES = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
 # The fields in which optimisers remember a position, to subtract from a later one.

@@ -15,6 +15,7 @@ from jaxrot._files.records import Records
 from jaxrot._files.text import FilePath, read_lines, warn_about, warn_about_ids
 from jaxrot._files.values import Floats, convention_scale, finite_floats, to_numbers
 from jaxrot._files.writing import format_row, write_lines
+from jaxrot.factorgraph import FactorGraph
 from jaxrot.posegraph._graph import PoseGraph, validate
 
 _TAGS = {2: ("VERTEX_SE2", "EDGE_SE2"), 3: ("VERTEX_SE3:QUAT", "EDGE_SE3:QUAT")}
@@ -69,7 +70,7 @@ def read_g2o(path: FilePath, *, convention: str = "gtsam") -> PoseGraph:
 
 
 @reporting
-def write_g2o(path: FilePath, graph: PoseGraph, *, convention: str = "gtsam") -> None:
+def write_g2o(path: FilePath, graph: PoseGraph | FactorGraph, *, convention: str = "gtsam") -> None:
     """Write the graph with all its digits, atomically. `read_g2o` gives it back to rounding."""
     if (group := (fields := validate(graph)).pop("group")) not in (se2, se3):
         raise BadArgument("graph.group", "be se2 or se3, which g2o files hold", group.__name__)

@@ -1,8 +1,8 @@
 """The graph, and its cost."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,15 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxrot import factorgraph, quat, se2, se3, so2, so3
-from jaxrot._calling.arrays import as_array, as_numbers, common_dtype, concrete
+from jaxrot._calling.arrays import as_array, as_numbers, common_dtype
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.pytrees import HoldsGroups, exportable
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
-from jaxrot._calling.unrounded import would_be_rounded
-from jaxrot._compiler.sharding import replicated
-from jaxrot._solver.machine import Flags, Floats, Integers
-from jaxrot._solver.manifold import POSE_GROUPS, tangent_shape
-from jaxrot._solver.start import are_poses
+from jaxrot._least_squares.losses import LossName
+from jaxrot._least_squares.manifold import POSE_GROUPS, tangent_shape
+from jaxrot.factorgraph import FactorGraph
+from jaxrot.factorgraph._entry import Between, GraphProblem, checked, errors_and_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,32 +68,6 @@ jax.tree_util.register_pytree_with_keys(PoseGraph, _flatten, _unflatten)
 exportable(PoseGraph)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Arrays:
-    """A checked graph, whose arrays are NumPy's unless they are traced."""
-
-    poses: Floats
-    edges: Integers
-    measurements: Floats
-    information: Floats
-    fixed: Flags
-    group: Any = field(metadata={"static": True})
-
-    def choose(self, mask: Flags, if_true: Floats, if_false: Floats) -> Floats:
-        """For each of many elements."""
-        parts = mask.reshape(-1, *[1] * (self.poses.ndim - 1)), if_true, if_false
-        chosen: Floats = (jnp if is_traced(parts) else np).where(*parts)
-        return chosen
-
-    def as_factors(self, dtype: np.dtype[Any], loss: Any = None) -> factorgraph.FactorGraph:
-        edges = factorgraph.between(
-            self.group, "pose", self.edges, self.measurements, self.information, loss
-        )
-        poses, held = {"pose": self.poses.astype(dtype)}, {"pose": self.fixed}
-        return factorgraph.FactorGraph(poses, {"pose": self.group}, [edges], held)
-
-
 def _group(given: Any, shape: tuple[int, ...]) -> Any:
     if given is None:
         if shape[1:] not in ((3, 3), (4, 4)) or shape[0] == 0:
@@ -110,10 +83,13 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
     return given
 
 
-def validate(graph: PoseGraph) -> dict[str, Any]:
+def validate(graph: PoseGraph | FactorGraph) -> dict[str, Any]:
     """The graph's fields as arrays, with defaults filled in, or a refusal."""
+    graph = _of_factors(graph) if isinstance(graph, FactorGraph) else graph
     if not isinstance(graph, PoseGraph):
-        raise BadArgument("graph", "be a PoseGraph", type(graph).__name__, TypeError)
+        raise BadArgument(
+            "graph", "be a PoseGraph, or come from io.read_graph", type(graph).__name__, TypeError
+        )
     refuse_symbolic("graph", graph)
     poses = as_array("graph.poses", graph.poses)[0]
     group = _group(graph.group, poses.shape)
@@ -139,44 +115,73 @@ def validate(graph: PoseGraph) -> dict[str, Any]:
             raise BadArgument(f"graph.{name}", f"have shape {shape}", fields[name].shape)
         if kind is not jnp.floating and not jnp.issubdtype(fields[name].dtype, kind):
             raise BadArgument(f"graph.{name}", f"be {kind.__name__}", fields[name].dtype, TypeError)
-    if (edges := concrete("graph.edges", fields["edges"])) is not None:
-        for index in edges[(edges < 0) | (edges >= len(poses))][:1]:
-            raise BadArgument(
-                "graph.edges", f"index the {len(poses)} poses", f"the index {index:.0f}"
-            )
+    edges = values_of(fields["edges"])
+    if not is_traced(edges) and (outside := (edges < 0) | (edges >= len(poses))).any():
+        got = f"the index {edges[outside][0]} at item {outside.any(axis=1).argmax()}"
+        raise BadArgument("graph.edges", f"index the {len(poses)} poses", got)
     return fields | {"group": group}
 
 
-def as_arrays(graph: PoseGraph) -> tuple[Arrays, np.dtype[Any]]:
-    """The graph as the solver wants it, and the dtype that results should have."""
-    fields = validate(graph)
+def _joined(parts: list[Any], axis: int = 0) -> Any:
+    """In NumPy if they are concrete, or inside `jit` concrete edges would come out traced."""
+    return (jnp if is_traced(parts) else np).concatenate(parts, axis) if parts[1:] else parts[0]
+
+
+def _of_factors(graph: FactorGraph) -> PoseGraph:
+    """The poses and the edges of a factor graph that holds nothing else."""
+    expected = "hold only poses and plain edges between them (or use `factorgraph`)"
+    if len(graph.params) != 1 or None in graph.groups.values():
+        raise BadArgument("graph", expected, f"the variables {list(graph.params)}")
+    ((name, poses),), (group,) = graph.params.items(), graph.groups.values()
+    item, parts = np.shape(poses)[1:], []
+    one = np.eye(tangent_shape(group, item)[0], dtype=np.float32)
+    for k, x in enumerate(graph.factors):
+        if x.residual != Between(group) or len(x.variables) != 2 or x.loss is not None:
+            raise BadArgument(
+                "graph", expected, f"a prior, a loss or another residual in factor {k}"
+            )
+        edges = _joined([cast(Array, index)[:, None] for _, index in x.variables], axis=1)
+        information = as_array("graph", one if x.information is None else x.information)[0]
+        if information.ndim == 2:
+            information = information[None].repeat(len(edges), axis=0)
+        parts.append((edges, *x.args, information))
+    nothing = np.zeros((0, 2), int), poses[:0], one[None][:0]
+    edges, Z, information = (_joined(list(x)) for x in zip(*parts or [nothing], strict=True))
+    ids = getattr(getattr(graph, "source", None), "ids", None)
+    return PoseGraph(poses, edges, Z, information, ids, (graph.fixed or {}).get(name), group)
+
+
+ALIASES = {
+    "graph.params['pose']": "graph.poses",
+    "graph.factors[0]": "graph.edges",
+    "graph.factors[0].args[0]": "graph.measurements",
+    "graph.factors[0].information": "graph.information",
+    "graph.factors[0].loss": "loss",
+}
+
+
+def as_problem(
+    graph: PoseGraph | FactorGraph, loss: LossName = None, **options: Any
+) -> GraphProblem:
+    """The checked problem with one variable, "pose", and one factor unless there are no edges."""
+    graph = _of_factors(graph) if isinstance(graph, FactorGraph) else graph
+    x = validate(graph)
+    edges = factorgraph.between(
+        x["group"], "pose", x["edges"], x["measurements"], x["information"], loss
+    )
+    factors = FactorGraph({"pose": x["poses"]}, {"pose": x["group"]}, [edges], {"pose": x["fixed"]})
     typed = [as_array(k, getattr(graph, k)) for k in ("poses", "measurements", "information")]
-    dtype = common_dtype([x.dtype for x, keep in typed if keep])
-    given = {name: fields[name] for name in _LEAVES}
-    placed = {name: replicated(x) if is_traced(x) else np.asarray(x) for name, x in given.items()}
-    arrays = Arrays(**placed, group=fields["group"])
-    # If they are traced, the factor's own check serves.
-    if arrays.group in POSE_GROUPS and not is_traced(values_of(arrays.measurements)):
-        are_poses("graph.measurements", arrays.measurements, arrays.information)
-    return arrays, dtype
-
-
-def _unrounded(graph: PoseGraph) -> tuple[factorgraph.FactorGraph, np.dtype[Any]]:
-    """With all the digits of concrete poses, which may be far from the origin."""
-    arrays, dtype = as_arrays(graph)
-    is_wider = would_be_rounded(arrays.poses, dtype)
-    return arrays.as_factors(arrays.poses.dtype if is_wider else dtype), dtype
+    dtype = common_dtype([array.dtype for array, keep in typed if keep])
+    return replace(checked(factors, aliases=ALIASES, **options), dtype=dtype)
 
 
 @reporting
-def cost(graph: PoseGraph) -> Array:
+def cost(graph: PoseGraph | FactorGraph) -> Array:
     """½ Σ rᵀΛr over the edges, with r = log(Z⁻¹Tᵢ⁻¹Tⱼ) and Λ the information matrix."""
-    factors, dtype = _unrounded(graph)
-    return factorgraph.cost(factors).astype(dtype)
+    return errors_and_cost(as_problem(graph), 1)[1]
 
 
 @reporting
-def errors(graph: PoseGraph) -> Array:
+def errors(graph: PoseGraph | FactorGraph) -> Array:
     """rᵀΛr for each edge (E,). If Λ is right they follow χ², so large ones mark false edges."""
-    factors, dtype = _unrounded(graph)
-    return factorgraph.errors(factors)[0].astype(dtype)
+    return errors_and_cost(as_problem(graph), 1)[0][0]

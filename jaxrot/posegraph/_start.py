@@ -2,21 +2,43 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrot import sim3
+from jaxrot import quat, sim3, so3
+from jaxrot._backend import HOST, ZERO, Backend, Flags, Floats, Integers, over_items
 from jaxrot._formulas.scaling import eps
-from jaxrot._solver.linear import Damped, LinearSolver
-from jaxrot._solver.machine import HOST, ZERO, Flags, Floats, Integers, Machine
-from jaxrot._solver.manifold import POSE_GROUPS
-from jaxrot._solver.start import nearest_rotations, scales
-from jaxrot._solver.system import System, Term
-from jaxrot.posegraph._graph import Arrays
+from jaxrot._least_squares.manifold import POSE_GROUPS
+from jaxrot._least_squares.residuals import cast
+from jaxrot._least_squares.start import nearest_rotations, scales
+from jaxrot._sparse.system import Jacobians, System
+from jaxrot.factorgraph._entry import GraphProblem
 
-_REWEIGHTINGS = 8
+_REWEIGHTINGS = 8  # Enough for the weights to settle on the public graphs.
 _FAINT = 1e-6  # An edge never counts for less, so that it still keeps the graph connected.
+
+
+class Arrays(NamedTuple):
+    """A checked pose graph, in the working dtype."""
+
+    poses: Floats
+    edges: Integers
+    measurements: Floats
+    information: Floats
+    is_used: Flags
+    """For each edge, whether it has any information."""
+    fixed: Flags
+    group: Any
+
+    @classmethod
+    def of(cls, problem: GraphProblem) -> "Arrays":
+        (factor,), ((_, group),) = problem.factors, problem.spaces
+        Z, information = cast((factor.args[0], factor.information), problem.working)
+        edges, is_used = problem.backend.xp.stack(factor.indices, 1), (information != 0).any((1, 2))
+        return cls(
+            problem.params["pose"], edges, Z, information, is_used, ~problem.free["pose"], group
+        )
 
 
 class _Fit(NamedTuple):
@@ -39,53 +61,57 @@ class _State(NamedTuple):
     turn: Integers
 
 
-def _links(machine: Machine, graph: Arrays, transport: Floats) -> Floats:
+def _transports(backend: Backend, graph: Arrays, transport: Floats) -> Floats:
     """The orthogonal transport from each pose to the next, or the identity if no edge has it."""
-    xp, (i, j), count = machine.xp, graph.edges.T, len(graph.poses)
+    xp, (i, j), count = backend.xp, graph.edges.T, len(graph.poses)
     forwards = xp.where((i < j)[:, None, None], transport, transport.mT)
     place = xp.where(abs(i - j) == 1, xp.minimum(i, j), count)
     sums, found = (
-        machine.segment_sum(x, place, count + 1)[:-1] for x in (forwards, xp.ones_like(forwards))
+        backend.segment_sum(x, place, count + 1)[:-1] for x in (forwards, xp.ones_like(forwards))
     )
     one = np.eye(sums.shape[-1], dtype=sums.dtype)[None]
-    links: Floats = xp.where(found > 0, sums / xp.maximum(found, 1), one)
-    return links
+    transports: Floats = xp.where(found > 0, sums / xp.maximum(found, 1), one)
+    return transports
 
 
 def _solve(
-    machine: Machine, solver: LinearSolver, graph: Arrays, fit: _Fit, weights: Floats
+    problem: GraphProblem, graph: Arrays, fit: _Fit, weights: Floats
 ) -> tuple[Floats, Floats]:
     """x, and each edge's squared residual."""
-    xp, b, (i, j) = machine.xp, fit.transport.shape[-1], graph.edges.T
+    backend = problem.backend
+    xp, b, (i, j) = backend.xp, fit.transport.shape[-1], graph.edges.T
     one = xp.zeros_like(fit.transport) + np.eye(b, dtype=weights.dtype)[None]
     J = xp.concatenate([-fit.transport, one], axis=2)
     J = xp.where(graph.fixed[graph.edges].repeat(b, axis=1)[:, None], 0, J)
     WJ, start = weights[:, None, None] * J, xp.where(graph.fixed[:, None, None], fit.known, 0)
-    links = None if solver.is_direct else _links(machine, graph, fit.transport)
-    system = System([Term(graph.edges, J, WJ)], len(start), b, machine, links)
+    transports = None if problem.solver.is_direct else _transports(backend, graph, fit.transport)
+    system = System([Jacobians(graph.edges, J, WJ)], len(start), b, backend, transports)
 
     def misfit(x: Floats) -> Floats:
-        return machine.matmul(fit.transport, x[i]) + fit.offsets - x[j]
+        return backend.matmul(fit.transport, x[i]) + fit.offsets - x[j]
 
-    matrix = Damped.of(system, system.diagonal(), solver)
-    rhs = system.scatter([machine.matmul(WJ.mT, misfit(start))])
-    if matrix.needs_refining:
-        change = matrix.solve(matrix.factorise(matrix.no_factor()).factor, rhs, eps(rhs) ** 0.75)[0]
-    else:  # Every component has a fixed pose, so the matrix is positive definite.
-        change = solver.substitute(solver.factorise(system, matrix.shift)[0], rhs)
-    x = start + change.reshape(start.shape)
+    matrix = problem.damped(system, system.diagonal())
+    change = matrix.step(system.scatter([backend.matmul(WJ.mT, misfit(start))]), matrix.no_factor())
+    x = start + change.vector.reshape(start.shape)
     return x, (misfit(x) ** 2).sum(axis=(1, 2))
 
 
-def chordal(
-    graph: Arrays, closures: Flags | None, solver: LinearSolver, machine: Machine
-) -> Floats:
-    """Matrices from the measurements alone. Edges marked as `closures` may be false."""
-    xp, size, dtype = machine.xp, graph.poses.shape[-1], graph.poses.dtype
+def chordal(problem: GraphProblem, graph: Arrays, closures: Flags | None) -> Floats:
+    """Poses from the measurements alone. Edges marked as `closures` may be false."""
+    backend = problem.backend
+    if graph.group is quat:
+        poses, Z = (
+            over_items(backend, quat.to_matrix, (), x) for x in (graph.poses, graph.measurements)
+        )
+        matrices = chordal(
+            problem, graph._replace(poses=poses, measurements=Z, group=so3), closures
+        )
+        return over_items(backend, quat.from_matrix, (), matrices)
+    xp, size, dtype = backend.xp, graph.poses.shape[-1], graph.poses.dtype
     moves, stretches = graph.group in POSE_GROUPS, graph.group is sim3
-    n, is_used = size - moves, (graph.information != 0).any(axis=(1, 2))
+    n, is_used = size - moves, graph.is_used
     Z = xp.where(is_used[:, None, None], graph.measurements, np.eye(size, dtype=dtype)[None])
-    edge_scales, pose_scales = (scales(machine, x) if stretches else 1 for x in (Z, graph.poses))
+    edge_scales, pose_scales = (scales(backend, x) if stretches else 1 for x in (Z, graph.poses))
     precisions = graph.information.diagonal(0, 1, 2)
 
     def precision(of: slice) -> Floats:
@@ -101,7 +127,7 @@ def chordal(
 
     # xⱼ = xᵢ + offset. On the host that is scalars. On the device it has the rotations' shapes, so
     # that one factorisation is compiled for all.
-    b = 1 if machine is HOST else n
+    b = 1 if backend is HOST else n
     same = xp.zeros_like(turns[:, :b, :b]) + np.eye(b, dtype=dtype)[None]
 
     def of_sums(offsets: Floats, known: Floats, precision: Floats) -> _Fit:
@@ -114,7 +140,7 @@ def chordal(
         return of_sums(xp.log(edge_scales), xp.log(pose_scales), precision(slice(-1, None)))
 
     def of_translations(linear: Floats) -> _Fit:
-        offsets = machine.matmul(linear[graph.edges[:, 0]], Z[:, :n, n:]).mT
+        offsets = backend.matmul(linear[graph.edges[:, 0]], Z[:, :n, n:]).mT
         return of_sums(offsets, graph.poses[:, None, :n, n], precision(slice(n)))
 
     rounds = 1 if closures is None else _REWEIGHTINGS
@@ -123,15 +149,15 @@ def chordal(
         """Start from the backbone, and let each other edge in as far as it agrees with the rest."""
         fit, _, _, trust, agreement, _ = state
         if closures is None:
-            return state._replace(x=_solve(machine, solver, graph, fit, fit.precision)[0])
+            return state._replace(x=_solve(problem, graph, fit, fit.precision)[0])
         doubted = closures & is_used
         weights = xp.where(doubted, xp.maximum(agreement, _FAINT), 1) * fit.precision
-        x, squares = _solve(machine, solver, graph, fit, weights)
+        x, squares = _solve(problem, graph, fit, weights)
         typical = xp.sort(xp.where(doubted, squares, np.inf))[doubted.sum() * 3 // 4] + eps(squares)
         return state._replace(x=x, agreement=trust / (1 + squares / (4 * typical)) ** 2)
 
     def rotations(state: _State) -> Floats:
-        return nearest_rotations(machine, xp.nan_to_num(state.x.mT))[0]
+        return nearest_rotations(backend, xp.nan_to_num(state.x.mT))[0]
 
     def with_scales(state: _State) -> Floats:
         linear: Floats = state.linear * xp.exp(state.x[:, :1, :1])
@@ -150,15 +176,15 @@ def chordal(
 
     def advance(state: _State) -> _State:
         for k in range(len(stages)):
-            state = machine.when(state.turn == (k + 1) * rounds, partial(begin, k), state)
+            state = backend.when(state.turn == (k + 1) * rounds, partial(begin, k), state)
         return refit(state)._replace(turn=state.turn + 1)
 
     ones = xp.ones_like(of_rotations.precision)
     start = _State(of_rotations, known, known, ones, 0 * ones, ZERO)
-    last = machine.loop(lambda state: state.turn < (len(stages) + 1) * rounds, advance, start)
+    last = backend.loop(lambda state: state.turn < (len(stages) + 1) * rounds, advance, start)
     if not moves:
         return rotations(last)
     top = xp.concatenate([last.linear, last.x[:, :1].mT], axis=2)
     last_row = xp.broadcast_to(np.eye(n + 1, dtype=dtype)[n:], (len(top), 1, n + 1))
-    poses: Floats = xp.concatenate([top, last_row], axis=1)
-    return poses
+    whole: Floats = xp.concatenate([top, last_row], axis=1)
+    return whole

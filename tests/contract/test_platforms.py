@@ -10,7 +10,8 @@ from jax import lax
 
 from benchmarks.graphs import torus
 from jaxrot import posegraph, sample
-from jaxrot._solver import analysis, machine
+from jaxrot._sparse import analysis
+from jaxrot.factorgraph import _placement
 from tests.contract.common import value_and_gradient
 from tests.contract.rows import cases
 from tests.helpers import close
@@ -53,7 +54,7 @@ def test_a_gpu_draws_the_same_rotations():
 def test_an_eager_solve_stays_on_an_accelerator_and_takes_no_more_steps(platform, monkeypatch):
     graph = torus(laps=6, lap=12)
     expected = posegraph.solve(graph)
-    for module in analysis, machine:
+    for module in analysis, _placement:
         monkeypatch.setattr(module, "platform", lambda: platform)
     monkeypatch.setattr(analysis, "HostCholesky", None)
     analysis._most_recent.cache_clear()

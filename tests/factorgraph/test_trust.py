@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxrot import optim, posegraph, se2, se3, so3
-from jaxrot._solver import linear
+from jaxrot._sparse import linear
 from jaxrot.factorgraph import (
     Factor,
     FactorGraph,
@@ -24,7 +24,7 @@ from jaxrot.factorgraph import (
 )
 from tests.factorgraph.test_solve import landmarks
 from tests.helpers import close
-from tests.solver.problems import ranges
+from tests.least_squares.problems import ranges
 
 eager_and_traced = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "traced"])
 
@@ -278,7 +278,7 @@ def loop(count, rng, *more):
 
 @pytest.mark.slow
 def test_what_conjugate_gradients_gave_up_on_is_nan(rng, monkeypatch):
-    monkeypatch.setattr(linear.Damped, "most_steps", 2)
+    monkeypatch.setattr(linear.Damped, "most_iterations", 2)
     graph = loop(2001, rng)
 
     def both(values):

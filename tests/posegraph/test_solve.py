@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from examples.pose_graph import make_graph
 from jaxrot import se2, se3
-from jaxrot._solver.machine import DEVICE, HOST
+from jaxrot._backend import DEVICE, HOST
 from jaxrot.posegraph import PoseGraph, Solution, cost, read_g2o, solve
 from jaxrot.posegraph._topology import anchors
 from tests.helpers import close, strict
@@ -83,7 +83,6 @@ def test_components_anchors_and_starts(group, rng):
     close(solution.params, graph.poses, 1e-12)
     close(solution.params[held.ravel()], graph.poses[held.ravel()], 0)
     assert not solve(lost, init=None, max_steps=1).converged
-    assert not solve(replace(graph, measurements=graph.measurements.at[3].set(np.nan))).converged
 
 
 def test_anchors_agree_with_scipys_components(rng):

@@ -1,0 +1,202 @@
+"""The two backends on which a stage of a solver can run.
+
+On `HOST` the arrays are NumPy's and the loops are Python's, so a graph of a new size compiles
+nothing. On `DEVICE` the same code traces to one JAX program.
+"""
+
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+from scipy.sparse import csc_array
+
+from jaxrot._calling.context import values_of
+from jaxrot._compiler.components import select
+from jaxrot._compiler.products import block_product
+from jaxrot._compiler.programs import run_compiled
+from jaxrot._compiler.sharding import from_first_device, map_items, varying
+from jaxrot._formulas.nans import nan_where
+
+T = TypeVar("T")
+Floats: TypeAlias = Array | NDArray[np.floating[Any]]
+Integers: TypeAlias = Array | NDArray[np.integer[Any]]
+Flags: TypeAlias = Array | NDArray[np.bool_]
+Numbers = TypeVar("Numbers", Floats, Integers)
+Linear: TypeAlias = Callable[[Floats], Floats]
+Tree: TypeAlias = Any
+"""A pytree of arrays."""
+YES, NO = cast(Flags, np.True_), cast(Flags, np.False_)
+ZERO = cast(Integers, np.int32(0))
+
+magnitude = cast(Callable[[Floats], Floats], abs)
+"""`abs`, whose own type loses a union."""
+
+# The host sends items through compiled code in chunks of these two lengths only.
+_CHUNK, _LARGE_CHUNK = 512, 8192
+_USUAL_ENTRIES = 1024  # Items with larger matrices get shorter chunks, or filling up would be dear.
+
+
+class Backend:
+    """As JAX does it."""
+
+    xp: ModuleType = jnp
+
+    def loop(self, unfinished: Callable[[T], Flags], advance: Callable[[T], T], state: T) -> T:
+        """A while loop."""
+        return lax.while_loop(unfinished, lambda x: varying(advance(x), x), varying(state))
+
+    def when(self, condition: Flags, update: Callable[[T], T], value: T) -> T:
+        """`update(value)` if the condition holds, and otherwise `value`, at no cost."""
+        if isinstance(condition, np.bool_):
+            return update(value) if condition else value
+
+        # A loop of at most one turn. Under `vmap`, `cond` would always do the work.
+        def turn(state: tuple[Flags, T]) -> tuple[Flags, T]:
+            return state[0] & False, update(state[1])
+
+        return self.loop(lambda state: state[0], turn, (condition, value))[1]
+
+    def select(self, condition: Flags, if_true: T, if_false: T) -> T:
+        """One of two pytrees."""
+        return select(jnp.asarray(condition), if_true, if_false)
+
+    def placeholder(self, function: Callable[[], T], like: Tree) -> T:
+        """What a loop carries until `function()` is known. In `shard_map` it varies as `like`."""
+        zeros: T = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
+        return varying(zeros, like)
+
+    def nan_unless(self, good: Flags, x: Floats) -> Floats:
+        """x, with NaN where it is not `good`."""
+        return nan_where(~jnp.asarray(good), jnp.asarray(x))
+
+    def matmul(self, a: Floats, b: Floats) -> Floats:
+        """a @ b for batches of small matrices."""
+        return block_product(jnp.asarray(a), jnp.asarray(b))
+
+    def segment_sum(self, values: Floats, index: Integers, count: int) -> Floats:
+        """The sums (count, ...) of the values that have each index."""
+        zeros = jnp.zeros_like(values, shape=(count, *values.shape[1:]))
+        return zeros.at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+    def segment_min(self, values: Numbers, index: Integers, start: Numbers) -> Numbers:
+        """`start`, lowered at each index to the value."""
+        return cast(Numbers, jnp.asarray(start).at[index].min(values))
+
+    def chunks(self, items: T, entries: int, devices: int = 1) -> Iterator[T]:
+        """The items in parts for compiled code. Copies of the last item fill up the last part."""
+        yield items
+
+    def joined(self, chunks: list[T], count: int) -> T:
+        """The first `count` items of the results for such parts."""
+        return chunks[0]
+
+    def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
+        """`solve(rhs)`, with the derivative of the inverse of the symmetric `product`."""
+        x: Floats = lax.custom_linear_solve(product, rhs, lambda _, b: solve(b), symmetric=True)
+        return x
+
+    def agreed(self, tree: T, mesh: Mesh | None) -> T:
+        """The first device's copy of what each device of a mesh has worked out for itself."""
+        return tree if mesh is None else from_first_device(tree, mesh)
+
+
+class _Host(Backend):
+    xp = np
+
+    def loop(self, unfinished: Callable[[T], Flags], advance: Callable[[T], T], state: T) -> T:
+        while unfinished(state):
+            state = advance(state)
+        return state
+
+    def when(self, condition: Flags, update: Callable[[T], T], value: T) -> T:
+        return update(value) if condition else value
+
+    def select(self, condition: Flags, if_true: T, if_false: T) -> T:
+        return if_true if condition else if_false
+
+    def placeholder(self, function: Callable[[], T], like: Tree) -> T:
+        return cast(T, None)
+
+    def nan_unless(self, good: Flags, x: Floats) -> Floats:
+        return np.where(good, x, np.nan)
+
+    def matmul(self, a: Floats, b: Floats) -> Floats:
+        return a @ b
+
+    def segment_sum(self, values: Floats, index: Integers, count: int) -> Floats:
+        size, shape = len(index), (count, *values.shape[1:])
+        if values.size == 0:
+            return np.zeros(shape, values.dtype)
+        # A sparse product is several times as fast as `np.add.at`.
+        parts: Any = np.ones(size, values.dtype), index, np.arange(size + 1)
+        sums: Floats = csc_array(parts, (count, size)) @ np.reshape(values, (size, -1))
+        return sums.reshape(shape)
+
+    def segment_min(self, values: Numbers, index: Integers, start: Numbers) -> Numbers:
+        least = np.array(start)
+        np.minimum.at(least, index.ravel(), values.ravel())
+        return cast(Numbers, least)
+
+    def chunks(self, items: T, entries: int, devices: int = 1) -> Iterator[T]:
+        leaves, structure = jax.tree.flatten(items)
+        count = len(leaves[0])
+        usual = _CHUNK if count < 3 * _LARGE_CHUNK else _LARGE_CHUNK
+        size = devices * max(1, usual * _USUAL_ENTRIES // max(entries, _USUAL_ENTRIES))
+        for first in range(0, count, size):
+            if first + size <= count:
+                part = [x[first : first + size] for x in leaves]
+            else:
+                part = [x.take(np.arange(first, first + size), 0, mode="clip") for x in leaves]
+            yield jax.tree.unflatten(structure, part)
+
+    def joined(self, chunks: list[T], count: int) -> T:
+        return cast(T, jax.tree.map(lambda *x: np.concatenate(x)[:count], *values_of(chunks)))
+
+    def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
+        return solve(rhs)
+
+    def agreed(self, tree: T, mesh: Mesh | None) -> T:
+        return tree  # NumPy's sums have a fixed order.
+
+
+HOST: Backend = _Host()
+DEVICE = Backend()
+
+
+def _mapped(
+    items: Tree, shared: Tree, function: Callable[..., T], options: Tree, mesh: Mesh | None
+) -> T:
+    return map_items(lambda item: function(*shared, item, *options), mesh, items)
+
+
+def over_items(
+    backend: Backend,
+    function: Callable[..., T],
+    shared: tuple[Tree, ...],
+    items: Tree,
+    *options: object,
+    mesh: Mesh | None = None,
+    entries: int = 0,
+) -> T:
+    """The JAX function `function(*shared, item, *options)` of every item, on either backend.
+
+    `entries` is the size of the largest matrix that the function makes for one item.
+    """
+    # All chunks are dispatched before any is read, so that JAX runs ahead of Python.
+    results: list[T] = [
+        run_compiled(_mapped, chunk, shared, function=function, options=options, mesh=mesh)
+        for chunk in backend.chunks(items, entries, 1 if mesh is None else mesh.size)
+    ]
+    return backend.joined(results, len(jax.tree.leaves(items)[0]))
+
+
+def platform() -> str:
+    """That of JAX's default device."""
+    chosen = jax.default_device.value
+    return str(getattr(chosen, "platform", chosen) or jax.default_backend())

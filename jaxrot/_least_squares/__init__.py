@@ -1,0 +1,11 @@
+"""Nonlinear least squares on groups. Nothing here knows of sparsity or graphs.
+
+| stage | files |
+|---|---|
+| state the problem | `problem`, with `manifold`, `residuals` and `losses` |
+| start | `start` |
+| iterate | `levenberg`, with `damping`, `bounds` and `stopping`, and around it `gnc` |
+| differentiate | `derivative` |
+
+`docs/solver.md` explains the method.
+"""

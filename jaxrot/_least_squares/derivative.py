@@ -1,0 +1,142 @@
+"""The derivative of an optimum, by the implicit function theorem.
+
+The gradient g stays zero as the problem's arrays θ change, so the optimum moves by −H⁻¹·∂g/∂θ. H is
+the true Hessian, for Gauss and Newton's would be wrong wherever the residual is not zero. It is
+written here once, as a pull-back: solve H·a = −(the cotangent), and differentiate a·g in θ.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrot._backend import YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._calling.context import values_of
+from jaxrot._compiler.implicit import Wanted
+from jaxrot._compiler.pull_back import with_pull_back
+from jaxrot._least_squares.damping import LIGHT
+from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution, Step
+
+_MOST_POLISH = 0.01  # A Newton step that promises a larger share of the cost is not a last one.
+
+
+class Differentiable(Problem, Protocol):
+    def run(self, stage: Any, *arguments: Tree, **options: Any) -> Any:
+        """`stage(problem, ...)` on the backend and in the dtype that the problem works in."""
+
+    def settled(self, params: Tree) -> Self:
+        """With the bounds that are active at this optimum held."""
+
+    def hold(self, params: Tree) -> Tree:
+        """The parameters, with the problem's own values for those that are held."""
+
+    def invert(self, matrix: Any, factor: Tree, rhs: Floats) -> Floats:
+        """H⁻¹·rhs for one of its own matrices. This alone differs between dense and sparse."""
+
+    def gradient(self, params: Tree, at: Linearisation) -> Floats:
+        """As in `at`, in a form that JAX can differentiate."""
+
+    def to_tangent(self, params: Tree, cotangent: Tree) -> Floats:
+        """A cotangent of the parameters' entries, as one of a step."""
+
+    def pull_back(self, wanted: Self, params: Tree, at: Linearisation, weights: "Weights") -> Tree:
+        """The gradient of the weighted sum, in the problem's arrays that are `wanted`."""
+
+
+class Weights(NamedTuple):
+    """Of the held parameters, the cost and the gradient."""
+
+    params: Tree
+    cost: Floats
+    gradient: Floats
+
+
+def differentiable(problem: Differentiable, exact: Solution, rounded: Solution) -> Solution:
+    """`rounded`, with the derivative of the optimum `exact`, which was found without one."""
+    params, cost = with_pull_back(rounded[:2], (problem, exact), _run_pull_back)
+    return rounded._replace(params=params, cost=cost)
+
+
+def _run_pull_back(
+    inputs: tuple[Differentiable, Solution], cotangent: Tree, wanted: tuple[int, ...]
+) -> list[Array]:
+    # The problem's leaves come first, and the solution has no derivative of its own.
+    problem, found = inputs
+    results: list[Array] = jax.device_put(problem.run(_pull_back, found, cotangent, wanted=wanted))
+    return results
+
+
+def _pull_back(
+    problem: Differentiable, found: Solution, cotangent: Tree, wanted: tuple[int, ...]
+) -> list[Floats]:
+    backend, (leaves, structure) = problem.backend, jax.tree.flatten(problem)
+    of_params, of_cost = jax.tree.map(lambda x: x.astype(found.cost.dtype), cotangent)
+    settled = problem.settled(found.params)
+    constant = values_of(settled)
+    polished = _polished(constant, found)
+    # The optimum is a function of the problem here too, for the sake of the next derivative.
+    found = found._replace(params=polished.params)
+    params = settled.hold(differentiable(problem, found, found).params)
+
+    def product(v: Floats) -> Floats:
+        def gradient(step: Array) -> Floats:
+            return settled.gradient(settled.plus(params, step), polished.at)
+
+        image: Floats = jax.jvp(gradient, (0 * polished.at.gradient,), (v,))[1]
+        return image
+
+    def invert(rhs: Floats) -> Floats:
+        matrix = constant.damped(polished.hessian, polished.diagonal, 0 * polished.diagonal)
+        return constant.invert(matrix, polished.factor, rhs)
+
+    adjoint = backend.linear_solve(product, -settled.to_tangent(params, of_params), invert)
+    # The parameters' own move does not change the cost, for they are optimal.
+    weights = Weights(of_params, of_cost, adjoint)
+    marks = (Wanted() if k in wanted else None for k in range(len(leaves)))
+    results = jax.tree.leaves(
+        settled.pull_back(jax.tree.unflatten(structure, marks), params, polished.at, weights)
+    )
+    # A factor, so that forward mode, which is the transpose, has the NaN too.
+    one = backend.nan_unless(found.cost < np.inf, backend.xp.ones_like(found.cost))
+    return [(one * x).astype(leaves[k].dtype) for k, x in zip(wanted, results, strict=True)]
+
+
+class _Polished(NamedTuple):
+    params: Tree
+    at: Linearisation
+    hessian: Hessian
+    diagonal: Floats
+    factor: Tree
+    step: Floats
+
+
+def _polished(problem: Differentiable, found: Solution) -> _Polished:
+    """One Newton step from where the solve stopped, and the true Hessian there.
+
+    What is left of the gradient bends directions that only a weak prior holds, so the derivative
+    needs the optimum to far more digits than the cost does.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+
+    def factorised(params: Tree, is_first: Flags) -> _Polished:
+        at = problem.linearise(params)
+        hessian = at.hessian.curved(problem.curvature(params, at, exact=True), YES)
+        diagonal = xp.maximum(hessian.diagonal(), at.diagonal)
+        # Without damping, rounding in the gradient would move the step along a free gauge.
+        matrix = problem.damped(hessian, diagonal, xp.where(is_first, LIGHT * diagonal, 0))
+        rhs = xp.where(is_first & found.converged, -at.gradient, 0)
+        step = Step(*matrix.step(rhs[:, None], matrix.no_factor()))
+        is_small = abs((step.vector[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
+        s = problem.agreed(xp.where(is_small, step.vector[:, 0], 0))
+        return _Polished(params, at, hessian, diagonal, step.factor, s)
+
+    # Two turns of one loop, so that the Hessian is compiled once.
+    def turn(state: tuple[_Polished, Integers]) -> tuple[_Polished, Integers]:
+        last, turns = state
+        params = backend.when(turns == 1, lambda x: problem.plus(x, last.step), last.params)
+        return factorised(params, turns == 0), turns + 1
+
+    blank: Any = backend.placeholder(lambda: factorised(found.params, YES)[1:], found.params)
+    start = _Polished(found.params, *(blank or [None] * 5)), ZERO
+    return backend.loop(lambda state: state[1] < 2, turn, start)[0]

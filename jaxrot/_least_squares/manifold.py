@@ -1,0 +1,191 @@
+"""A pytree of parameters as one manifold, with a pytree of vectors as its tangent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxrot import se2, se3, sim3, son
+from jaxrot._backend import DEVICE, Backend, Floats, magnitude
+from jaxrot._calling.errors import BadArgument
+from jaxrot._calling.shapes import element_shape
+from jaxrot._compiler.hints import hint
+from jaxrot._compiler.loops import stored
+from jaxrot._compiler.sharding import varying
+from jaxrot.group import Group
+
+POSE_GROUPS = se2, se3, sim3
+"""Those whose matrices have a translation in the last column."""
+
+
+class Ordinary:
+    """Arrays under addition."""
+
+    log = project = staticmethod(lambda x: x)
+    plus = staticmethod(lambda x, v: x + v)
+
+
+class _Coordinates:
+    """SO(n) with vectors as tangents, so that a step means what it does in `so3`."""
+
+    log = staticmethod(lambda g: son.vee(son.log(g)))
+    plus = staticmethod(lambda g, v: son.plus(g, son.hat(v)))
+    project = staticmethod(son.project)
+
+
+def space_of(group: Any) -> Any:
+    if group is None or group is son:
+        return Ordinary if group is None else _Coordinates
+    if not isinstance(group, Group):
+        raise BadArgument("groups", "hold group modules or None", repr(group), TypeError)
+    return group
+
+
+def item_rank(space: Any) -> int:
+    """How many axes one element has."""
+    return 0 if space is Ordinary else 2 if space is _Coordinates else len(element_shape(space))
+
+
+def group_of(space: Any) -> Any:
+    """The inverse of `space_of`."""
+    return {Ordinary: None, _Coordinates: son}.get(space, space)
+
+
+@lru_cache(256)
+def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
+    if space is Ordinary:
+        return item
+    if not isinstance(space, Group):
+        return tuple(jax.eval_shape(space.log, jax.ShapeDtypeStruct(item, np.float32)).shape)
+    # From the adjoint, which is much quicker to trace than the logarithm.
+    return tuple(jax.eval_shape(space.adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1])
+
+
+def spread_prefix(argument: str, prefix: Any, params: Any) -> list[tuple[Any, bool]]:
+    """For each leaf its part of the prefix, and whether no other leaf shares that.
+
+    A dict also matches other mappings, such as Flax's `State`.
+    """
+    is_leaf = jax.tree_util.all_leaves([params])
+    if prefix is None or jax.tree_util.all_leaves([prefix]) or (is_leaf and _is_numbers(prefix)):
+        return [(prefix, is_leaf)] * len(jax.tree.leaves(params))
+
+    def children(tree: Any) -> dict[Any, Any]:
+        root = iter([False])
+        pairs, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda _: next(root, True))
+        return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
+
+    given, wanted = children(prefix), children(params)
+    if given.keys() != wanted.keys():
+        expected = f"be a prefix of the parameters, {jax.tree.structure(params)}"
+        raise BadArgument(argument, expected, repr(prefix))
+    return [x for key, child in wanted.items() for x in spread_prefix(argument, given[key], child)]
+
+
+def _is_numbers(x: object) -> bool:
+    kinds = Real, np.ndarray, jax.Array
+    return isinstance(x, list | tuple) and all(isinstance(n, kinds) for n in jax.tree.leaves(x))
+
+
+@dataclass(frozen=True)
+class Manifold:
+    spaces: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, groups: Any, params: Any) -> "Manifold":
+        return cls(tuple(space_of(x) for x, _ in spread_prefix("groups", groups, params)))
+
+    def _map(self, function: Callable[..., Any], params: Any, *trees: Any) -> Any:
+        spaces = iter(self.spaces)
+        return jax.tree.map(lambda *leaves: function(next(spaces), *leaves), params, *trees)
+
+    def log(self, params: Any) -> Any:
+        return self._map(lambda space, g: space.log(g), params)
+
+    def plus(self, params: Any, tangent: Any) -> Any:
+        return self._map(lambda space, g, v: space.plus(g, v), params, tangent)
+
+    def project(self, params: Any) -> Any:
+        return self._map(lambda space, g: space.project(g), params)
+
+    def shapes(self, params: Any) -> Any:
+        return self._map(lambda space, g: jax.eval_shape(space.log, g), params)
+
+    def zeros(self, params: Any) -> Any:
+        return varying(
+            jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), self.shapes(params)), params
+        )
+
+    def pull_back(self, params: Any, gradient: Any) -> Any:
+        """The gradient in the tangent, from that in the raw entries."""
+
+        def pull(space: Any, g: Array, zero: Array, raw: Array) -> Any:
+            if space is Ordinary:
+                return raw
+            return jax.vjp(lambda v: space.plus(g, v), zero)[1](jnp.asarray(raw, zero.dtype))[0]
+
+        return self._map(pull, params, self.zeros(params), gradient)
+
+    def difference(self, params: Any, tangent: Any) -> Any:
+        """What to add to the raw entries to move by `tangent`, and to undo earlier rounding."""
+
+        def change(space: Any, g: Array, v: Array) -> Array:
+            if space is Ordinary:
+                return v
+            # A frozen leaf stays exactly as it is.
+            change = jnp.where(jnp.any(v != 0), space.project(space.plus(g, v)) - g, 0)
+            # Rounded once, so that all who add it agree on which side of a half turn they are.
+            return hint(change, stored)
+
+        return self._map(change, params, tangent)
+
+    def at(self, params: Any, origin: Any, coordinates: Any) -> Any:
+        """The parameters at `coordinates`, in the chart that gives `params` those of `origin`."""
+
+        def place(space: Any, g: Array, x0: Array, x: Array) -> Any:
+            return x if space is Ordinary else space.plus(g, x - x0)
+
+        return self._map(place, params, origin, coordinates)
+
+    def flat_zero(self, params: Any) -> tuple[Array, Callable[[Any], Any]]:
+        """A zero step as one vector, and how to make a tree of such a vector."""
+        zero, as_tree = ravel_pytree(self.zeros(params))
+        return varying(zero, params), as_tree
+
+    def ordinary(self, params: Any) -> Array:
+        """The leaves without a group, laid out as a flat step. The others are zero."""
+        leaves = self._map(lambda s, g, v: g if s is Ordinary else v, params, self.zeros(params))
+        flat: Array = ravel_pytree(leaves)[0]
+        return flat
+
+    def with_ordinary(self, params: Any, flat: Floats) -> Any:
+        """The inverse of `ordinary`."""
+        leaves = self.flat_zero(params)[1](flat)
+        return self._map(lambda space, g, x: x if space is Ordinary else g, params, leaves)
+
+    def magnitudes(self, params: Any) -> Any:
+        """For each entry of the tangent, the size of the numbers that a step is rounded into."""
+        return self._map(
+            lambda space, g, v: magnitudes(DEVICE, space, g, v.shape), params, self.shapes(params)
+        )
+
+
+def magnitudes(backend: Backend, space: Any, g: Floats, shape: tuple[int, ...]) -> Any:
+    """`Manifold.magnitudes` of one array, whose tangent has this shape."""
+    if space is Ordinary:
+        return magnitude(g)
+    xp = backend.xp
+    if space not in POSE_GROUPS:
+        return xp.ones(shape, g.dtype)
+    moves = np.arange(shape[-1]) < g.shape[-1] - 1
+    reach = reduce(xp.maximum, (magnitude(g[..., k, -1:]) for k in range(g.shape[-1] - 1)))
+    if space is sim3:  # Its steps are in units of its scale.
+        reach = reach / magnitude(g[..., :3, 0]).max(axis=-1, keepdims=True)
+    return xp.where(np.broadcast_to(moves, shape), reach, 1)

@@ -1,0 +1,47 @@
+"""The arguments that all three solvers check in the same way."""
+
+import contextlib
+from typing import Any, cast
+
+import numpy as np
+
+from jaxrot._backend import Flags, Floats, Integers
+from jaxrot._calling.arrays import as_array
+from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.errors import BadArgument, whole
+
+_MOST_UNKNOWNS_SMALL = 100
+_LARGE_TOLERANCE = 1e-9  # A few thousandths of a standard deviation, for 10⁴ residuals.
+
+
+def checked_working_dtype(given: Any) -> np.dtype[Any]:
+    with contextlib.suppress(TypeError):
+        if np.dtype(given) in (np.float32, np.float64):  # NumPy reads None as float64.
+            return cast(np.dtype[Any], np.dtype(given))
+    raise BadArgument("working_dtype", "be None, float32 or float64", repr(given))
+
+
+def checked_tolerance(tolerance: object, unknowns: int, dtype: np.dtype[Any]) -> Floats:
+    """By default a small problem, whose steps cost nothing, goes on to eps^1.5."""
+    if tolerance is None:
+        # The model still knows the way when the cost, whose error is eps, no longer does.
+        finest = float(np.finfo(dtype).eps) ** 1.5
+        return np.array(max(finest, _LARGE_TOLERANCE * (unknowns > _MOST_UNKNOWNS_SMALL)), dtype)
+    return values_of(positive_number("tolerance", tolerance))
+
+
+def checked_max_steps(max_steps: object) -> Integers:
+    return np.array(min(whole("max_steps", max_steps, minimum=0), 2**31 - 1), np.int32)
+
+
+def is_positive(x: Floats) -> Flags:
+    return (x > 0) & (x < np.inf)
+
+
+def positive_number(argument: str, value: object) -> Floats:
+    """One number, checked unless it is traced."""
+    number: Floats = as_array(argument, value)[0]
+    known = values_of(number)
+    if number.ndim or not (is_traced(known) or is_positive(known)):
+        raise BadArgument(argument, "be one positive, finite number", repr(value))
+    return number if is_traced(number) else np.asarray(number)

@@ -1,0 +1,104 @@
+"""What the solver asks of a problem, and what it gives back."""
+
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrot._backend import Backend, Flags, Floats, Tree
+from jaxrot._calling.pytrees import exportable_tuple
+
+T = TypeVar("T")
+
+
+@exportable_tuple
+class Solution(NamedTuple):
+    """The result of a solver. `steps` counts rejected steps too.
+
+    `converged` is true only at a stationary point, to the tolerance or to rounding. If it is false,
+    `params` are the best that were found, and their derivative means little.
+    """
+
+    params: Tree
+    cost: Array
+    steps: Array
+    converged: Array
+
+
+def nan_unless_valid(backend: Backend, found: Solution, is_valid: Flags) -> Solution:
+    """A bad input that could not be refused makes the whole result NaN."""
+    is_valid = is_valid & (found.cost < np.inf)
+    params, cost = jax.tree.map(lambda x: backend.nan_unless(is_valid, x), found[:2])
+    return Solution(params, cost, found.steps, found.converged & is_valid)
+
+
+class Hessian(Protocol):
+    """Gauss and Newton's JᵀWJ, in whatever form the problem keeps it."""
+
+    def product(self, x: Floats) -> Floats: ...
+    def diagonal(self) -> Floats: ...
+    def curved(self, curvature: Tree, wanted: Flags) -> Self:
+        """The true Hessian, if that is `wanted`."""
+
+
+class Matrix(Protocol):
+    """A Hessian plus a diagonal shift. Vectors are columns."""
+
+    def product(self, x: Floats) -> Floats: ...
+    def no_factor(self) -> Tree:
+        """What a loop carries until it has a factor."""
+
+    def step(
+        self, rhs: Floats, old: Tree, reuse: Flags = ..., negligible: Floats | float = ...
+    ) -> tuple[Floats, Flags, Flags, Flags, Tree]:
+        """The fields of a `Step`, to within a `negligible` error in its energy.
+
+        Near the optimum the matrix hardly changes, so with `reuse` it tries the old factor first.
+        """
+
+
+class Step(NamedTuple):
+    vector: Floats
+    """Zero unless the matrix `is_definite`."""
+    is_definite: Flags
+    is_solved: Flags
+    is_singular: Flags
+    """Whether it runs where the matrix is singular to rounding."""
+    factor: Tree
+
+
+class Linearisation(NamedTuple):
+    cost: Floats
+    capped_cost: Floats
+    """The cost with a cap on each outlier's share. It is the scale of what is left to gain."""
+    gradient: Floats
+    hessian: Hessian
+    diagonal: Floats
+    magnitudes: Floats
+    """For each unknown, the size of the number that its step is rounded into."""
+    room: tuple[Floats, Floats] | None = None
+    """The least and the greatest step that the bounds allow."""
+    notes: Tree = None
+    """Whatever else the problem wants to keep."""
+
+
+class Problem(Protocol):
+    """Steps and gradients are flat vectors in the tangent at the parameters."""
+
+    @property
+    def backend(self) -> Backend: ...
+    @property
+    def eps(self) -> float:
+        """That of the residuals, which may be evaluated in a narrower dtype than the solver's."""
+
+    @property
+    def first_damping(self) -> float: ...
+    def plus(self, params: Tree, step: Floats) -> Tree: ...
+    def linearise(self, params: Tree) -> Linearisation: ...
+    def curvature(self, params: Tree, at: Linearisation, exact: bool = False) -> Tree:
+        """What the true Hessian adds. Unless it must be `exact`, it may leave out hard parts."""
+
+    def damped(self, hessian: Hessian, diagonal: Floats, shift: Floats) -> Matrix: ...
+    def agreed(self, tree: T) -> T:
+        """As in `Backend`. Devices that decided apart would wait for each other for ever."""

@@ -1,0 +1,114 @@
+"""A start on the group. Steps keep whatever defect it has, so it must have none."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from jaxrot import quat, sim3, so2, so3, son
+from jaxrot._backend import YES, Backend, Flags, Floats, magnitude
+from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.errors import BadArgument
+from jaxrot._formulas.scaling import eps
+from jaxrot._least_squares.manifold import POSE_GROUPS
+
+_ROUNDING = 16  # In eps: a few products' worth. Within it a start is left exactly as it is.
+_MOST_IN_LAST_ROW = 1e-3  # Far above any rounding, and below nearly every rotation's entries.
+
+
+def nearest_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
+    """For finite matrices (..., n, n), and whether each has only one nearest rotation."""
+    xp = backend.xp
+    if M.shape[-1] == 2:  # An SVD would take a twentieth of a whole solve.
+        x, y = M[..., 0, 0] + M[..., 1, 1], M[..., 1, 0] - M[..., 0, 1]
+        length = xp.hypot(x, y)
+        unique = length > _ROUNDING * eps(M) * magnitude(M).max(axis=(-2, -1))
+        c, s = (xp.where(unique, a, b) / xp.where(unique, length, 1) for a, b in ((x, 1), (y, 0)))
+        return xp.stack([c, -s, s, c], axis=-1).reshape(M.shape), unique
+    U, sigma, Vt = xp.linalg.svd(M)
+    side = xp.sign(xp.linalg.det(backend.matmul(U, Vt)))
+    U = xp.concatenate([U[..., :-1], U[..., -1:] * side[..., None, None]], axis=-1)
+    unique = sigma[..., -2] + side * sigma[..., -1] > _ROUNDING * eps(M) * sigma[..., 0]
+    # An SVD leaves up to 20 eps, with which the result would be projected again as a start.
+    R, one = backend.matmul(U, Vt), np.eye(M.shape[-1], dtype=M.dtype)[None]
+    return backend.matmul(R, 1.5 * one - 0.5 * backend.matmul(R.mT, R)), unique
+
+
+def _repaired_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
+    xp, one = backend.xp, np.eye(M.shape[-1], dtype=M.dtype)[None]
+    defect = magnitude(backend.matmul(M.mT, M) - one).max(axis=(1, 2), initial=0)
+    valid = (defect <= _ROUNDING * eps(M)) & (xp.linalg.det(M) > 0)
+
+    def repair(_: object) -> tuple[Floats, Flags]:
+        R, unique = nearest_rotations(backend, M)
+        return xp.where(valid[:, None, None], M, R), unique
+
+    return backend.when(~valid.all(), repair, (M, valid))
+
+
+def scales(backend: Backend, S: Floats) -> Floats:
+    """Of similarities, as (count, 1, 1). That of zero is 1."""
+    squares = (S[:, :3, :3] ** 2).sum(axis=(1, 2), keepdims=True) / 3
+    result: Floats = backend.xp.sqrt(backend.xp.where(squares == 0, 1, squares))
+    return result
+
+
+def _repaired(backend: Backend, group: Any, g: Floats) -> tuple[Floats, Flags]:
+    xp = backend.xp
+    if group in (so2, so3, son):
+        return _repaired_rotations(backend, g)
+    if group in POSE_GROUPS:
+        scale = scales(backend, g) if group is sim3 else 1
+        R, unique = _repaired_rotations(backend, g[:, :-1, :-1] / scale)
+        R = R * scale
+        last_row = xp.zeros_like(g[:, -1:]) + np.eye(g.shape[-1], dtype=g.dtype)[None, -1:]
+        return xp.concatenate([xp.concatenate([R, g[:, :-1, -1:]], axis=2), last_row], 1), unique
+    if group is quat:
+        largest = magnitude(g).max(axis=1, keepdims=True)
+        q = g / xp.where(largest > 0, largest, 1)
+        length = xp.sqrt((q * q).sum(axis=1, keepdims=True))
+        valid = magnitude(length * largest - 1) <= _ROUNDING * eps(g)
+        return xp.where(valid, g, q / xp.where(largest > 0, length, 1)), largest[:, 0] > 0
+    return g if group is None else xp.asarray(group.project(g)), xp.ones(len(g), bool)
+
+
+def projected(backend: Backend, group: Any, g: Floats) -> Floats:
+    """Elements (count, ...) on the group, and NaN for those that have no one nearest element."""
+    xp, axes = backend.xp, tuple(range(1, g.ndim))
+    finite = xp.isfinite(g).all(axis=axes, keepdims=True)
+    repaired, unique = _repaired(backend, group, xp.where(finite, g, 0))  # An SVD may hang on NaN.
+    return backend.nan_unless(finite & unique.reshape(finite.shape), repaired)
+
+
+def first_not_finite(x: Floats) -> int | None:
+    """The first of the concrete items (count, ...) that holds NaN or infinity."""
+    is_bad = ~np.isfinite(x).all(axis=tuple(range(1, x.ndim)))
+    return int(is_bad.argmax()) if is_bad.any() else None
+
+
+def refuse_unprojected(argument: str, g: Floats) -> None:
+    """For the concrete result of `projected`."""
+    if (item := first_not_finite(g)) is not None:
+        expected = "be finite, and near one element of its group"
+        raise BadArgument(argument, expected, f"NaN, infinity, zero or a mirror at item {item}")
+
+
+def are_poses(argument: str, matrices: Floats, information: Floats | None = None) -> Flags:
+    """Whether the last rows are nearly (0, …, 0, 1). Concrete ones that are not are refused.
+
+    A 3×3 rotation has the shape of a planar pose, and would be solved as one without a word. Items
+    with no `information` do not count.
+    """
+    matrices, information = values_of((matrices, information))
+    wrong: Any = (magnitude(matrices[:, -1, :-1]) > _MOST_IN_LAST_ROW).any(axis=1)
+    wrong |= matrices[:, -1, -1] < 0
+    if not is_traced(wrong) and not wrong.any():
+        return YES
+    if information is not None:
+        wrong = wrong & (information != 0).any(axis=(-2, -1))
+    if not is_traced(wrong) and wrong.any():
+        item = wrong.argmax()
+        expected = (
+            "be poses [[R, t], [0, 1]], not bare rotations (whose group is so3) or transposes"
+        )
+        raise BadArgument(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
+    return cast(Flags, ~wrong.any())

@@ -1,0 +1,25 @@
+"""Pickles and exported programs name a class by its private module. These are the earlier ones."""
+
+import importlib
+import sys
+from functools import partial
+from types import ModuleType
+
+_MOVED = {
+    "jaxrot._solver": {},
+    "jaxrot._solver.levenberg": {"Solution": "jaxrot._least_squares.problem.Solution"},
+    "jaxrot._solver.plan": {"Plan": "jaxrot._sparse.plan.Plan"},
+    "jaxrot.factorgraph._offset": {"Offset": "jaxrot.factorgraph._between.Between"},
+}
+
+
+def _find(moved: dict[str, str], name: str) -> object:
+    if name not in moved:
+        raise AttributeError(name)
+    module, _, name = moved[name].rpartition(".")
+    return getattr(importlib.import_module(module), name)
+
+
+for _old, _moved in _MOVED.items():
+    sys.modules[_old] = ModuleType(_old)
+    vars(sys.modules[_old]).update(__getattr__=partial(_find, _moved), __path__=[])

@@ -1,0 +1,97 @@
+"""From the blocks that each item joins to a linear solver. No value is looked at."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, cast
+
+import numpy as np
+
+from jaxrot._backend import HOST, Backend, Flags, Integers, platform
+from jaxrot._calling.context import is_traced
+from jaxrot._calling.errors import BadArgument, one_of
+from jaxrot._sparse.dense import Dense
+from jaxrot._sparse.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
+from jaxrot._sparse.host_cholesky import HostCholesky
+from jaxrot._sparse.linear import LinearSolver
+from jaxrot._sparse.multilevel import Multilevel
+from jaxrot._sparse.ordering import Indices, adjacency, elimination_ranks
+from jaxrot._sparse.plan import Plan, make_plan
+
+_MOST_ITEMS_DIRECT = 10_000_000  # Beyond this, the factor may not fit in memory.
+_MOST_UNKNOWNS_DENSE = 150
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Of concrete indices. It compares by them, and works out each part when it is first used."""
+
+    count: int
+    block: int
+    fingerprint: tuple[Any, ...]
+    indices: list[Indices] = field(compare=False)
+
+    @cached_property
+    def _ordered_graph(self) -> tuple[Any, Indices]:
+        graph = adjacency(self.count, self.indices)
+        return graph, elimination_ranks(graph)
+
+    @cached_property
+    def host_cholesky(self) -> HostCholesky:
+        return HostCholesky(self.indices, *self._ordered_graph, self.block)
+
+    @cached_property
+    def tight_plan(self) -> Plan:
+        return make_plan(self.indices, *self._ordered_graph, coarse=False)
+
+    def coarse_plan(self) -> Plan:
+        return make_plan(self.indices, *self._ordered_graph, coarse=True)
+
+
+@lru_cache(4)
+def _most_recent(analysis: Analysis) -> Analysis:
+    return analysis
+
+
+def analysis_of(count: int, block: int, indices: list[Integers]) -> Analysis:
+    """The last four are kept, so that a start, its solve and its covariance share one."""
+    copies = [np.array(x, np.intp, order="C") for x in indices]
+    fingerprint = tuple((x.shape, hashlib.blake2b(x.tobytes()).digest()) for x in copies)
+    return _most_recent(Analysis(count, block, fingerprint, copies))
+
+
+def check_method(method: object) -> None:
+    if not isinstance(method, Plan):
+        one_of("linear_solver", method, ("auto", "direct", "cg"))
+
+
+def fits(plan: Plan, count: int, indices: list[Integers]) -> Flags:
+    """Whether a plan is that of these indices. If that can be seen not to hold, it is refused."""
+    shapes = [[x.shape for x in arrays] for arrays in (plan._indices, indices)]
+    same: Any = np.bool_(shapes[0] == shapes[1] and plan._diagonal.shape == (count,))
+    for a, b in zip(plan._indices, indices, strict=False) if same else ():
+        same &= (a == b).all() if is_traced(a, b) else np.array_equal(a, b)
+    if not is_traced(same) and not same:
+        raise BadArgument("linear_solver", "be the plan of this graph", "that of another")
+    return cast(Flags, same)
+
+
+def is_iterative(method: str | Plan, items: int) -> bool:
+    return method == "cg" or (method == "auto" and items > _MOST_ITEMS_DIRECT)
+
+
+def linear_solver(
+    method: str | Plan, count: int, block: int, indices: list[Integers], backend: Backend
+) -> LinearSolver:
+    """Without a plan, traced indices leave nothing to factorise, and "direct" iterates too."""
+    if backend is HOST:
+        return analysis_of(count, block, indices).host_cholesky
+    if is_iterative(method, sum(map(len, indices))):
+        return Multilevel()
+    if count * block <= _MOST_UNKNOWNS_DENSE or count == 1:
+        return Dense()
+    if not isinstance(method, Plan):
+        if is_traced(indices):
+            return Multilevel()
+        method = analysis_of(count, block, indices).tight_plan
+    return DeviceCholesky(method, CPU_BATCHES if platform() == "cpu" else ACCELERATOR_BATCHES)

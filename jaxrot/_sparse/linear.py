@@ -1,0 +1,189 @@
+"""The one interface to the linear solvers.
+
+Each gives a rough inverse, and conjugate gradients on the system in its factors do the rest. A
+Cholesky factor usually leaves them nothing to do.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from jaxrot._backend import NO, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._formulas.scaling import eps
+from jaxrot._sparse.cg import conjugate_gradients
+from jaxrot._sparse.system import System
+
+# Forming JᵀWJ rounds it by a few eps of its diagonal, so with a free gauge it may be indefinite.
+# The factor gets a ridge that outweighs this: 4 eps, or in float64, which can afford it, 45.
+_RIDGE_IN_EPS, _LEAST_RIDGE = 4, 1e-14
+_RIDGE_GROWTH, _MOST_TRIES = 100, 4  # Long sums round by more. Beyond 10⁶ times, it is no rounding.
+_HARMLESS_RIDGE = 0.01  # With this share of a solution's energy, it changes the solution as little.
+_STEP_TOLERANCE = 1e-4  # The next step corrects what is left.
+_REUSE_TOLERANCE, _MOST_REUSE = 0.03, 3  # About a third of the time of a new factor.
+_MOST_REFINEMENTS = 300  # About one is needed for each mode that is softer than the ridge.
+# The relative error above which an inverse is NaN, by the bytes of its dtype. Float64's leaves room
+# under the 1e-4 that derivatives promise, and float32's is what a chain of a hundred poses allows.
+_ACCURACY = {8: 2e-5, 4: 1e-2}
+_SLIGHT = 1e-3  # A right-hand side with no larger a share in a gauge is taken to ignore it.
+
+
+def least_curvature(like: Floats) -> float:
+    """The share λ of its diagonal that JᵀWJ resolves. Jx is then √λ long, and rounded by eps."""
+    return (eps(like) / _ACCURACY[like.dtype.itemsize]) ** 2
+
+
+class LinearSolver(Protocol):
+    @property
+    def is_direct(self) -> bool:
+        """Whether the inverse is exact but for rounding."""
+
+    def factorise(self, system: System, shift: Floats) -> tuple[Tree, Flags]:
+        """A factor of the system plus a diagonal, and whether that is positive definite."""
+
+    def substitute(self, factor: Tree, rhs: Floats) -> Floats:
+        """The inverse times rhs (size, c)."""
+
+
+class Step(NamedTuple):
+    vector: Floats
+    is_definite: Flags
+    is_solved: Flags
+    is_singular: Flags
+    factor: Tree
+
+
+class _Factorised(NamedTuple):
+    factor: Tree
+    is_definite: Flags
+    tries: Integers
+
+
+class Damped(NamedTuple):
+    """The matrix H + diag(shift), and how to solve with it."""
+
+    system: System
+    diagonal: Floats
+    """The magnitudes of H's."""
+    shift: Floats
+    solver: LinearSolver
+
+    @classmethod
+    def of(
+        cls, system: System, diagonal: Floats, solver: LinearSolver, shift: Floats | float = 0.0
+    ) -> "Damped":
+        shift = shift + 0 * diagonal
+        # An unknown that nothing measures stays put.
+        return cls(
+            system, diagonal, system.backend.xp.where(shift + diagonal == 0, 1, shift), solver
+        )
+
+    def product(self, x: Floats) -> Floats:
+        return self.system.product(x) + self.shift[:, None] * x
+
+    def no_factor(self) -> Tree:
+        factorise = partial(self.solver.factorise, self.system, self.shift)
+        return self.system.backend.placeholder(lambda: factorise()[0], self.shift)
+
+    def _ridge(self, tries: Integers) -> Floats:
+        growth = _RIDGE_GROWTH ** (tries - 1).astype(self.shift.dtype)
+        return max(_RIDGE_IN_EPS * eps(self.diagonal), _LEAST_RIDGE) * growth * self.diagonal
+
+    def factorise(self, old: Tree, wanted: Flags = YES) -> _Factorised:
+        """A new factor if one is `wanted`, with as small a ridge as rounding allows."""
+
+        def attempt(state: _Factorised) -> _Factorised:
+            tries = state.tries + 1
+            found = self.solver.factorise(self.system, self.shift + self._ridge(tries))
+            return _Factorised(*found, tries)
+
+        def failing(state: _Factorised) -> Flags:
+            return ~state.is_definite & (state.tries < _MOST_TRIES)
+
+        return self.system.backend.loop(failing, attempt, _Factorised(old, ~wanted, ZERO))
+
+    @property
+    def most_iterations(self) -> int:
+        # Without rounding, conjugate gradients would need one for each unknown.
+        return _MOST_REFINEMENTS if self.solver.is_direct else 1000 + 2 * len(self.shift)
+
+    def step(
+        self, rhs: Floats, old: Tree, reuse: Flags = NO, negligible: Floats | float = 0.0
+    ) -> Step:
+        """A solution for rhs (size, c) that is good enough for a step, as in `Matrix.step`."""
+        backend, xp = self.system.backend, self.system.backend.xp
+        # This much keeps a step finite along a free gauge, and is far below what the factor sees.
+        bounded = self._replace(shift=self.shift + eps(rhs) ** 1.25 * self.diagonal)
+
+        def attempt(state: tuple[Step, Flags, Flags]) -> tuple[Step, Flags, Flags]:
+            last, reuse, _ = state
+            factor, is_definite, tries = self.factorise(last.factor, ~reuse)
+
+            def ridge_share(x: Floats) -> Floats:
+                energy = (x * rhs).sum()
+                share: Floats = (x * self._ridge(tries)[:, None] * x).sum() / xp.where(
+                    energy > 0, energy, 1
+                )
+                return share
+
+            def is_exact(x: Floats) -> Flags:
+                return ~reuse & (ridge_share(x) <= _HARMLESS_RIDGE) & self.solver.is_direct
+
+            def solve(_: object) -> tuple[Floats, Flags]:
+                tolerance = xp.where(reuse, _REUSE_TOLERANCE, _STEP_TOLERANCE).astype(rhs.dtype)
+                most = xp.where(reuse, _MOST_REUSE, self.most_iterations)
+                M = partial(self.solver.substitute, factor)
+                x, error = conjugate_gradients(
+                    backend, bounded.product, M, rhs, tolerance, most, negligible, is_exact
+                )
+                return x, (error <= tolerance**2).all()
+
+            x, is_solved = backend.when(is_definite, solve, (xp.zeros_like(rhs), NO))
+            found = Step(x, is_definite, is_solved, ridge_share(x) > 0.5, factor)
+            return found, NO, reuse & ~is_solved  # If the old factor fell short, go round again.
+
+        start = Step(rhs, NO, NO, NO, old), reuse & self.solver.is_direct, YES
+        return backend.loop(lambda state: state[2], attempt, start)[0]
+
+    def solve_exactly(self, factor: Tree, rhs: Floats, is_lenient: bool = False) -> Floats:
+        """H⁻¹·rhs (size, c) with no shift, and NaN in each column that H does not determine.
+
+        What ignores a gauge at one point has a slight part in it at a point nearby. If that part
+        runs off, a lenient solve falls back on the factor alone, whose ridge holds it.
+        """
+        backend, xp = self.system.backend, self.system.backend.xp
+        is_held, accuracy = self.diagonal == 0, _ACCURACY[rhs.dtype.itemsize]
+        undamped = self._replace(shift=is_held.astype(rhs.dtype))
+        rhs, scale = xp.where(is_held[:, None], 0, rhs), (self.diagonal + undamped.shift)[:, None]
+        flat = least_curvature(rhs) * scale
+
+        def dot(a: Floats, b: Floats) -> Floats:
+            return (a * b).sum(axis=0)
+
+        def is_determined(x: Floats) -> Flags:
+            """Whether H is curved along x. Curvatures are shares of the diagonal."""
+            length, energy = dot(x, scale * x), dot(x, rhs)
+            first_order = dot(x, replace(self.system, curvature=None).product(x))
+            is_measured: Flags = first_order >= dot(x, flat * x)
+            # Along a gauge, second derivatives add what is left of the gradient: under √eps. Where
+            # they make up nearly all the curvature, it has to be more than that.
+            is_bent: Flags = energy >= eps(x) ** 0.5 * length
+            return (is_measured & (first_order >= _SLIGHT * energy)) | is_bent
+
+        def attempt(state: tuple[Floats, Flags, Integers]) -> tuple[Floats, Flags, Integers]:
+            last, was_good, tries = state
+            M, most = partial(self.solver.substitute, factor), self.most_iterations * (tries == 0)
+            # It aims far below the accuracy, because stiff modes can hold nearly all the energy.
+            x, error = conjugate_gradients(
+                backend, undamped.product, M, rhs, accuracy**2, most, flat=flat
+            )
+            miss, slight = rhs - undamped.product(x), _SLIGHT**2 * dot(rhs, rhs / scale)
+            is_aside = dot(x, rhs) ** 2 <= slight * dot(x, scale * x)
+            will_do = (dot(miss, miss / scale) <= slight) & (is_determined(x) | is_aside)
+            is_good = xp.where(tries == 0, (error <= accuracy**2) & is_determined(x), will_do)
+            return xp.where(was_good[None], last, x), was_good | is_good, tries + 1
+
+        def failing(state: tuple[Floats, Flags, Integers]) -> Flags:
+            return ~state[1].all() & (state[2] < 1 + (is_lenient and self.solver.is_direct))
+
+        x, is_good, _ = backend.loop(failing, attempt, (rhs, xp.zeros(rhs.shape[1], bool), ZERO))
+        return backend.nan_unless(is_good[None], x)

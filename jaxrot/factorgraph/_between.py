@@ -1,0 +1,93 @@
+"""The residual of priors and edges, with its Jacobians in closed form.
+
+They are written on whole matrices, because the solver differentiates them twice, and that compiles
+several times as fast as the same on components.
+"""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxrot import quat, se2, se3, so2, so3, son
+from jaxrot._calling.pytrees import HoldsGroups
+from jaxrot._compiler.products import block_product
+from jaxrot._formulas import jacobians
+from jaxrot._kernels import rigid
+
+_GROUPS_IN_CLOSED_FORM = None, so2, so3, quat, se2, se3
+
+
+@cache
+def _brackets(size: int, is_planar: bool) -> NDArray[np.float64]:
+    """ad(eₖ) for each k, flattened. Rotations and planar poses are parts of SE(3)."""
+    hat, zero = np.cross(np.eye(3)[:, None], np.eye(3)[None]).mT, np.zeros((3, 3, 3))
+    whole = np.r_[np.block([[zero, hat], [zero, zero]]), np.block([[hat, zero], [zero, hat]])]
+    part = [0, 1, 5] if is_planar else list(range(6 - size, 6))
+    return np.reshape(whole[np.ix_(part, part, part)], (size, -1))
+
+
+def _even_part(ad: Array, angle_squared: Array) -> Array:
+    """(ad/2)·coth(ad/2). As ad(ad² + θ²)² = 0, it is a polynomial of degree two in ad²."""
+
+    def coefficient(angle_squared: Array) -> Array:
+        return jacobians.left_inverse(angle_squared, principal=True)[2]
+
+    c, slope = jax.jvp(coefficient, (angle_squared,), (jnp.ones_like(angle_squared),))
+    one, square = jnp.eye(len(ad), dtype=ad.dtype), block_product(ad, ad)
+    return one + block_product(square, (c - angle_squared * slope) * one - slope * square)
+
+
+@dataclass(frozen=True)
+class Between(HoldsGroups):
+    """The residual log(Z⁻¹a⁻¹b). For a prior on b alone, a is the identity."""
+
+    group: Any
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.group in _GROUPS_IN_CLOSED_FORM
+
+    def _orthogonal(self, Z: Array) -> Array:
+        """With its defect cubed. With rounded digits the Jacobians would not fit the cost."""
+        if self.group not in (so3, se2, se3):
+            return Z
+        is_rotation = np.arange(len(Z)) < len(Z) - (self.group is not so3)
+        one = np.diag(is_rotation).astype(Z.dtype)
+        R = Z * np.outer(is_rotation, is_rotation).astype(Z.dtype)
+        defect = one - block_product(R.T, R)
+        return Z + block_product(block_product(R, defect), 0.5 * one + 0.375 * defect)
+
+    @partial(jax.jit, static_argnums=0)
+    def __call__(self, *arguments: Array) -> Array:
+        group, (*first, g, measured) = self.group, arguments
+        if group is None:
+            return (g - first[0] if first else g) - measured
+        if first and group in (se2, se3):
+            g = rigid.relative(g, first[0])
+        elif first:
+            g = group.compose(group.inverse(first[0]), g)
+        r: Array = group.minus(
+            g, self._orthogonal(measured) if measured.ndim == 2 == g.ndim else measured
+        )
+        return son.vee(r) if group is son else r
+
+    @partial(jax.jit, static_argnums=0)
+    def jacobians(self, r: Array, measured: Array) -> list[Array]:
+        """In a and in b, where the residual is r: −J_l⁻¹(r)·Ad(Z⁻¹) and J_r⁻¹(r)."""
+        group, size = self.group, len(r)
+        if group in (None, so2):
+            return [-(one := jnp.eye(size, dtype=r.dtype)), one]
+        brackets = jnp.asarray(_brackets(size, group is se2), r.dtype)
+        ad, turn = (
+            block_product(r[None], brackets).reshape(size, size),
+            r[-1:] if group is se2 else r[-3:],
+        )
+        even = _even_part(ad, block_product(turn[None], turn[:, None])[0, 0])
+        back = group.adjoint(group.inverse(self._orthogonal(measured)))
+        return [block_product(0.5 * ad - even, back), 0.5 * ad + even]
