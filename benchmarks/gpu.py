@@ -16,9 +16,10 @@ import numpy as np
 from jax.experimental import topologies
 
 from benchmarks import rows, workloads
+from benchmarks.collectives import loops_with_collectives
 from benchmarks.graphs import last_position, torus
 from benchmarks.timing import print_table
-from jaxrot import posegraph
+from jaxrot import factorgraph, posegraph, se3
 from jaxrot._sparse import analysis
 from jaxrot._sparse.plan import LARGEST_BATCH
 
@@ -65,6 +66,22 @@ def inspect_solve(name: str, graph: posegraph.PoseGraph, device) -> dict:
     }
 
 
+def inspect_mesh(graph: posegraph.PoseGraph, devices) -> dict:
+    """Devices that disagreed on whether a loop goes on would wait for each other for ever."""
+    mesh, held = jax.sharding.Mesh(devices, "d"), {"T": np.arange(len(graph.poses)) == 0}
+    edges = factorgraph.between(se3, "T", graph.edges, graph.measurements, graph.information)
+
+    def solve(poses):
+        factors = factorgraph.FactorGraph({"T": poses}, {"T": se3}, [edges], held)
+        return factorgraph.solve(factors, mesh=mesh)
+
+    whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    with mock.patch.object(analysis, "platform", return_value="gpu"):
+        spec = jax.ShapeDtypeStruct(graph.poses.shape, np.float32, sharding=whole)
+        loops = loops_with_collectives(jax.jit(solve).lower(spec).compile().as_text())
+    return {"loops with collectives": len(loops), "whose end all agree on": sum(loops.values())}
+
+
 def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0"
@@ -72,13 +89,15 @@ def main() -> None:
     description = Path(__file__).with_name("h100.txtpb").read_text()
     try:
         topology = topologies.get_topology_desc(
-            platform="cuda", target_config=description, topology="1x1x1"
+            platform="cuda", target_config=description, topology="1x1x2"
         )
     except (RuntimeError, NotImplementedError) as error:
         sys.exit(f"No CUDA compiler ({error}). `make bench-gpu` installs JAX's.")
     graphs = {f"a torus of {50 * laps:,} poses": torus(laps) for laps in (10, 100)}
     solves = [inspect_solve(*x, topology.devices[0]) for x in graphs.items()]
-    print_table(f"H100, JAX {jax.__version__}: the gradient of posegraph.solve, in float32", solves)
+    print_table(f"H100, JAX {jax.__version__}: the gradient of posegraph.solve", solves)
+    shared = inspect_mesh(torus(10), topology.devices)
+    print_table("Two of them: factorgraph.solve on a mesh", [shared])
     if "solver" in sys.argv:
         return
     programs = [

@@ -1,3 +1,5 @@
+import warnings
+
 import gtsam
 import jax
 import jax.numpy as jnp
@@ -180,14 +182,60 @@ def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
     close(jax.grad(speed)(1.1), finite_differences(speed, 1.1, 1e-4), 1e-6)
 
 
+def test_a_sample_held_over_a_gap_has_the_covariance_of_white_noise():
+    def covariance(count, gyro, accel, **noise):
+        times, ones = np.linspace(0, 0.9, count + 1), np.ones((count, 1))
+        return imu.preintegrate(times, ones * gyro, ones * accel, **noise).covariance
+
+    T, turning = 0.9, ([0.3, -0.5, 0.8], [1, 2, 9.8])
+    falling = covariance(1, 3 * [0], 3 * [0], accel_noise=2, gyro_noise=0, integration_noise=0.5)
+    expected = 4 * np.array([[T**3 / 3, T**2 / 2], [T**2 / 2, T]]) + np.diag([T / 4, 0])
+    close(falling[:6, :6], np.kron(expected, np.eye(3)), 1e-6)
+    held, divided = (covariance(count, *turning, **NOISE) for count in (1, COUNT))
+    close(np.linalg.eigvals(np.linalg.solve(np.float64(divided), held)).real, 1, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("integration_noise", "most_steps"), [(0, 20), (1e-4, 8)])
+def test_states_a_tenth_of_a_millisecond_apart(integration_noise, most_steps, rng):
+    """On a circle of 20 m at 10 m/s."""
+    times, cuts = np.arange(1001) / 100, (np.arange(10)[:, None] + [0, 1e-4]).ravel()
+    readings = (np.tile(x, (1001, 1)) for x in ([0, 0, 0.5], [0, 5, 9.81]))
+    motion = imu.preintegrate(times, *readings, cuts, **NOISE, integration_noise=integration_noise)
+    poses, k = se3.exp(cuts[:, None] * [10, 0, 0, 0, 0, 0.5]), np.arange(20)
+
+    def fix(pose, position):
+        return (se3.translation(pose) - position) / 0.1
+
+    start = se3.plus(poses, np.c_[rng.normal(0, 0.3, (20, 3)), np.zeros((20, 3))])
+    factors = [
+        imu.factor(motion, np.c_[k[:-1], k[1:]]),
+        factorgraph.Factor(fix, [("pose", k)], (poses[:, :3, 3],)),
+    ]
+    graph = factorgraph.FactorGraph(
+        {"pose": start, "velocity": 10 * poses[:, :3, 0], "bias": np.zeros((20, 6))},
+        {"pose": se3, "velocity": None, "bias": None},
+        factors,
+        {"bias": k >= 0},
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Rounding the optimum")
+        found = factorgraph.solve(graph)
+    assert found.converged
+    assert found.steps <= most_steps
+    close(found.params["pose"], poses, 1e-3)
+
+
 def test_bad_input(rng):
     times, gyro, accel, cuts = stream(rng)
     good = {"times": times, "gyro": gyro, "accel": accel, "cuts": cuts, "bias": BIAS, **NOISE}
+    good["integration_noise"] = 0.0
     bad_values = [
         ("times", times[::-1]),
         ("cuts", cuts[::-1]),
         ("cuts", cuts + 1),
         ("accel_noise", -1.0),
+        ("integration_noise", -1.0),
     ]
     bad_shapes = [("accel", accel[1:]), ("times", times[2:]), ("bias", np.ones((2, 2, 6)))]
     for name, value in [*bad_values, *bad_shapes, ("times", 1.7e12 + 1000 * times)]:

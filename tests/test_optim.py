@@ -8,7 +8,7 @@ import pytest
 from flax import nnx
 from scipy import optimize
 
-from jaxrot import fit, losses, quat, se2, se3, so2, so3, son
+from jaxrot import fit, losses, optim, quat, se2, se3, so2, so3, son
 from jaxrot.optim import Solution, least_squares, on_manifold
 from tests.helpers import (
     assert_portable,
@@ -94,6 +94,39 @@ def test_a_step_is_riemannian_and_weight_decay_follows_the_geodesic():
     close(R + updates, R @ matrices(-0.1 * (pull + 0.5 * v)), 1e-15)
     frozen = on_manifold(optax.set_to_zero(), so3)
     close(frozen.update(gradient, frozen.init(R), R)[0], 0, 0)
+
+
+@pytest.mark.slow
+def test_a_gradient_in_the_tangents_matches_differences_along_plus(rng):
+    params = mixed(1.0, np.float32)
+    weights = jax.tree.map(lambda x: np.float32(rng.normal(size=x.shape)), params)
+
+    def f(params, gain):
+        terms = jax.tree.map(lambda x, w: jnp.sin(x * w).sum(), params, weights)
+        return gain * sum(jax.tree.leaves(terms)), "aux"
+
+    (value, aux), gradient = optim.value_and_grad(f, GROUPS, has_aux=True)(params, 2.0)
+    assert (value, aux) == f(params, 2.0)
+    close(jax.jit(optim.grad(lambda p: f(p, 2.0)[0], GROUPS))(params), gradient, 1e-5)
+    assert optim.grad(f, GROUPS, has_aux=True)(params, gain=2.0)[1] == "aux"
+    leaves, structure = jax.tree.flatten(params)
+    groups = [son, so3, se2, se3, quat, None, None, so2]
+    with jax.enable_x64(True):
+        for k, (group, slope) in enumerate(zip(groups, jax.tree.leaves(gradient), strict=True)):
+            v, moved = rng.normal(size=slope.shape), list(map(np.float64, leaves))
+            v = v - v.T if group is son else v
+
+            def along(t, k=k, v=v, moved=moved, group=group):
+                changed = [
+                    *moved[:k],
+                    (group.plus if group else np.add)(moved[k], t * v),
+                    *moved[k + 1 :],
+                ]
+                return f(jax.tree.unflatten(structure, changed), 2.0)[0]
+
+            close(np.sum(slope * v), finite_differences(along, 0.0), 1e-5)
+    with pytest.raises(ValueError, match="`groups`"):
+        optim.grad(f, {"R": so3})(params, 2.0)
 
 
 def test_on_manifold_errors():

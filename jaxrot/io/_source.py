@@ -27,6 +27,9 @@ class Source:
     fingerprint: object = field(default_factory=object)
     """Of the text, and of how it was read."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fingerprint": object()} | state)  # An older pickle has none.
+
 
 @dataclass(frozen=True, eq=False)
 class FileGraph(FactorGraph):

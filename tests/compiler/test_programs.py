@@ -1,10 +1,14 @@
 import gc
 import weakref
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
+from jaxrot import montecarlo
 from jaxrot._compiler import programs
 from jaxrot._compiler.programs import Program, run_compiled
 from tests.helpers import close
@@ -38,3 +42,33 @@ def test_old_programs_and_their_arrays_are_let_go():
     gc.collect()
     assert programs._compiled.cache_info().currsize == programs._MOST_PROGRAMS
     assert reference() is None
+
+
+@jax.custom_vjp
+def cube(x):
+    return x**3
+
+
+cube.defvjp(lambda x: (x**3, x), lambda x, ct: (3 * x**2 * ct,))
+
+
+def squared_trace(R):
+    """Its mean over all rotations is 1."""
+    total = lax.scan(lambda total, x: (total + x, None), 0 * R[0, 0], R.diagonal())[0]
+    return jax.checkpoint(jax.nn.relu)(total**2) + cube(total) - total**3
+
+
+@pytest.mark.slow(unless="None")
+@pytest.mark.parametrize("flag", [None, "jax_scan3", "jax_custom_jvp3", "jax_remat3"])
+def test_custom_rules_compile_once_under_jaxs_next_defaults_too(flag, compilations, request):
+    if flag is not None:
+        if flag not in jax.config.values:
+            pytest.skip("This JAX has no such flag")
+        request.addfinalizer(partial(jax.config.update, flag, jax.config.values[flag]))
+        jax.config.update(flag, True)
+    key = jax.random.key(0)
+    for _ in range(2):
+        compilations.clear()
+        found = montecarlo.expectation(squared_trace, key, 4096)
+    assert compilations == []
+    close(found.mean, 1, 4 * float(found.stderr))

@@ -1,5 +1,9 @@
 """A program that takes or returns one of our types can be stored, and loads again."""
 
+import gzip
+import pickle
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -38,6 +42,15 @@ def test_a_type_survives(name):
     found = stored(lambda x: x, value).call(value)
     assert jax.tree.structure(found) == jax.tree.structure(value)
     close(jax.tree.leaves(found), jax.tree.leaves(value), 0)
+
+
+def test_pickles_from_before_the_solvers_modules_moved_still_load():
+    old = pickle.loads(gzip.decompress(Path(__file__).with_name("earlier.pickle.gz").read_bytes()))
+    assert isinstance(old["solution"], optim.Solution)
+    close(jax.tree.leaves(old["plan"]), jax.tree.leaves(TYPES["Plan"]()), 0)
+    assert posegraph.solve(old["poses"], linear_solver=old["plan"]).converged
+    assert jax.tree.structure(old["file"]) == jax.tree.structure(jax.device_get(old["file"]))
+    assert posegraph.solve(old["file"]).cost < 1e-10 < factorgraph.cost(old["file"])
 
 
 @pytest.mark.x64

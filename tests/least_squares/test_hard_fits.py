@@ -135,8 +135,9 @@ def rounds_to_float32(x):
 
 
 def calls_out(x):
+    like, x0 = np.zeros(2, np.float32), jax.lax.stop_gradient(x)
     target = jax.pure_callback(
-        lambda x: 0 * x + np.float32([2, 3]), np.zeros(2, np.float32), jax.lax.stop_gradient(x)
+        lambda x: 0 * x + np.float32([2, 3]), like, x0, vmap_method="sequential"
     )
     return jnp.exp(x) - target
 

@@ -194,3 +194,40 @@ def test_warnings_for_wide_ids_and_lost_digits(read, tmp_path):
         write_g2o(tmp_path / "out.g2o", replace(read(PLANE), ids=np.array([-1, 2])))
     with pytest.warns(UserWarning, match="float32 moves.*io.read_graph"):
         read(PLANE.replace("4 1 2", "4 1 5400000.2"))
+
+
+@pytest.mark.parametrize("text", [SPACE, PLANE], ids=["space", "plane"])
+def test_what_read_graph_gives_serves_as_a_pose_graph(text, read, tmp_path):
+    poses, factors = read(text), io.read_graph(tmp_path / "graph.g2o")
+    for function in posegraph.solve, posegraph.errors, cost, posegraph.analyse:
+        close(jax.tree.leaves(function(factors)), jax.tree.leaves(function(poses)), 1e-6, 1e-6)
+    write_g2o(tmp_path / "again.g2o", factors)
+    assert_same(
+        read_g2o(tmp_path / "again.g2o"), replace(poses, fixed=factors.fixed["pose"]), 1e-13
+    )
+
+
+def test_reads_of_one_file_share_a_trace(tmp_path):
+    path, traces = tmp_path / "graph.g2o", []
+    path.write_text(PLANE)
+
+    @jax.jit
+    def traced_cost(graph):
+        traces.append(graph)
+        return cost(graph)
+
+    close([traced_cost(io.read_graph(path)) for _ in range(3)], [cost(read_g2o(path))] * 3, 0, 1e-6)
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    ("record", "cause"),
+    [
+        ("VERTEX_XY 5 1 1\nEDGE_SE2_XY 4 5 1 1 1 0 1", "the variables"),
+        ("EDGE_PRIOR_SE2 4 0 0 0 1 0 0 1 0 1", "a prior"),
+    ],
+)
+def test_a_graph_with_more_than_poses_and_edges_is_refused(record, cause, tmp_path):
+    (tmp_path / "graph.g2o").write_text(f"{PLANE}{record}\n")
+    with pytest.raises(ValueError, match=f"only poses and plain edges.*{cause}"):
+        posegraph.solve(io.read_graph(tmp_path / "graph.g2o"))
