@@ -47,3 +47,4 @@ nav:
   - performance.md
   - examples.md
   - development.md
+  - solver.md

@@ -11,9 +11,7 @@ from jaxrot._least_squares.levenberg import Driver, minimise
 from jaxrot._least_squares.losses import LEAST_SOFTNESS
 from jaxrot._least_squares.problem import Problem, Solution
 
-_HARDENING = (
-    3.0  # From one stage to the next. Yang and others take 1.4, and three times the stages.
-)
+_HARDENING = 3.0  # For each stage. Yang and others take 1.4, and so three times the stages.
 _MOST_SOFTNESS = 1e15  # Its square fits float32.
 _STAGE_TOLERANCE = 1e-3  # A stage need only get near, for the next will move on.
 

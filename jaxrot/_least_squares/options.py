@@ -10,7 +10,7 @@ from jaxrot._calling.arrays import as_array
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, whole
 
-_MOST_UNKNOWNS_SMALL = 100
+_MOST_UNKNOWNS_SMALL = 100  # Up to here, a step costs less than the call around it.
 _LARGE_TOLERANCE = 1e-9  # A few thousandths of a standard deviation, for 10⁴ residuals.
 
 

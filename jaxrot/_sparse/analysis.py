@@ -19,7 +19,7 @@ from jaxrot._sparse.ordering import Indices, adjacency, elimination_ranks
 from jaxrot._sparse.plan import Plan, make_plan
 
 _MOST_ITEMS_DIRECT = 10_000_000  # Beyond this, the factor may not fit in memory.
-_MOST_UNKNOWNS_DENSE = 150
+_MOST_UNKNOWNS_DENSE = 150  # About a million flops, which is less than walking a plan costs.
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from jaxrot._sparse.pattern import Numbers, Pattern, adder
 from jaxrot._sparse.simplicial import Simplicial, has_qdldl
 from jaxrot._sparse.system import System
 
+# Matrices up to these sizes are not halved again.
 _MOST_BY_ENTRIES = 3
 _MOST_BY_LAPACK = 24
 

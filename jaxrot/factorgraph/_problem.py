@@ -119,7 +119,7 @@ class GraphProblem:
 
     @property
     def first_damping(self) -> float:
-        """None for chains, whose soft modes it would hold back, nor for priors alone."""
+        """Zero for chains, whose soft modes it would hold back, and for priors alone."""
         has_chains = any(len(set(x.names)) < len(x.names) for x in self.factors)
         is_regular = all(x.residual.jacobians is not None for x in self.factors)
         return 0.0 if has_chains or is_regular else FIRST_DAMPING

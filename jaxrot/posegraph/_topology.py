@@ -4,9 +4,7 @@ import numpy as np
 
 from jaxrot._backend import YES, Backend, Flags, Integers
 
-_NEIGHBOURS = (
-    8  # Cycles are not looked for at a pose with more, which bounds the work. A grid has 6.
-)
+_NEIGHBOURS = 8  # A pose with more is not searched for cycles. One in a cubic grid has 6.
 
 
 def _roots(backend: Backend, edges: Integers, count: int) -> Integers:
