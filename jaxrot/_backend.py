@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from jaxrot._calling.context import values_of
 from jaxrot._compiler.components import select
 from jaxrot._compiler.products import block_product
 from jaxrot._compiler.programs import run_compiled
@@ -71,6 +70,10 @@ class Backend:
         zeros: T = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
         return varying(zeros, like)
 
+    def kept_if(self, wanted: Flags, value: T) -> T:
+        """`value`, or else perhaps a placeholder, so that its memory can be used again."""
+        return value
+
     def nan_unless(self, good: Flags, x: Floats) -> Floats:
         """x, with NaN where it is not `good`."""
         return nan_where(~jnp.asarray(good), jnp.asarray(x))
@@ -123,6 +126,9 @@ class _Host(Backend):
     def placeholder(self, function: Callable[[], T], like: Tree) -> T:
         return cast(T, None)
 
+    def kept_if(self, wanted: Flags, value: T) -> T:
+        return value if wanted else cast(T, None)
+
     def nan_unless(self, good: Flags, x: Floats) -> Floats:
         return np.where(good, x, np.nan)
 
@@ -156,7 +162,7 @@ class _Host(Backend):
             yield jax.tree.unflatten(structure, part)
 
     def joined(self, chunks: list[T], count: int) -> T:
-        return cast(T, jax.tree.map(lambda *x: np.concatenate(x)[:count], *values_of(chunks)))
+        return cast(T, jax.tree.map(lambda *x: np.concatenate(x)[:count], *chunks))
 
     def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
         return solve(rhs)

@@ -26,6 +26,8 @@ def values_of(tree: T) -> T:
     """
 
     def value(x: Any) -> Any:
+        if isinstance(x, np.ndarray | np.generic):  # The test for one of JAX's is much slower.
+            return x
         x = jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
         return x if isinstance(x, jax.core.Tracer) else np.asarray(x) if _is_numbers(x) else x
 

@@ -12,6 +12,7 @@ from jaxrot._backend import Flags, Floats, magnitude
 from jaxrot._least_squares.problem import Linearisation, Problem, Step
 
 _TINY = 1e-9  # Under this share of the cost, the promise of Newton's model is exact.
+_LONG = 0.1  # A step of this share of an unknown changes its leading digit.
 _SAME_JACOBIAN = 1e-3  # A step that changes no column by this share has crossed no kink.
 
 
@@ -31,7 +32,7 @@ class Trial(NamedTuple):
     is_tiny: Flags
     """Whether the step is so short that the model must be exact over it."""
     is_long: Flags
-    """Whether it changes the leading digit of some unknown."""
+    """Whether it changes the unknowns by a good part of their size, in the mean square."""
     is_singular_zero: Flags
     """Whether the residuals have vanished beside earlier values, and the Jacobian is singular."""
 
@@ -78,7 +79,7 @@ def trial_of(
     is_same = magnitude(new.diagonal - at.diagonal) <= _SAME_JACOBIAN * at.diagonal
     has_vanished = cost <= _cost_rounding(0 * cost, at.diagonal, extent, eps)
     is_tiny, is_singular_zero = (is_short & is_same).all(), has_vanished & step.is_singular
-    is_long = (magnitude(s) > 0.1 * xp.maximum(at.magnitudes, 1)).any()
+    is_long = ((s / xp.maximum(at.magnitudes, 1)) ** 2).mean() > _LONG**2
     return Trial(
         cost, promised, gain, last_promised, rounding, eps, is_tiny, is_long, is_singular_zero
     )
