@@ -182,6 +182,7 @@ def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
     close(jax.grad(speed)(1.1), finite_differences(speed, 1.1, 1e-4), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sample_held_over_a_gap_has_the_covariance_of_white_noise():
     def covariance(count, gyro, accel, **noise):
         times, ones = np.linspace(0, 0.9, count + 1), np.ones((count, 1))

@@ -82,7 +82,8 @@ def test_items_with_no_information_are_padding(run):
     close(slopes, (np.array([1, 0, 0]), np.array([0, 0, 3])), 1e-9)
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.exhaustive(unless="float32")
+@pytest.mark.slow(unless="eager")
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
     values = np.array([0, 0, 5], dtype)
@@ -100,6 +101,7 @@ def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
     assert way == "traced" or compilations == []
 
 
+@pytest.mark.exhaustive(unless="eager")
 @pytest.mark.slow
 @eager_and_traced
 @pytest.mark.x64

@@ -26,7 +26,7 @@ def test_scipy_finds_no_descent_within_the_bounds(kind, dtype, rng):
         def inside(x):
             return residual(x, *arrays) * jnp.where(((x < lower) | (x > upper)).any(), np.nan, 1)
 
-        return optim.least_squares(inside, start, None, bounds=(lower, upper))
+        return optim.least_squares(inside, start, None, bounds=(lower, upper), working_dtype=dtype)
 
     with jax.enable_x64(dtype == np.float64):
         found = jax.device_get(jax.jit(jax.vmap(solve))(start, lower, upper, *arrays))

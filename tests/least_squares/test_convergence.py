@@ -35,7 +35,7 @@ eager_and_traced = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["
 @both_solvers
 @eager_and_traced
 def test_ranges_whose_columns_vanish_on_the_way(solve, run, dtype, eps):
-    fit = run(partial(solve, ranges))
+    fit = run(partial(solve, ranges, working_dtype=dtype))
     found = fit(*map(dtype, ([1, 1], [[10, 0]] * 3, [2] * 3)))
     assert found.converged
     close(found.cost, 0, 1e4 * eps**2)
@@ -72,7 +72,7 @@ def test_scipy_finds_no_descent_from_what_converged(kind, way, rng):
     problems = [np.array(x, dtype) for x in zip(*(draw(rng) for _ in range(30)), strict=True)]
     with jax.enable_x64(dtype == np.float64):
         if batched:
-            found = jax.jit(jax.vmap(partial(solve, residual)))(*problems)
+            found = jax.jit(jax.vmap(partial(solve, residual, working_dtype=dtype)))(*problems)
         else:
             each = [solve(residual, *x) for x in zip(*problems, strict=True)]
             found = jax.tree.map(lambda *x: np.stack(x), *each)
@@ -116,12 +116,15 @@ def test_a_stall_is_not_convergence(solve):
 
 @both_solvers
 def test_noise_in_the_residual_is_no_stall(solve, dtype, eps):
-    found = solve(lambda x, far: jnp.sin((x + far) - far) - 0.1, dtype([1]), dtype([300]))
+    def residual(x, far):
+        return jnp.sin((x + far) - far) - 0.1
+
+    found = solve(residual, dtype([1]), dtype([300]), working_dtype=dtype)
     assert found.converged
     close(found.params, np.arcsin(0.1), 300 * eps)
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, dtype):
     rng = np.random.default_rng(0)

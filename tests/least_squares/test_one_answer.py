@@ -235,6 +235,7 @@ def test_bad_data_are_refused_by_name_under_an_eager_gradient_too(solver, bad):
                 f(lambda x: chain_by(solver, *x).cost)(inputs)
 
 
+@pytest.mark.exhaustive(unless="squares|pose")
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", NAMES)
 def test_traced_bad_data_make_the_result_and_its_derivative_nan(solver):
@@ -251,7 +252,8 @@ def test_traced_bad_data_make_the_result_and_its_derivative_nan(solver):
         assert np.isnan(x[1:]).all()
 
 
-@pytest.mark.slow(unless="least_squares")
+@pytest.mark.exhaustive(unless="squares|pose")
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", NAMES)
 def test_working_in_float32(solver):
     Z, information = chain_inputs()

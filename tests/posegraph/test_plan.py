@@ -39,7 +39,7 @@ def test_twenty_graphs_of_one_shape_need_few_programs():
         assert len(kinds) <= 3
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.exhaustive
 @pytest.mark.x64
 def test_a_traced_plan_gives_the_eager_solution_and_the_true_gradient(dtype, rng):
     with jax.enable_x64(dtype == np.float64):
