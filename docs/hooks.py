@@ -25,7 +25,7 @@ class Doctests(Extension):
 
 def on_config(config):
     config.markdown_extensions.append(Doctests())
-    config.nav.insert(-1, {"Reference": [{name: f"reference/{name}.md"} for name in MODULES]})
+    config.nav.insert(-2, {"Reference": [{name: f"reference/{name}.md"} for name in MODULES]})
     config.not_in_nav = config.exclude_docs.from_lines("gitignore", ["source/"])
 
 
