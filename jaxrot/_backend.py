@@ -70,10 +70,6 @@ class Backend:
         zeros: T = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
         return varying(zeros, like)
 
-    def kept_if(self, wanted: Flags, value: T) -> T:
-        """`value`, or else perhaps a placeholder, so that its memory can be used again."""
-        return value
-
     def nan_unless(self, good: Flags, x: Floats) -> Floats:
         """x, with NaN where it is not `good`."""
         return nan_where(~jnp.asarray(good), jnp.asarray(x))
@@ -125,9 +121,6 @@ class _Host(Backend):
 
     def placeholder(self, function: Callable[[], T], like: Tree) -> T:
         return cast(T, None)
-
-    def kept_if(self, wanted: Flags, value: T) -> T:
-        return value if wanted else cast(T, None)
 
     def nan_unless(self, good: Flags, x: Floats) -> Floats:
         return np.where(good, x, np.nan)

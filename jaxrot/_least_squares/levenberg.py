@@ -108,14 +108,13 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
     accepted, converged, adjusted = problem.agreed((trial.is_accepted, converged, adjusted))
     # A damped factor is blind where the damping was heavy, so it serves only a damped step.
     is_alike = (adjusted.is_newton == damping.is_newton) & (adjusted.is_off == damping.is_off)
-    reuse_factor = accepted & is_alike & (promised < _CLOSE * at.capped_cost)
     moved = params, new, state.scale.after(xp, at, new)
     return State(
         *backend.select(accepted, moved, (state.params, at, state.scale)),
         adjusted,
         curvature,
-        backend.kept_if(reuse_factor, step.factor),
-        reuse_factor,
+        step.factor,
+        reuse_factor=accepted & is_alike & (promised < _CLOSE * at.capped_cost),
         last_promised=xp.where(step.is_definite, promised, state.last_promised),
         steps=state.steps + 1,
         converged=converged,

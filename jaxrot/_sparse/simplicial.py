@@ -40,8 +40,8 @@ class Simplicial:
     def __init__(self, graph: Any, pattern: Pattern) -> None:
         self._graph, self._pattern = graph, pattern
         self._order, self._entries = np.argsort(pattern.ranks), cache(self._find_entries)
-        # For each block size, a solver that nobody uses any more. Its analysis still holds.
-        self._spare: dict[int, deque[Any]] = defaultdict(lambda: deque(maxlen=1))
+        # For each block size, solvers that are free, with their analysis. A solve uses two in turn.
+        self._spare: dict[int, deque[Any]] = defaultdict(lambda: deque(maxlen=2))
 
     def _find_entries(self, b: int) -> Any:
         """The upper triangle by columns, holding each entry's place in the storage, plus 1."""
