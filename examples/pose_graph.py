@@ -84,9 +84,8 @@ def with_start(graph: factorgraph.FactorGraph, loss: str | None) -> factorgraph.
 
     With a loss it is a whole solve, for `posegraph` can tell which closures corroborate each other.
     """
-    if len(graph.params) > 1 or [(joins_poses(x), len(x.args)) for x in graph.factors] != [
-        (True, 1)
-    ]:
+    are_plain_edges = [joins_poses(x) and len(x.args) == 1 for x in graph.factors]
+    if len(graph.params) > 1 or are_plain_edges != [True]:
         return graph
     odometry = is_odometry(ends(graph.factors[0]))
     options = {"loss": loss, "trusted": odometry} if loss else {"max_steps": 0}
