@@ -35,7 +35,7 @@ class Differentiable(Problem, Protocol):
         """H⁻¹·rhs for one of its own matrices. This alone differs between dense and sparse."""
 
     def gradient(self, params: Tree, at: Linearisation) -> Floats:
-        """As in `at`, in a form that JAX can differentiate."""
+        """That of `at.residuals`, in a form that JAX can differentiate."""
 
     def to_tangent(self, params: Tree, cotangent: Tree) -> Floats:
         """A cotangent of the parameters' entries, as one of a step."""
@@ -109,18 +109,24 @@ class _Polished(NamedTuple):
     diagonal: Floats
     factor: Tree
     step: Floats
+    predicted: list[Floats]
 
 
 def _polished(problem: Differentiable, found: Solution) -> _Polished:
     """One Newton step from where the solve stopped, and the true Hessian there.
 
     What is left of the gradient bends directions that only a weak prior holds, so the derivative
-    needs the optimum to far more digits than the cost does.
+    needs the optimum to far more digits than the cost does. The residuals there are those that the
+    step predicts, r + J·s, like the multipliers of a primal–dual method. Their forces balance,
+    whereas a stiff item would turn the rounding of a fresh residual into a large false force.
     """
     backend, xp = problem.backend, problem.backend.xp
 
-    def factorised(params: Tree, is_first: Flags) -> _Polished:
+    def factorised(params: Tree, is_first: Flags, predicted: list[Floats]) -> _Polished:
         at = problem.linearise(params)
+        at = at._replace(
+            residuals=backend.select(is_first, at.residuals, predicted or at.residuals)
+        )
         hessian = at.hessian.curved(problem.curvature(params, at, exact=True), YES)
         diagonal = xp.maximum(hessian.diagonal(), at.diagonal)
         # Without damping, rounding in the gradient would move the step along a free gauge.
@@ -129,14 +135,15 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
         step = Step(*matrix.step(rhs[:, None], matrix.no_factor()))
         is_small = abs((step.vector[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
         s = problem.agreed(xp.where(is_small, step.vector[:, 0], 0))
-        return _Polished(params, at, hessian, diagonal, step.factor, s)
+        predicted = list(map(xp.add, at.residuals, at.hessian.changes(s)))
+        return _Polished(params, at, hessian, diagonal, step.factor, s, predicted)
 
     # Two turns of one loop, so that the Hessian is compiled once.
     def turn(state: tuple[_Polished, Integers]) -> tuple[_Polished, Integers]:
         last, turns = state
         params = backend.when(turns == 1, lambda x: problem.plus(x, last.step), last.params)
-        return factorised(params, turns == 0), turns + 1
+        return factorised(params, turns == 0, last.predicted), turns + 1
 
-    blank: Any = backend.placeholder(lambda: factorised(found.params, YES)[1:], found.params)
-    start = _Polished(found.params, *(blank or [None] * 5)), ZERO
+    blank: Any = backend.placeholder(lambda: factorised(found.params, YES, [])[1:], found.params)
+    start = _Polished(found.params, *(blank or [None] * 6)), ZERO
     return backend.loop(lambda state: state[1] < 2, turn, start)[0]

@@ -38,6 +38,9 @@ class Hessian(Protocol):
 
     def product(self, x: Floats) -> Floats: ...
     def diagonal(self) -> Floats: ...
+    def changes(self, step: Floats) -> list[Floats]:
+        """J·step, in the shapes of `Linearisation.residuals`."""
+
     def curved(self, curvature: Tree, wanted: Flags) -> Self:
         """The true Hessian, if that is `wanted`."""
 
@@ -72,6 +75,7 @@ class Linearisation(NamedTuple):
     cost: Floats
     capped_cost: Floats
     """The cost with a cap on each outlier's share. It is the scale of what is left to gain."""
+    residuals: list[Floats]
     gradient: Floats
     hessian: Hessian
     diagonal: Floats
@@ -97,7 +101,7 @@ class Problem(Protocol):
     def plus(self, params: Tree, step: Floats) -> Tree: ...
     def linearise(self, params: Tree) -> Linearisation: ...
     def curvature(self, params: Tree, at: Linearisation, exact: bool = False) -> Tree:
-        """What the true Hessian adds. Unless it must be `exact`, it may leave out hard parts."""
+        """What the true Hessian adds for `at.residuals`. If not `exact`, it may skip hard parts."""
 
     def damped(self, hessian: Hessian, diagonal: Floats, shift: Floats) -> Matrix: ...
     def agreed(self, tree: T) -> T:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Tree
+from jaxrot._backend import Floats, Tree
 from jaxrot._calling.arrays import as_array
 from jaxrot._compiler.float64 import working_in
 from jaxrot._compiler.programs import Program
@@ -63,6 +63,11 @@ def traced(
 
     with working_in(working):
         return Program.of(converted, *example(working), order=2, reads=shared)
+
+
+def with_value(r: Array, value: Floats | None) -> Array:
+    """`value` if there is one, with the derivatives of r."""
+    return r if value is None else r + jax.lax.stop_gradient(value - r)
 
 
 def jacobian(function: Callable[[Tree], Tree], x: Tree, forward: bool = True) -> tuple[Tree, Array]:

@@ -64,6 +64,11 @@ class System:
         )
         return total(sums).reshape(self.count * self.block, -1)
 
+    def changes(self, step: Floats) -> list[Floats]:
+        """For each of `jacobians`, J·step (m, r) for a flat step."""
+        parts = ((x.J, self.gather(step[:, None], x.index)) for x in self.jacobians)
+        return [self.backend.matmul(J, own)[..., 0] for J, own in parts]
+
     def product(self, x: Floats) -> Floats:
         matmul = self.backend.matmul
 

@@ -17,7 +17,7 @@ from jaxrot._compiler.sharding import varying
 from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import tangent_shape
-from jaxrot._least_squares.residuals import cast, jacobian
+from jaxrot._least_squares.residuals import cast, jacobian, with_value
 from jaxrot.factorgraph._residual import Residual
 
 T = TypeVar("T")
@@ -30,6 +30,8 @@ class Item(NamedTuple):
     information: Floats | None
     priority: Floats | None
     """As in `Loss`."""
+    r: Floats | None = None
+    """The value of its residual, if that is known."""
 
 
 def matrix_entries(residual: Residual, items: Item) -> int:
@@ -45,6 +47,7 @@ class Linearised(NamedTuple):
     cost: Floats
     capped_cost: Floats | None
     """None if it is the cost."""
+    r: Floats
     gradient: Floats
     diagonal: Floats
     J: Floats
@@ -135,7 +138,7 @@ def item_is_padding(residual: Residual, item: Item) -> Array:
 def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
     r, J = _jacobian(residual, item, block)
     is_padding = _is_padding(residual, item, r, J)
-    r, J = jnp.where(is_padding, 0, r), jnp.where(is_padding, 0, J)
+    r, J = jnp.where(is_padding, 0, with_value(r, item.r)), jnp.where(is_padding, 0, J)
     force, WJ, loss = _weigh(residual, item, r), _weigh(residual, item, J), _loss(residual, item)
     square, curvature = short_sum(r * force), None
     if loss.name is not None:
@@ -145,6 +148,7 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
     return Linearised(
         loss.cost(square),
         None if loss.name is None else loss.capped_cost(square),
+        r,
         block_product(force[None], J)[0],
         short_sum(J * WJ),
         J,
@@ -156,7 +160,7 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
 
 def item_curvature(residual: Residual, item: Item, block: int) -> Array:
     """Σ fᵢ∇²rᵢ with the force f = ρ′Λr, which is what Gauss and Newton leave out."""
-    r = residual.value(*_inputs(item))
+    r = jnp.asarray(item.r)
     force = _weigh(residual, item, r)
     force *= _loss(residual, item).slopes(short_sum(r * force))[0]
 
@@ -173,9 +177,8 @@ def item_curvature(residual: Residual, item: Item, block: int) -> Array:
         S = _in_blocks(item, block, [_in_blocks(item, block, row).T for row in parts])
     else:  # The Jacobians depend on the variables through r alone.
         S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
-    # A norm has no second derivative at 0, where it exerts no force either.
-    left_out = (force == 0).all() | _is_padding(residual, item, r)
-    return jnp.where(left_out, 0, S)
+    # Padding, and a norm at 0, have no second derivative. They exert no force either.
+    return jnp.where((force == 0).all(), 0, S)
 
 
 def without_padding(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,12 +56,22 @@ class CheckedFactor:
     is_between: bool = field(metadata=_STATIC)
     priority: Floats | None = None
     """(m,), as in `Loss`."""
+    r: Floats | None = None
+    """(m, d), as in `Item`."""
 
     @property
     def any_information(self) -> Floats | None:
         """(m, d, d) or (1, d, d)."""
         common = self.residual.information
         return self.information if common is None else common[None]
+
+
+class _Notes(NamedTuple):
+    """For each factor, these fields of its `Linearised` items."""
+
+    is_padding: list[Flags]
+    loss_curvature: list[Floats | None]
+    gradient: list[Floats]
 
 
 def _plus(pair: tuple[Array, Array], space: Any) -> Any:
@@ -180,7 +190,7 @@ class GraphProblem:
         take = self.backend.xp.take
         variables = [take(params[name], index, axis=0, mode="clip") for name, index in picks]
         free = [take(self.free[name], index, mode="clip") for name, index in picks]
-        return Item(variables, free, factor.args, factor.information, factor.priority)
+        return Item(variables, free, factor.args, factor.information, factor.priority, factor.r)
 
     def mapped(
         self,
@@ -203,6 +213,11 @@ class GraphProblem:
 
     def only(self, factor: CheckedFactor) -> Self:
         return replace(self, factors=[factor])
+
+    def knowing(self, at: Linearisation) -> Self:
+        """With the values of the residuals taken from `at`."""
+        pairs = zip(self.factors, at.residuals, strict=True)
+        return replace(self, factors=[replace(factor, r=r) for factor, r in pairs])
 
     def _total(self, costs: list[Floats]) -> Floats:
         zero = self.backend.xp.zeros((), self.working)
@@ -239,11 +254,12 @@ class GraphProblem:
         return Linearisation(
             self._total([x.cost for x in parts]),
             self._total([x.cost if x.capped_cost is None else x.capped_cost for x in parts]),
+            [x.r for x in parts],
             system.scatter([x.gradient for x in parts])[:, 0],
             system,
             magnitude(system.scatter([x.diagonal for x in parts])[:, 0]),
             self._magnitudes(params),
-            notes=([x.is_padding for x in parts], [(x.loss_curvature, x.gradient) for x in parts]),
+            notes=_Notes(*([getattr(x, name) for x in parts] for name in _Notes._fields)),
         )
 
     def curvature(self, params: Params, at: Linearisation, exact: bool = False) -> list[Any]:
@@ -258,14 +274,14 @@ class GraphProblem:
                 return None
             return S if exact else self.backend.xp.where(self.backend.xp.isfinite(S), S, 0)
 
-        def with_loss(S: Floats | None, loss: tuple[Floats | None, Floats]) -> Floats | None:
-            curvature, g = loss
+        def with_loss(S: Floats | None, curvature: Floats | None, g: Floats) -> Floats | None:
             if curvature is None:
                 return S
             outer = curvature[:, None, None] * g[:, :, None] * g[:, None]
             return outer if S is None else S + outer
 
-        return list(map(with_loss, map(of_residual, self.factors), at.notes[1]))
+        of_residuals = map(of_residual, self.knowing(at).factors)
+        return list(map(with_loss, of_residuals, at.notes.loss_curvature, at.notes.gradient))
 
     def damped(self, hessian: Any, diagonal: Floats, shift: Floats | float = 0.0) -> Damped:
         return Damped.of(hessian, diagonal, self.solver, shift)
@@ -302,7 +318,7 @@ class GraphProblem:
         return matrix.solve_exactly(factor, rhs[:, None], is_lenient=True)[:, 0]
 
     def gradient(self, params: Params, at: Linearisation) -> Floats:
-        return self.linearise(params, padding=at.notes[0]).gradient
+        return self.knowing(at).linearise(params, padding=at.notes.is_padding).gradient
 
     to_tangent = _pull_back.to_tangent
     pull_back = _pull_back.to_inputs

@@ -48,7 +48,8 @@ def to_inputs(
     backend, factors = problem.backend, []
     given = {name: mark and weights.params[name] for name, mark in wanted.given.items()}
     adjoint = weights.gradient.reshape(problem.layout.blocks, -1)
-    parts = zip(problem.factors, wanted.factors, problem.blocks, at.notes[0], strict=True)
+    known = problem.knowing(at).factors
+    parts = zip(known, wanted.factors, problem.blocks, at.notes.is_padding, strict=True)
     for factor, marks, blocks, is_padding in parts:
         variables, free = ([x[name] for name in factor.names] for x in (wanted.given, wanted.free))
         item = Item(variables, free, marks.args, marks.information, None)  # type: ignore[arg-type]

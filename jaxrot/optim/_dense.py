@@ -20,7 +20,7 @@ from jaxrot._least_squares.derivative import Weights
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import Manifold
 from jaxrot._least_squares.problem import Linearisation
-from jaxrot._least_squares.residuals import jacobian
+from jaxrot._least_squares.residuals import jacobian, with_value
 from jaxrot._sparse.dense import Dense, least_norm_solution
 from jaxrot._sparse.linear import Damped
 from jaxrot._sparse.system import Jacobians, System
@@ -101,6 +101,7 @@ class DenseProblem:
         return Linearisation(
             self.loss.cost(r * r),
             self.loss.capped_cost(r * r),
+            [r[None]],
             matmul(r, WJ),
             System(
                 [Jacobians(np.zeros((1, 1), np.int32), J[None], WJ[None])], 1, J.shape[1], DEVICE
@@ -112,11 +113,11 @@ class DenseProblem:
 
     def curvature(self, params: Tree, at: Linearisation, exact: bool = False) -> Tree:
         """That of the residuals, and that of the loss, which acts on each entry apart."""
-        r = self.residuals(params)
+        r = jnp.asarray(at.residuals[0][0])
         weights, second = self.loss.slopes(r * r)
 
         def beyond_gauss_newton(step: Array) -> Array:
-            change = r * (self.residuals(self.plus(params, step)) - r)
+            change = r * with_value(self.residuals(self.plus(params, step)), 0 * r)
             work = weights * change
             return jnp.sum(work if self.loss.name is None else work + second * change**2 / 2)
 
@@ -157,15 +158,16 @@ class DenseProblem:
     def invert(self, matrix: Damped, factor: Tree, rhs: Floats) -> Floats:
         return least_norm_solution(matrix.system, matrix.diagonal, rhs)
 
-    def _cost_and_gradient(self, params: Tree) -> tuple[Array, Array]:
+    def _cost_and_gradient(self, params: Tree, at: Linearisation) -> tuple[Array, Array]:
         def cost(step: Array) -> Array:
-            return self.loss.cost(self.residuals(self.plus(params, step)) ** 2)
+            r = self.residuals(self.plus(params, step))
+            return self.loss.cost(with_value(r, at.residuals[0][0]) ** 2)
 
         both: tuple[Array, Array] = jax.value_and_grad(cost)(self.manifold.flat_zero(params)[0])
         return both
 
     def gradient(self, params: Tree, at: Linearisation) -> Floats:
-        return self._cost_and_gradient(params)[1]
+        return self._cost_and_gradient(params, at)[1]
 
     def to_tangent(self, params: Tree, cotangent: Tree) -> Floats:
         flat: Array = ravel_pytree(self.manifold.pull_back(params, cotangent))[0]
@@ -175,6 +177,6 @@ class DenseProblem:
         def weighed(problem: Self) -> Weights:
             problem = replace(problem, sides=self.sides)
             held = problem.hold(params)
-            return Weights(held, *problem._cost_and_gradient(held))
+            return Weights(held, *problem._cost_and_gradient(held, at))
 
         return partial_vjp(weighed, replace(self, sides=None), wanted, weights)

@@ -12,7 +12,7 @@ from jaxrot import factorgraph, optim, posegraph, se2
 from jaxrot.factorgraph import Factor, FactorGraph
 from tests.helpers import assert_portable, close, finite_differences
 
-pytestmark = pytest.mark.filterwarnings("ignore:Rounding the optimum", "error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Rounding the optimum")
 
 
 def walk(seed, step=1.0, stiffness=1.0, unit=1.0, count=1000, closures=41):
@@ -70,6 +70,26 @@ def test_a_jitted_gradient_with_a_plan_is_the_eager_one_which_differences_confir
 
         change = np.zeros(Z.shape)
         change[:, :2, 2] = WALKS[kind].get("unit", 1) * rng.normal(size=(len(Z), 2))
+        with jax.enable_x64(True):
+            ahead, behind = (
+                float(last_x(Z + h * change, graph, tolerance=1e-20)[0]) for h in (1e-4, -1e-4)
+            )
+        terms = np.float64(slope) * change
+        close(terms.sum(), (ahead - behind) / 2e-4, 1e-5 * np.linalg.norm(terms))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_long_levers_and_stiff_edges_at_once(unit, rng):
+    """Freshly rounded residuals would put false forces on the stiff edges."""
+    for seed in range(3):
+        graph = walk(seed, step=30, stiffness=1e6, unit=unit)
+        Z, in_metres = graph.measurements, np.array([1, 1, unit]) / unit
+        slope = jitted_with_slope(Z, graph, posegraph.analyse(graph))[1]
+        agree(slope[:, :2] * in_metres, with_slope(Z, graph)[1][:, :2] * in_metres, 1e-5)
+
+        change = np.zeros(Z.shape)
+        change[:, :2, :2] = rng.normal(size=(len(Z), 1, 1)) * Z[:, :2, :2] @ [[0, -1], [1, 0]]
         with jax.enable_x64(True):
             ahead, behind = (
                 float(last_x(Z + h * change, graph, tolerance=1e-20)[0]) for h in (1e-4, -1e-4)
