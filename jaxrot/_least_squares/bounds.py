@@ -46,7 +46,7 @@ def bounded_step(
         # Newton's step in the free unknowns. The active ones are damped until they cannot move.
         active = is_active(s, slope)
         held = matrix(xp.where(active[:, 0], diagonal / small**2, 0))
-        newton = Step(*held.step(xp.where(active, 0, -slope), state.step.factor, NO, negligible))
+        newton = held.step(xp.where(active, 0, -slope), state.step.factor, NO, negligible)
         d = xp.where(active, 0, newton.vector)
 
         # The best of a few lengths along its projection onto the box.

@@ -16,7 +16,7 @@ from jaxrot._calling.context import values_of
 from jaxrot._compiler.implicit import Wanted
 from jaxrot._compiler.pull_back import with_pull_back
 from jaxrot._least_squares.damping import LIGHT
-from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution, Step
+from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution
 
 _MOST_POLISH = 0.01  # A Newton step that promises a larger share of the cost is not a last one.
 
@@ -122,17 +122,16 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
     """
     backend, xp = problem.backend, problem.backend.xp
 
-    def factorised(params: Tree, is_first: Flags, predicted: list[Floats]) -> _Polished:
+    def factorised(params: Tree, is_first: Flags, predicted: list[Floats] | None) -> _Polished:
         at = problem.linearise(params)
-        at = at._replace(
-            residuals=backend.select(is_first, at.residuals, predicted or at.residuals)
-        )
+        if predicted is not None:
+            at = at._replace(residuals=backend.select(is_first, at.residuals, predicted))
         hessian = at.hessian.curved(problem.curvature(params, at, exact=True), YES)
         diagonal = xp.maximum(hessian.diagonal(), at.diagonal)
         # Without damping, rounding in the gradient would move the step along a free gauge.
         matrix = problem.damped(hessian, diagonal, xp.where(is_first, LIGHT * diagonal, 0))
         rhs = xp.where(is_first & found.converged, -at.gradient, 0)
-        step = Step(*matrix.step(rhs[:, None], matrix.no_factor()))
+        step = matrix.step(rhs[:, None], matrix.no_factor())
         is_small = abs((step.vector[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
         s = problem.agreed(xp.where(is_small, step.vector[:, 0], 0))
         predicted = list(map(xp.add, at.residuals, at.hessian.changes(s)))
@@ -144,6 +143,6 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
         params = backend.when(turns == 1, lambda x: problem.plus(x, last.step), last.params)
         return factorised(params, turns == 0, last.predicted), turns + 1
 
-    blank: Any = backend.placeholder(lambda: factorised(found.params, YES, [])[1:], found.params)
+    blank: Any = backend.placeholder(lambda: factorised(found.params, YES, None)[1:], found.params)
     start = _Polished(found.params, *(blank or [None] * 6)), ZERO
     return backend.loop(lambda state: state[1] < 2, turn, start)[0]

@@ -139,6 +139,6 @@ def _proposed(problem: Problem, state: State, curvature: Tree) -> tuple[Step, Fl
         step = bounded_step(backend, matrix, at, diagonal + shift, state.factor, negligible)
         s = step.vector
         return step, -(s * (at.gradient[:, None] + 0.5 * hessian.product(s))).sum()
-    step = Step(*matrix().step(-at.gradient[:, None], state.factor, state.reuse_factor, negligible))
+    step = matrix().step(-at.gradient[:, None], state.factor, state.reuse_factor, negligible)
     s = step.vector[:, 0]
     return step, 0.5 * (s * (shift * s - at.gradient)).sum()  # For (H + shift)·s = −gradient.

@@ -54,8 +54,8 @@ class Matrix(Protocol):
 
     def step(
         self, rhs: Floats, old: Tree, reuse: Flags = ..., negligible: Floats | float = ...
-    ) -> tuple[Floats, Flags, Flags, Flags, Tree]:
-        """The fields of a `Step`, to within a `negligible` error in its energy.
+    ) -> "Step":
+        """The solution for `rhs`, to within a `negligible` error in its energy.
 
         Near the optimum the matrix hardly changes, so with `reuse` it tries the old factor first.
         """

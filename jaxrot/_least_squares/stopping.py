@@ -47,7 +47,7 @@ class Trial(NamedTuple):
 
 
 def _cost_rounding(cost: Floats, diagonal: Floats, magnitudes: Floats, eps: float) -> Floats:
-    """That of the sum itself, that of the parameters at a zero residual, and their cross term."""
+    """The rounding of the sum, plus the cost of rounding the parameters, plus their cross term."""
     at_zero = 0.5 * (diagonal * (eps * magnitudes) ** 2).sum()
     return 4 * eps * cost + at_zero + 4 * (cost / diagonal.size) ** 0.5 * at_zero**0.5
 

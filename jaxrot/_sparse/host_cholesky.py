@@ -71,7 +71,8 @@ class HostCholesky:
         rows = [x.reshape(-1, b) for x in system.item_matrices()]
         blocks = self._adder(b) @ (np.concatenate(rows) if len(rows) > 1 else rows[0])
         shifts = np.vstack([shift.reshape(-1, b), np.ones(b)])[pattern.block_at[:-1]]
-        pattern.diagonal.add(blocks := blocks.reshape(-1, b, b), shifts[:, None] * np.eye(b))
+        blocks = blocks.reshape(-1, b, b)
+        pattern.diagonal.add(blocks, shifts[:, None] * np.eye(b))
         if pattern.has_little_fill(b) and has_qdldl():
             solve = self._simplicial.factorise(blocks)
             return solve, NO if solve is None else YES

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 from jaxrot._backend import NO, YES, ZERO, Flags, Floats, Integers, Tree
 from jaxrot._formulas.scaling import eps
+from jaxrot._least_squares.problem import Step
 from jaxrot._sparse.cg import conjugate_gradients
 from jaxrot._sparse.system import System
 
@@ -18,6 +19,9 @@ from jaxrot._sparse.system import System
 _RIDGE_IN_EPS, _LEAST_RIDGE = 4, 1e-14
 _RIDGE_GROWTH, _MOST_TRIES = 100, 4  # Long sums round by more. Beyond 10⁶ times, it is no rounding.
 _HARMLESS_RIDGE = 0.01  # With this share of a solution's energy, it changes the solution as little.
+# A step is always damped by eps to this power, which keeps it finite along a free gauge. It has to
+# lie well between eps, which the factor resolves, and eps², which products by J resolve.
+_LEAST_DAMPING_POWER = 1.25
 _STEP_TOLERANCE = 1e-4  # The next step corrects what is left.
 _REUSE_TOLERANCE, _MOST_REUSE = 0.03, 3  # About a third of the time of a new factor.
 _MOST_REFINEMENTS = 300  # About one is needed for each mode that is softer than the ridge.
@@ -42,14 +46,6 @@ class LinearSolver(Protocol):
 
     def substitute(self, factor: Tree, rhs: Floats) -> Floats:
         """The inverse times rhs (size, c)."""
-
-
-class Step(NamedTuple):
-    vector: Floats
-    is_definite: Flags
-    is_solved: Flags
-    is_singular: Flags
-    factor: Tree
 
 
 class _Factorised(NamedTuple):
@@ -111,8 +107,8 @@ class Damped(NamedTuple):
     ) -> Step:
         """A solution for rhs (size, c) that is good enough for a step, as in `Matrix.step`."""
         backend, xp = self.system.backend, self.system.backend.xp
-        # This much keeps a step finite along a free gauge, and is far below what the factor sees.
-        bounded = self._replace(shift=self.shift + eps(rhs) ** 1.25 * self.diagonal)
+        least = eps(rhs) ** _LEAST_DAMPING_POWER * self.diagonal
+        bounded = self._replace(shift=self.shift + least)
 
         def attempt(state: tuple[Step, Flags, Flags]) -> tuple[Step, Flags, Flags]:
             last, reuse, _ = state
@@ -147,8 +143,9 @@ class Damped(NamedTuple):
     def solve_exactly(self, factor: Tree, rhs: Floats, is_lenient: bool = False) -> Floats:
         """H⁻¹·rhs (size, c) with no shift, and NaN in each column that H does not determine.
 
-        What ignores a gauge at one point has a slight part in it at a point nearby. If that part
-        runs off, a lenient solve falls back on the factor alone, whose ridge holds it.
+        A right-hand side that is orthogonal to a free gauge at the exact optimum has a slight part
+        along it at the computed one. If conjugate gradients diverge on that part, a lenient solve
+        falls back on the factor alone, whose ridge keeps the result finite.
         """
         backend, xp = self.system.backend, self.system.backend.xp
         is_held, accuracy = self.diagonal == 0, _ACCURACY[rhs.dtype.itemsize]

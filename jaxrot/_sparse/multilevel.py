@@ -23,7 +23,7 @@ from jaxrot._formulas.scaling import eps
 from jaxrot._sparse.dense import dense_matrix
 from jaxrot._sparse.system import Jacobians, System
 
-_RUN = 4
+_RUN = 4  # So many blocks move as one on the next level. Longer runs would miss more of the bends.
 _PADDING = 32  # In eps of the diagonal, which outweighs the rounding of a singular matrix.
 _MOST_DENSE = 960  # No more unknowns than this are inverted whole.
 
@@ -105,7 +105,8 @@ class Multilevel:
             own = total([shifts, *(_diagonal_blocks(x, system.count) for x in system.jacobians)])
             P, transports = _joint_motions(transports)
             P = P if levels else jnp.where(held, 0, P)
-            levels.append(_Level(_inverse(own), runs := _in_runs(P)))
+            runs = _in_runs(P)
+            levels.append(_Level(_inverse(own), runs))
             shifts = matmul(runs.mT, _in_runs(block_product(shifts, P)))
             system = replace(
                 system, jacobians=[_coarsened(x, P) for x in system.jacobians], count=len(runs)

@@ -126,10 +126,11 @@ class Pattern:
             diagonals.append(first + k * (k + r) * np.arange(n)[:, None] + (k + 1) * np.arange(k))
             pairs = panel, i, j = np.nonzero((rows < count)[:, :, None] & np.tri(r, dtype=bool))
             self.batches.append(Batch(
-                n, k, slice(first, end), slice(done, done := done + pivots.size),
+                n, k, slice(first, end), slice(done, done + pivots.size),
                 place[rows], Scatter(place[rows].ravel()),
                 pairs, Scatter(self.addresses.of(rows[panel, i], rows[panel, j])),
             ))  # fmt: skip
+            done += pivots.size
         self.diagonal = Scatter(np.concatenate(diagonals, axis=None))
 
     def has_little_fill(self, block: int) -> bool:
@@ -138,4 +139,4 @@ class Pattern:
         by_batches = sum(n * _work(block, k, r) + _BATCH_OVERHEAD for n, k, r in sizes)
         flops = block**3 * sum(n * k * (k * k / 3 + k * r + r * r) for n, k, r in sizes)
         entries = block**2 * sum(n * k * (k / 2 + r) for n, k, r in sizes)
-        return 3e-4 * flops + 0.01 * entries < by_batches
+        return 3e-4 * flops + 0.01 * entries < by_batches  # In microseconds, as `_work` is.

@@ -52,7 +52,8 @@ def supernodes(graph: Any, ranks: Indices, work: Work, overhead: float) -> list[
         pivots, height, separate = [column], 0, []
         for child in children[column]:
             apart = work(len(child.pivots), len(child.rows)) + work(len(pivots), len(rows))
-            share[column] += (saved := share[child.pivots[-1]])
+            saved = share[child.pivots[-1]]
+            share[column] += saved
             if work(len(child.pivots) + len(pivots), len(rows)) <= apart + saved:
                 pivots, height = child.pivots + pivots, max(height, child.height)
             else:

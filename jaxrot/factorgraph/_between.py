@@ -82,7 +82,8 @@ class Between(HoldsGroups):
         """In a and in b, where the residual is r: −J_l⁻¹(r)·Ad(Z⁻¹) and J_r⁻¹(r)."""
         group, size = self.group, len(r)
         if group in (None, so2):
-            return [-(one := jnp.eye(size, dtype=r.dtype)), one]
+            one = jnp.eye(size, dtype=r.dtype)
+            return [-one, one]
         brackets = jnp.asarray(_brackets(size, group is se2), r.dtype)
         ad, turn = (
             block_product(r[None], brackets).reshape(size, size),

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrot._backend import Backend, Floats, Integers
 
-_LARGEST_BLOCK = 12
+_LARGEST_BLOCK = 12  # Beyond this, the overhead below is too small a share to be worth saving.
 _BLOCK_OVERHEAD = 20  # Finding a block takes as long as handling about this many numbers.
 
 

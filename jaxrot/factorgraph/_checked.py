@@ -154,8 +154,8 @@ def _factor(
 
     if not isinstance(factor, Factor):
         raise BadArgument(label, "be a Factor", type(factor).__name__, TypeError)
-    for part in "args", "shared":
-        if not isinstance(given := getattr(factor, part), list | tuple):
+    for part, given in ("args", factor.args), ("shared", factor.shared):
+        if not isinstance(given, list | tuple):
             raise BadArgument(of(part), "be a tuple", type(given).__name__, TypeError)
     args = [jax.tree.map(partial(_array, of("args")), x, is_leaf=_is_list) for x in factor.args]
     indices, is_valid = _indices(label, factor, args, params)

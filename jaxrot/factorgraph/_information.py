@@ -85,7 +85,8 @@ def semidefinite(argument: str, information: Floats) -> Floats:
         if not _is_indefinite(HOST, values, _rounding(values)).any():
             return information
         margin = max(_FILE_ROUNDING, _rounding(values))
-        if len(items := np.flatnonzero(_is_indefinite(HOST, values, margin))):
+        items = np.flatnonzero(_is_indefinite(HOST, values, margin))
+        if len(items):
             others = f" and {len(items) - 1} more" * (len(items) > 1)
             place = f"at item {items[0]}{others}"
             warn(f"`{argument}` has negative eigenvalues {place}. They count as 0.")

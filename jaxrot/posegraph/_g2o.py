@@ -72,7 +72,9 @@ def read_g2o(path: FilePath, *, convention: str = "gtsam") -> PoseGraph:
 @reporting
 def write_g2o(path: FilePath, graph: PoseGraph | FactorGraph, *, convention: str = "gtsam") -> None:
     """Write the graph with all its digits, atomically. `read_g2o` gives it back to rounding."""
-    if (group := (fields := validate(graph)).pop("group")) not in (se2, se3):
+    fields = validate(graph)
+    group = fields.pop("group")
+    if group not in (se2, se3):
         raise BadArgument("graph.group", "be se2 or se3, which g2o files hold", group.__name__)
     fields = {name: np.asarray(x) for name, x in fields.items()}
     poses, measurements, information = (
