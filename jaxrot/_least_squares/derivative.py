@@ -17,6 +17,7 @@ from jaxrot._compiler.implicit import Wanted
 from jaxrot._compiler.pull_back import with_pull_back
 from jaxrot._least_squares.damping import LIGHT
 from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution
+from jaxrot._least_squares.residuals import widened
 
 _MOST_POLISH = 0.01  # A Newton step that promises a larger share of the cost is not a last one.
 
@@ -70,7 +71,8 @@ def _run_pull_back(
 def _pull_back(
     problem: Differentiable, found: Solution, cotangent: Tree, wanted: tuple[int, ...]
 ) -> list[Floats]:
-    backend, (leaves, structure) = problem.backend, jax.tree.flatten(problem)
+    backend, leaves = problem.backend, jax.tree.leaves(problem)
+    problem = widened(problem, found.cost.dtype)
     of_params, of_cost = jax.tree.map(lambda x: x.astype(found.cost.dtype), cotangent)
     settled = problem.settled(found.params)
     constant = values_of(settled)
@@ -94,9 +96,8 @@ def _pull_back(
     # The parameters' own move does not change the cost, for they are optimal.
     weights = Weights(of_params, of_cost, adjoint)
     marks = (Wanted() if k in wanted else None for k in range(len(leaves)))
-    results = jax.tree.leaves(
-        settled.pull_back(jax.tree.unflatten(structure, marks), params, polished.at, weights)
-    )
+    marked = jax.tree.unflatten(jax.tree.structure(problem), marks)
+    results = jax.tree.leaves(settled.pull_back(marked, params, polished.at, weights))
     # A factor, so that forward mode, which is the transpose, has the NaN too.
     one = backend.nan_unless(found.cost < np.inf, backend.xp.ones_like(found.cost))
     return [(one * x).astype(leaves[k].dtype) for k, x in zip(wanted, results, strict=True)]

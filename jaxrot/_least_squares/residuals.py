@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jax import Array
 from jaxrot._backend import Floats, Tree
 from jaxrot._calling.arrays import as_array
 from jaxrot._compiler.float64 import working_in
-from jaxrot._compiler.programs import Program
+from jaxrot._compiler.programs import Program, is_narrower
 from jaxrot._compiler.sharding import replicated
+
+T = TypeVar("T")
 
 
 def cast(tree: Tree, dtype: np.dtype[Any]) -> Tree:
@@ -24,6 +26,21 @@ def cast(tree: Tree, dtype: np.dtype[Any]) -> Tree:
         return x.astype(dtype) if is_array and jnp.issubdtype(x.dtype, jnp.floating) else x
 
     return jax.tree.map(one, tree)
+
+
+def widened(tree: T, dtype: np.dtype[Any]) -> T:
+    """With each traced array converted once, so that its cotangents are summed in `dtype`.
+
+    Converted at each use, they would be rounded apart, and in a second derivative they cancel.
+    """
+
+    def one(x: Any) -> Any:
+        if isinstance(x, Program):
+            return x.widened(dtype)
+        return x.astype(dtype) if is_narrower(x, dtype) else x
+
+    wide: T = jax.tree.map(one, tree, is_leaf=lambda x: isinstance(x, Program))
+    return wide
 
 
 def traced(

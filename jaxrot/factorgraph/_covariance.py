@@ -15,6 +15,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_concrete, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._formulas.linalg import symmetric_part
+from jaxrot._least_squares.residuals import widened
 from jaxrot._least_squares.start import first_not_finite
 from jaxrot._sparse.analysis import check_method
 from jaxrot._sparse.plan import Plan
@@ -32,6 +33,7 @@ _DETERMINED = (
 
 def _covariances(problem: GraphProblem, index: Integers, name: str) -> Floats:
     """(k, d, d), with NaN for a variable that is not determined."""
+    problem = widened(problem, problem.working)
     backend, xp = problem.backend, problem.backend.xp
     at = problem.linearise(problem.params, problem.padding())
     constant = values_of(at)

@@ -185,11 +185,12 @@ TRANSFORMS = {  # With the order of the derivative.
     "jvp of grad": (lambda f: jax.jit(forwards(jax.grad(f))), 2),
     "vmap of jvp": (lambda f: jax.jit(in_a_batch(forwards(f))), 1),
     "grad of grad of scan": (lambda f: jax.jit(jax.grad(jax.grad(in_a_scan(f)))), 2),
+    "grad of jvp": (lambda f: jax.jit(jax.grad(forwards(f))), 2),
     "jvp of jvp": (lambda f: jax.jit(forwards(forwards(f))), 2),
 }
 
 
-@pytest.mark.exhaustive(unless="squares|eager grad-by_p|jvp of grad|of jit of vmap-by_p")
+@pytest.mark.exhaustive(unless="grad-by_l|eager grad-by_p|jvp of grad-by_c|(scan|of vmap)-by_[lp]")
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [by_least_squares, by_posegraph, by_covariance])
 @pytest.mark.parametrize("name", TRANSFORMS)
@@ -202,6 +203,32 @@ def test_every_mode_and_order_against_differences_in_float64(name, function):
     found = transform(function)(jnp.float32(0))
     assert found.dtype == np.float32
     close(found, expected, 0, 1e-4)
+
+
+@pytest.mark.exhaustive(unless="args|shared")
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["args", "closure", "items", "shared"])
+def test_a_reverse_second_derivative_through_a_stiff_residual(way):
+    """Its two terms are 10⁶ times as large as their sum, so they must be added in float64."""
+
+    def residual(p, a):
+        return jnp.stack([1e3 * (p[0] * a - p[1]), p[0] - 1, p[1] - 3])
+
+    def by_solver(a):
+        if way == "args":
+            return optim.least_squares(residual, np.zeros(2), None, (a,)).params[0]
+        if way == "closure":
+            return optim.least_squares(lambda p: residual(p, a), np.zeros(2), None).params[0]
+        given = {"args": (a[None],)} if way == "items" else {"shared": (a,)}
+        factor = Factor(residual, [("p", 0)], **given)
+        graph = FactorGraph({"p": np.zeros((1, 2))}, {"p": None}, [factor])
+        return factorgraph.solve(graph).params["p"][0, 0]
+
+    def closed_form(a):
+        return 1 + a * (3 - a) / (1e-6 + 1 + a * a)
+
+    found, expected = (jax.jit(jax.grad(jax.grad(f)))(0.7) for f in (by_solver, closed_form))
+    close(found, expected, 0, 1e-5)
 
 
 def test_it_exports_for_several_platforms_and_any_count_of_residuals(rng):
