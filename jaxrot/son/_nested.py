@@ -59,4 +59,7 @@ def join_last_axis(direction: ArrayLike, rotation: ArrayLike) -> Array:
     n = direction.shape[-1]
     if rotation.shape[-1] != n - 1:
         raise BadArgument("rotation", f"have shape (..., {n - 1}, {n - 1})", rotation.shape)
-    return reflect(_bisector(direction), embed(rotation, n).at[..., -1, -1].set(-1))
+    mirrored = reflect(_bisector(direction), embed(rotation, n).at[..., -1, -1].set(-1))
+    # That has the direction as its last column, but rounded with a bias unless multiply-adds fuse.
+    is_known = (direction != 0).any(axis=-1, keepdims=True)
+    return mirrored.at[..., -1].set(jnp.where(is_known, unit_item(direction), mirrored[..., -1]))
