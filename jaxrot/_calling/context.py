@@ -19,6 +19,16 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
+def without_derivatives(tree: T) -> T:
+    """`stop_gradient` for the tracers alone. It would round a NumPy array to JAX's precision."""
+    stopped: T = jax.tree.map(_stopped, tree)
+    return stopped
+
+
+def _stopped(x: Any) -> Any:
+    return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+
+
 def values_of(tree: T) -> T:
     """The arrays without their derivatives, in NumPy unless they are still traced.
 
@@ -28,7 +38,7 @@ def values_of(tree: T) -> T:
     def value(x: Any) -> Any:
         if isinstance(x, np.ndarray | np.generic):  # The test for one of JAX's is much slower.
             return x
-        x = jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+        x = _stopped(x)
         return x if isinstance(x, jax.core.Tracer) else np.asarray(x) if _is_numbers(x) else x
 
     values: T = jax.tree.map(value, tree)

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxrot._backend import DEVICE, HOST, Backend, Floats, Integers, Tree
 from jaxrot._calling import arrays
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
-from jaxrot._calling.context import is_concrete, is_traced, values_of
+from jaxrot._calling.context import is_concrete, is_traced, values_of, without_derivatives
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
 from jaxrot._compiler.sharding import replicated, varying
@@ -102,8 +102,8 @@ def least_squares(
         start = _projected(HOST, manifold, cast(start, working))
 
     problem = DenseProblem(program, robust, box, manifold, working)
-    constant, options = values_of(problem), {"dtype": dtype, "is_projected": is_projected}
-    exact, rounded = constant.run(_solve, start, *limits, **options)
+    constant = without_derivatives(problem)  # Its arrays stay on their devices.
+    exact, rounded = constant.run(_solve, start, *limits, dtype=dtype, is_projected=is_projected)
     if is_concrete(rounded) and not np.isfinite(exact.cost):
         _refuse_non_finite(constant, start, args)
     return differentiable(problem, exact, rounded)
