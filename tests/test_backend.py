@@ -46,7 +46,7 @@ def test_devices_that_round_their_sums_differently_take_the_same_steps(monkeypat
 
     monkeypatch.setattr(Backend, "segment_sum", as_on_a_gpu)
     with jax.enable_x64(True):
-        params = jax.tree.map(np.float64, graph.params)
+        params = jax.tree.map(lambda x: np.asarray(x, float), graph.params)
         program = jax.jit(solve).lower(params).compile()
         loops = loops_with_collectives(program.as_text())
         assert loops
