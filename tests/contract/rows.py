@@ -308,6 +308,12 @@ ROWS = [
     Row("harmonics.basis", {"R": ANY_MATRIX}, {"max_degree": 1}),
 ]
 
+# These groups get them from the code that `so3` and `se3` have tested, or they take a minute.
+REPEATS = (
+    r"(so2|quat|son|se2|sim3)\.(plus|minus|interpolate|right_jacobian)"
+    r"|sim3.left_jacobian_inverse|curves.spline"
+)
+
 
 def cases(quick, only=""):
     """The rows that match `only` as parameters, marked slow unless they match `quick`."""

@@ -21,7 +21,7 @@ from tests.contract.common import (
     value_and_gradient,
 )
 from tests.contract.inputs import BATCH
-from tests.contract.rows import CONSTRUCTORS, ROWS, TESTED_APART, Row, cases
+from tests.contract.rows import CONSTRUCTORS, REPEATS, ROWS, TESTED_APART, Row, cases
 from tests.contract.steps import NO_STEP, STEPS
 from tests.contract.units import takes_any_origin, takes_any_scale
 from tests.helpers import ROOT, assert_finite, assert_portable, close, in_a_local_x64_block, strict
@@ -56,6 +56,7 @@ def test_nothing_defined_in_a_public_module_is_public_by_accident(module):
     assert defined <= set(module.__all__)
 
 
+@pytest.mark.exhaustive(unless=f"^(?!{REPEATS})")
 @pytest.mark.parametrize(
     "row", cases(quick=r"(so3|quat)\.(?!plus|minus|interpolate|right)|se3\.(exp|log)")
 )

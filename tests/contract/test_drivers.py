@@ -74,7 +74,7 @@ def with_gradient(name):
     return jax.value_and_grad(lambda x: jnp.sum(jnp.cos(DRIVERS[name](x) + 1)))
 
 
-@pytest.mark.exhaustive(unless="expectation|least_squares|^mean|flow|frame")
+@pytest.mark.exhaustive(unless="expectation|least_squares|^mean|frame")
 @pytest.mark.slow
 @every_driver
 @pytest.mark.x64

@@ -10,15 +10,9 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from tests.contract.common import assert_close_in_eps, real_outputs, value_and_gradient
-from tests.contract.rows import cases
+from tests.contract.rows import REPEATS, cases
 from tests.contract.test_transforms import LINEAR
 from tests.helpers import assert_finite, close, strict
-
-# These groups get them from the code that `so3` and `se3` have tested, or they take a minute.
-REPEATS = (
-    r"(so2|quat|son|se2|sim3)\.(plus|minus|interpolate|right_jacobian)"
-    r"|sim3.left_jacobian_inverse|curves.spline"
-)
 
 
 @pytest.mark.exhaustive(unless=f"^(?!{REPEATS})")

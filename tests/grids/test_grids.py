@@ -17,6 +17,7 @@ def covering_radius(R):
     return 2 * np.arccos(-ConvexHull(np.r_[q, -q], qhull_options="QJ").equations[:, 4].max())
 
 
+@pytest.mark.exhaustive(unless="^(?!18|12)")
 @pytest.mark.parametrize(
     "degrees", [150, 45, *(pytest.param(x, marks=pytest.mark.slow) for x in (19.9, 18, 12.5, 7))]
 )
