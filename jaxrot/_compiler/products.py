@@ -45,6 +45,14 @@ def block_product(a: Array, b: Array) -> Array:
     return _block_product.bind(a, b) if is_regular else by_broadcasting(a, b)
 
 
+def _unrolled(a: Array, b: Array) -> Array:
+    """`by_broadcasting` for equal batches, in half the operations for XLA to work through."""
+    shape, ones = (*a.shape[:-1], b.shape[-1]), [1] * a.shape[-1]
+    columns, rows = lax.split(a, ones, a.ndim - 1), lax.split(b, ones, a.ndim - 2)
+    spread = partial(lax.broadcast_in_dim, shape=shape, broadcast_dimensions=range(a.ndim))
+    return total(spread(x) * spread(y) for x, y in zip(columns, rows, strict=True))
+
+
 def _transpose(cotangent: Any, a: Any, b: Any) -> list[Array | None]:
     if type(cotangent) is ad.Zero:
         return [None, None]
@@ -70,7 +78,7 @@ ad.primitive_transposes[_block_product] = _transpose
 teach_vmap(_block_product, _batch)
 teach_lowering(_block_product, by_broadcasting)
 # Fused into one loop, a chain of products would work out each entry again for every use of it.
-teach_lowering(_block_product, lambda a, b: stored(by_broadcasting(a, b)), "cpu")
+teach_lowering(_block_product, lambda a, b: stored(_unrolled(a, b)), "cpu")
 
 
 @partial(restated, like=lambda a, b: join(matrix(a) @ matrix(b)))
