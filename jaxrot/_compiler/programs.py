@@ -171,9 +171,9 @@ class _Code:
 
 
 @lru_cache(_MOST_PROGRAMS)
-def _interned(code: _Code) -> _Code:
-    """The first of equal codes, which caches then recognise without a long comparison."""
-    return code
+def _known_code(description: Hashable) -> list[_Code]:
+    """A place for the code of traces with this description, which are then not traced again."""
+    return []
 
 
 def _with_scalars_as_inputs(jaxpr: Any, dtypes: tuple[Any, ...]) -> tuple[Any, list[Any]]:
@@ -238,10 +238,14 @@ class Program:
                 jaxpr, leaves[: len(arrays)], *leaves[len(arrays) :], *inputs
             )
 
+        results = jax.tree.structure(shapes)
+        if known := _known_code((_describe_steps(jaxpr), len(arrays), results)):
+            return cls(arrays + scalars, known[0])
         # Traced again, because in JAX 0.12 the jaxpr itself holds on to its constants.
         bare = jax.make_jaxpr(evaluate)(arrays + scalars, *jax.tree.leaves(example))
-        code = _Code(bare, jax.tree.structure(shapes), order)
-        return cls(arrays + scalars, code if code.has_rules else _interned(code))
+        if not (code := _Code(bare, results, order)).has_rules:
+            known.append(code)
+        return cls(arrays + scalars, code)
 
     def __call__(self, *arguments: Any) -> Any:
         flat = core.jaxpr_as_fun(self.code.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
@@ -286,11 +290,16 @@ def _compiled(function: Callable[..., Any], structure: Any, options: Any) -> Any
     return jax.jit(partial(function, **dict(options)))
 
 
-def run_compiled(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
-    """`jit` with static options, which keeps only the most recent programs."""
+def compiled_for(
+    function: Callable[..., T], /, *arguments: Any, **options: Any
+) -> Callable[..., T]:
+    """`jit` with static options, for arguments like these. Only the most recent are kept."""
     parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Program))
     has_rules = any(isinstance(x, Program) and x.code.has_rules for x in parts)
     compile_ = _compiled.__wrapped__ if has_rules and is_traced(arguments) else _compiled
     compiled = compile_(function, jax.tree.structure(arguments), tuple(options.items()))
-    result: T = compiled(*arguments)
-    return result
+    return cast(Callable[..., T], compiled)
+
+
+def run_compiled(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
+    return compiled_for(function, *arguments, **options)(*arguments)
