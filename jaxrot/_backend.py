@@ -4,7 +4,9 @@ On `HOST` the arrays are NumPy's and the loops are Python's, so a graph of a new
 nothing. On `DEVICE` the same code traces to one JAX program.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -18,7 +20,7 @@ from scipy.sparse import csc_array
 
 from jaxrot._compiler.components import select
 from jaxrot._compiler.products import block_product
-from jaxrot._compiler.programs import run_compiled
+from jaxrot._compiler.programs import compiled_for
 from jaxrot._compiler.sharding import from_first_device, map_items, varying
 from jaxrot._formulas.nans import nan_where
 
@@ -36,9 +38,12 @@ ZERO = cast(Integers, np.int32(0))
 magnitude = cast(Callable[[Floats], Floats], abs)
 """`abs`, whose own type loses a union."""
 
-# The host sends items through compiled code in chunks of these two lengths only.
-_CHUNK, _LARGE_CHUNK = 512, 8192
-_USUAL_ENTRIES = 1024  # Items with larger matrices get shorter chunks, or filling up would be dear.
+# The host sends items through compiled code in chunks, whose length follows from an item's shapes
+# alone, so that no count compiles anew. A chunk is about a tenth of a millisecond's work, which is
+# also what dispatching it costs.
+_LONGEST_CHUNK, _CHUNK_ENTRIES = 1024, 2**15
+_CHUNKS_AHEAD = 4  # JAX works on these while NumPy copies the results of an earlier one.
+_MOST_ADDED_IN_PLACE = 4096  # Numbers. For more, building a sparse matrix pays.
 
 
 class Backend:
@@ -60,6 +65,11 @@ class Backend:
             return state[0] & False, update(state[1])
 
         return self.loop(lambda state: state[0], turn, (condition, value))[1]
+
+    def map(self, function: Callable[[Floats], Floats], xs: Floats) -> Floats:
+        """The results for each row in turn, stacked."""
+        results: Floats = lax.map(function, xs)
+        return results
 
     def select(self, condition: Flags, if_true: T, if_false: T) -> T:
         """One of two pytrees."""
@@ -91,9 +101,9 @@ class Backend:
         """The items in parts for compiled code. Copies of the last item fill up the last part."""
         yield items
 
-    def joined(self, chunks: list[T], count: int) -> T:
+    def joined(self, chunks: Iterable[T], count: int) -> T:
         """The first `count` items of the results for such parts."""
-        return chunks[0]
+        return next(iter(chunks))
 
     def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
         """`solve(rhs)`, with the derivative of the inverse of the symmetric `product`."""
@@ -116,6 +126,9 @@ class _Host(Backend):
     def when(self, condition: Flags, update: Callable[[T], T], value: T) -> T:
         return update(value) if condition else value
 
+    def map(self, function: Callable[[Floats], Floats], xs: Floats) -> Floats:
+        return np.stack([function(x) for x in xs])
+
     def select(self, condition: Flags, if_true: T, if_false: T) -> T:
         return if_true if condition else if_false
 
@@ -130,9 +143,9 @@ class _Host(Backend):
 
     def segment_sum(self, values: Floats, index: Integers, count: int) -> Floats:
         size, shape = len(index), (count, *values.shape[1:])
-        if values.size == 0:
-            return np.zeros(shape, values.dtype)
-        # A sparse product is several times as fast as `np.add.at`.
+        if values.size <= _MOST_ADDED_IN_PLACE:
+            np.add.at(total := np.zeros(shape, values.dtype), index, values)
+            return total
         parts: Any = np.ones(size, values.dtype), index, np.arange(size + 1)
         sums: Floats = csc_array(parts, (count, size)) @ np.reshape(values, (size, -1))
         return sums.reshape(shape)
@@ -145,8 +158,7 @@ class _Host(Backend):
     def chunks(self, items: T, entries: int, devices: int = 1) -> Iterator[T]:
         leaves, structure = jax.tree.flatten(items)
         count = len(leaves[0])
-        usual = _CHUNK if count < 3 * _LARGE_CHUNK else _LARGE_CHUNK
-        size = devices * max(1, usual * _USUAL_ENTRIES // max(entries, _USUAL_ENTRIES))
+        size = devices * max(1, min(_LONGEST_CHUNK, _CHUNK_ENTRIES // max(entries, 1)))
         for first in range(0, count, size):
             if first + size <= count:
                 part = [x[first : first + size] for x in leaves]
@@ -154,8 +166,18 @@ class _Host(Backend):
                 part = [x.take(np.arange(first, first + size), 0, mode="clip") for x in leaves]
             yield jax.tree.unflatten(structure, part)
 
-    def joined(self, chunks: list[T], count: int) -> T:
-        return cast(T, jax.tree.map(lambda *x: np.concatenate(x)[:count], *chunks))
+    def joined(self, chunks: Iterable[T], count: int) -> T:
+        rest = iter(chunks)
+        waiting = deque(islice(rest, _CHUNKS_AHEAD))
+        leaves, structure = jax.tree.flatten(waiting[0])
+        if len(waiting) == 1:
+            return cast(T, jax.tree.unflatten(structure, (np.asarray(x)[:count] for x in leaves)))
+        wholes, size = [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves], len(leaves[0])
+        for first in range(0, count, size):
+            waiting.extend(islice(rest, 1))
+            for whole, x in zip(wholes, jax.tree.leaves(waiting.popleft()), strict=True):
+                whole[first : first + size] = np.asarray(x)[: count - first]
+        return cast(T, jax.tree.unflatten(structure, wholes))
 
     def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
         return solve(rhs)
@@ -187,11 +209,9 @@ def over_items(
 
     `entries` is the size of the largest matrix that the function makes for one item.
     """
-    # All chunks are dispatched before any is read, so that JAX runs ahead of Python.
-    results: list[T] = [
-        run_compiled(_mapped, chunk, shared, function=function, options=options, mesh=mesh)
-        for chunk in backend.chunks(items, entries, 1 if mesh is None else mesh.size)
-    ]
+    run = compiled_for(_mapped, items, shared, function=function, options=options, mesh=mesh)
+    chunks = backend.chunks(items, entries, 1 if mesh is None else mesh.size)
+    results: Iterator[T] = (run(chunk, shared) for chunk in chunks)
     return backend.joined(results, len(jax.tree.leaves(items)[0]))
 
 
