@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,11 @@ T = TypeVar("T")
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def concatenated(parts: Sequence[Any], axis: int = 0) -> Any:
+    """In NumPy if they are concrete, or inside `jit` concrete indices would come out traced."""
+    return (jnp if is_traced(parts) else np).concatenate(parts, axis) if parts[1:] else parts[0]
 
 
 def without_derivatives(tree: T) -> T:
@@ -103,7 +108,8 @@ def check_mesh(mesh: object) -> None:
 
 def is_staging() -> bool:
     """Whether even operations on concrete arrays are traced, as they are inside `jit`."""
-    return is_traced(jax.device_put(0))  # Any other operation would compile if it is eager.
+    probe = jax.lax.stop_gradient(np.zeros((), np.float32))  # Eagerly it compiles nothing.
+    return is_traced(probe)
 
 
 def is_concrete(*trees: object) -> bool:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxrot import factorgraph, quat, se2, se3, so2, so3
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype
-from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.context import concatenated, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.pytrees import HoldsGroups, exportable
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
@@ -122,11 +122,6 @@ def validate(graph: PoseGraph | FactorGraph) -> dict[str, Any]:
     return fields | {"group": group}
 
 
-def _joined(parts: list[Any], axis: int = 0) -> Any:
-    """In NumPy if they are concrete, or inside `jit` concrete edges would come out traced."""
-    return (jnp if is_traced(parts) else np).concatenate(parts, axis) if parts[1:] else parts[0]
-
-
 def _of_factors(graph: FactorGraph) -> PoseGraph:
     """The poses and the edges of a factor graph that holds nothing else."""
     expected = "hold only poses and plain edges between them (or use `factorgraph`)"
@@ -140,13 +135,13 @@ def _of_factors(graph: FactorGraph) -> PoseGraph:
             raise BadArgument(
                 "graph", expected, f"a prior, a loss or another residual in factor {k}"
             )
-        edges = _joined([cast(Array, index)[:, None] for _, index in x.variables], axis=1)
+        edges = concatenated([cast(Array, index)[:, None] for _, index in x.variables], axis=1)
         information = as_array("graph", one if x.information is None else x.information)[0]
         if information.ndim == 2:
             information = information[None].repeat(len(edges), axis=0)
         parts.append((edges, *x.args, information))
     nothing = np.zeros((0, 2), int), poses[:0], one[None][:0]
-    edges, Z, information = (_joined(list(x)) for x in zip(*parts or [nothing], strict=True))
+    edges, Z, information = (concatenated(x) for x in zip(*parts or [nothing], strict=True))
     ids = getattr(getattr(graph, "source", None), "ids", None)
     return PoseGraph(poses, edges, Z, information, ids, (graph.fixed or {}).get(name), group)
 
