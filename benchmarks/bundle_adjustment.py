@@ -1,6 +1,12 @@
-"""`factorgraph.solve` beside Ceres and GTSAM on the BAL file in $JAXROT_DATA, and as it grows."""
+"""`factorgraph.solve` beside Ceres and GTSAM on the BAL file in $JAXROT_DATA, and as it grows.
 
+`--beside FOLDER` also times the generated scenes with the jaxrot in that folder.
+"""
+
+import argparse
+import itertools
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +14,7 @@ import gtsam
 import jax
 import numpy as np
 
-from benchmarks.timing import compiled, in_fresh_process, print_machine, print_table, race, seconds
+from benchmarks.timing import compiled, in_turns, print_machine, print_table, race, seconds
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, io
 
@@ -65,22 +71,29 @@ def gtsam_solver(path: Path):
     return lambda: graph.error(gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())
 
 
-def generated(scale: int) -> dict:
+def generated(cameras: int, points: int) -> dict:
     jax.config.update("jax_enable_x64", True)
-    solve = partial(factorgraph.solve, make_problem(40, 8000 * scale))
-    steps, time = int(solve().steps), seconds(solve)
-    return {
-        "observations": 40_000 * scale,
-        "steps": steps,
-        "seconds": time,
-        "per step": time / steps,
-    }
+    solve = partial(factorgraph.solve, make_problem(cameras, points), max_steps=8)
+    steps, time = int(solve().steps), min(seconds(solve) for _ in range(2))
+    sizes = {"cameras": cameras, "observations": 5 * points}
+    return sizes | {"steps": steps, "seconds": time, "per step": time / steps}
+
+
+def rotated(graph: factorgraph.FactorGraph, by: int) -> factorgraph.FactorGraph:
+    """The same problem with its observations in another order, which has to be analysed anew."""
+    (seen,) = graph.factors
+    return replace(graph, factors=[jax.tree.map(lambda x: np.roll(x, by, axis=0), seen)])
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beside", type=Path)
+    beside = parser.parse_args().beside
     jax.config.update("jax_enable_x64", True)
     print_machine()
-    print_table("a generated scene", [in_fresh_process(generated, k) for k in (1, 10)], ".2f")
+    scenes = (39, 18_000), (40, 80_000), (400, 18_000)
+    table = [row for x in scenes for row in in_turns(generated, *x, beside=beside, rounds=1)]
+    print_table("generated scenes", table, ".2f")
     for path in Path(os.environ.get("JAXROT_DATA", ".")).glob("problem-*.txt"):
         graph = io.read_graph(path)
         solve = partial(factorgraph.solve, tolerance=TOLERANCE)
@@ -88,14 +101,19 @@ def main() -> None:
         traced = compiled(
             lambda g, plan, f=solve: f(g, linear_solver=plan).cost, *jax.device_put((graph, plan))
         )
+        others = itertools.cycle([rotated(graph, k) for k in range(1, 9)])  # More than are kept.
         solvers = {
-            "jaxrot": lambda graph=graph, solve=solve: solve(graph).cost,
+            "jaxrot, a new graph": lambda others=others, solve=solve: solve(next(others)).cost,
+            "jaxrot, repeated": lambda graph=graph, solve=solve: solve(graph).cost,
             "jaxrot, jitted": traced,
             "jaxrot, default tolerance": lambda graph=graph: factorgraph.solve(graph).cost,
             "Ceres": ceres_solver(graph),
             "GTSAM": gtsam_solver(path),
         }
-        costs, times = {name: float(solve()) for name, solve in solvers.items()}, race(solvers)
+        costs, times = (
+            {name: float(solve()) for name, solve in solvers.items()},
+            race(solvers, budget=60),
+        )
         print_table(
             path.name,
             [{"solver": k, "seconds": times[k], "cost": costs[k]} for k in solvers],

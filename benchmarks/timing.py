@@ -1,13 +1,15 @@
 """Interleaved timing, and tables."""
 
+import contextlib
 import multiprocessing
 import os
 import platform
 import random
 import resource
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -40,6 +42,22 @@ def race(contenders: Mapping[str, Callable[[], object]], budget: float = 2.0) ->
     return {name: float(np.median(values)) for name, values in times.items()}
 
 
+@contextlib.contextmanager
+def compilations() -> Iterator[list]:
+    """A list that grows whenever JAX compiles a program, or loads one from its cache on disk."""
+    events = []
+
+    def record(event, _, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+
+
 def traffic(function: Callable, *arguments) -> int:
     """The bytes of the inputs and the outputs."""
     arrays = jax.tree.leaves((arguments, jax.eval_shape(function, *arguments)))
@@ -56,10 +74,35 @@ def _with_peak_memory(function: Callable[..., dict], *arguments) -> dict:
     return result | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit // 10**6}
 
 
-def in_fresh_process(function: Callable[..., dict], *arguments) -> dict:
-    """A row of a table, with the peak memory of the whole process that made it."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_with_peak_memory, (function, *arguments))
+def in_fresh_process(function: Callable[..., dict], *arguments, beside: Path | None = None) -> dict:
+    """A row of a table, with the peak memory of the whole process that made it.
+
+    With `beside`, it runs on the jaxrot in that folder, such as an older checkout.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        if beside is not None:
+            Path(folder, "jaxrot").symlink_to(beside.resolve() / "jaxrot")
+        sys.path.insert(0, folder)  # A fresh process inherits the path.
+        try:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                return pool.apply(_with_peak_memory, (function, *arguments))
+        finally:
+            sys.path.remove(folder)
+
+
+def in_turns(
+    function: Callable[..., dict], *arguments, beside: Path | None, rounds: int = 2
+) -> list:
+    """A row for this jaxrot and one for that `beside` it, each with the least of its numbers."""
+    folders = {"this": None} | ({} if beside is None else {beside.name: beside})
+    runs = [
+        {name: in_fresh_process(function, *arguments, beside=x) for name, x in folders.items()}
+        for _ in range(rounds)
+    ]
+    return [
+        {"jaxrot": name} | {key: min(run[name][key] for run in runs) for key in runs[0][name]}
+        for name in folders
+    ]
 
 
 def print_machine() -> None:
