@@ -29,6 +29,7 @@ from jaxrot._calling.context import (
 )
 from jaxrot._calling.errors import BadArgument, public_name, reporting, whole
 from jaxrot._calling.limits import RESULT_BYTES
+from jaxrot._calling.padding import Padding, can_be_padded
 from jaxrot._calling.shapes import (
     Complex,
     Constants,
@@ -93,7 +94,9 @@ def _is_plain(may_round: bool, x: Any) -> bool:
     return not isinstance(x, jax.core.Tracer) and isinstance(x, jax.Array)
 
 
-def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
+def numerical(
+    padding: Padding | None = None, /, **declared: ItemShape | Unrounded
+) -> Callable[[F], F]:
     """Compile a function, and check and convert its arguments.
 
     Each keyword names an array argument and gives the shape of one item. The function receives
@@ -102,6 +105,7 @@ def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
     a random key, `shape` becomes a tuple, and all other arguments are static. A function with an
     `Unbatched` argument mixes its items, so it leaves their sharding to the compiler. An
     `Unrounded` argument is first centred or scaled on the host, if float32 would spoil it.
+    With `padding`, concrete arguments are first brought to one of a few sizes.
     """
     prepare = {k: x.prepare for k, x in declared.items() if isinstance(x, Unrounded)}
     items = {k: x.item if isinstance(x, Unrounded) else x for k, x in declared.items()}
@@ -148,13 +152,16 @@ def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
                     dtypes += kept
                 else:  # With its type, or jit's cache would take 1.0 for 1.
                     options.append((name, _option(name, value, parameter.default), type(value)))
-            dtype = common_dtype(dtypes)
+            dtype, trim = common_dtype(dtypes), None
+            if padding is not None and can_be_padded(arrays):
+                arrays, trim = padding(arrays, given) or (arrays, None)
             for name in prepare.keys() & arrays.keys():
                 if would_be_rounded(arrays[name], dtype):
                     arrays[name] = prepare[name](np.asarray(arrays[name]), given)
             # A cached trace would bring our own primitives into a kernel.
             chosen = run if in_pallas_kernel() else compiled
-            return chosen(arrays, given.get("key"), tuple(options), dtype)
+            result = chosen(arrays, given.get("key"), tuple(options), dtype)
+            return result if trim is None else trim(result)
 
         leading = len(list(itertools.takewhile(items.__contains__, signature.parameters)))
         direct = jax.jit(call)
@@ -165,6 +172,6 @@ def numerical(**declared: ItemShape | Unrounded) -> Callable[[F], F]:
             plain = not kwargs and len(args) <= leading and all(map(is_plain, args))
             return direct(*args) if plain else call(*args, **kwargs)
 
-        return cast(F, dispatch)
+        return cast(F, dispatch if padding is None else call)
 
     return decorate

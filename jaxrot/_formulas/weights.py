@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxrot._calling.arrays import ArrayLike, as_array, concrete
 from jaxrot._calling.errors import BadArgument, checking
+from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, with_zeros
 from jaxrot._calling.shapes import Unbatched, batch_axis
 from jaxrot._calling.unrounded import Digits, Unrounded, scaled_weights
 from jaxrot._compiler.components import Mat, Vec, total
@@ -114,6 +115,20 @@ def _scaled_along_axis(w: NDArray[Any], given: Mapping[str, Any]) -> NDArray[Any
 
 WEIGHTS_OF_ITEMS = Unrounded(Unbatched(), _scaled_along_axis)
 """For `numerical`: the `weights` that go to `items_and_shares`."""
+
+
+def padded_items(arrays: Arrays, given: Mapping[str, Any]) -> Padded | None:
+    """For `numerical`: the matrices and the `weights` that go to `items_and_shares`."""
+    (name, R), w = next(iter(arrays.items())), arrays.get("weights")
+    try:
+        axis, batch = batch_axis(given.get("axis", 0), R.shape, item_rank=2), R.shape[:-2]
+        if not R.size:
+            return None
+        size = padded_size(batch[axis], R.size // batch[axis])
+        along = (batch[axis : axis + 1], 0) if w is None or w.ndim <= 1 else (batch, axis)
+        return {name: extended(R, axis, size), "weights": with_zeros(w, *along, size)}, None
+    except (BadArgument, ValueError):
+        return None
 
 
 def items_and_shares(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.padding import Padding
 from jaxrot._calling.pytrees import exportable
 from jaxrot._calling.shapes import ItemShape, batch_shapes
 from jaxrot._calling.unrounded import Unrounded
@@ -45,11 +46,13 @@ class Distribution:
         return f"{type(self).__name__}({parameters})"
 
 
-def method(name: str, **items: ItemShape | Unrounded) -> Callable[[F], F]:
+def method(
+    name: str, padding: Padding | None = None, /, **items: ItemShape | Unrounded
+) -> Callable[[F], F]:
     """`numerical`, for the function behind a method. Its errors carry the method's name."""
 
     def decorate(function: F) -> F:
         function.__qualname__ = name
-        return numerical(**items)(function)
+        return numerical(padding, **items)(function)
 
     return decorate

@@ -21,7 +21,7 @@ from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
-from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, refuse_negative, weighted
+from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, padded_items, refuse_negative, weighted
 from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples
@@ -149,7 +149,7 @@ def _fit_one(q: Array, w: Array) -> tuple[Array, Array]:
 
 
 @weighted
-@method("IsotropicGaussian.fit", R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
+@method("IsotropicGaussian.fit", padded_items, R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
 def _fit(R: ArrayLike, weights: ArrayLike | None = None) -> tuple[Array, Array]:
     q, w, mean = samples(R, weights)
     centre = quat.nearest(mean)

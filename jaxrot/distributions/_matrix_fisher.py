@@ -20,7 +20,7 @@ from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.linalg import gram, symmetric_part
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import eps
-from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, weighted
+from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, padded_items, weighted
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
 from jaxrot.distributions import _bingham
@@ -129,7 +129,7 @@ def _fit_energy(q: Array, w: Array) -> Array:
 
 
 @weighted
-@method("MatrixFisher.fit", R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
+@method("MatrixFisher.fit", padded_items, R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
 def _fit(R: ArrayLike, weights: ArrayLike | None = None) -> Array:
     q, w, mean = samples(R, weights)
     u, v = (quat.project(join(x)) for x in singular_frames(mean))

@@ -1,5 +1,6 @@
 """Wahba's and Umeyama's problems."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxrot import so2
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, with_zeros
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Unbatched, align_ranks
 from jaxrot._calling.unrounded import Digits, Unrounded, any_scale, as_digits, positions, ratios
@@ -72,6 +74,23 @@ def pairs(
     return a, b, w + zeros[..., 0]
 
 
+def padded_pairs(arrays: Arrays, _: object, most: float = math.inf) -> Padded | None:
+    """For `numerical`: the arguments that go to `pairs`, at no more than the `most` count."""
+    a, b, w = arrays["source"], arrays["target"], arrays.get("weights")
+    if min(a.ndim, b.ndim) < 2 or a.shape[-2:] != b.shape[-2:] or a.shape[-1] not in (2, 3):
+        return None
+    count, shape = a.shape[-2], (*(() if w is None else w.shape[:-1]), a.shape[-2])
+    if not (a.size and b.size) or count > most:
+        return None
+    size = int(min(most, padded_size(count, max(a.size, b.size) // count)))
+    try:
+        np.broadcast_shapes(a.shape[:-1], b.shape[:-1], shape)
+        weights = with_zeros(w, shape, -1, size)
+    except ValueError:
+        return None
+    return arrays | extended({"source": a, "target": b}, -2, size) | {"weights": weights}, None
+
+
 def _well_scaled(sets: Sequence[Array], w: Array, equal: bool) -> tuple[list[Vec], list[Array]]:
     """Each set times the power of two that brings the points that count to about 1, and those."""
     points = list(map(vector, sets))
@@ -96,7 +115,7 @@ def _rotation(
 
 
 @weighted
-@numerical(source=_VECTORS, target=_VECTORS, weights=WEIGHTS)
+@numerical(padded_pairs, source=_VECTORS, target=_VECTORS, weights=WEIGHTS)
 def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The rotation R that minimises Σ w·|target − R·source|².
 
@@ -115,7 +134,7 @@ def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | Non
 
 
 @weighted
-@numerical(source=SOURCE, target=TARGET, weights=WEIGHTS)
+@numerical(padded_pairs, source=SOURCE, target=TARGET, weights=WEIGHTS)
 def align_points(
     source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None, scale: bool = False
 ) -> Alignment:

@@ -99,6 +99,7 @@ def _propose(matches: Matches, moves: bool, anchor: Array) -> tuple[Array, Motio
         third = argmax(jnp.where(is_apart, 1, 1e-3 * keeps) * keeps * matmul(keeps, keeps.T), 1)
         R = _turns((a, b), (a[third], b[third]))
     gains = _gain(w, squared_errors(a, b, (R, jnp.zeros_like(a))) / _SLACK**2)
+    gains = jnp.where(w > 0, gains, 0)
     R = R[argmax(gains)]
     return gains.max(), (R, float(moves) * (own[1] - join(matrix(R[None]) @ vector(own[0])))[0])
 
@@ -135,16 +136,16 @@ def largest_consensus(matches: Matches, moves: bool) -> Array:
     # A fixed shuffle, in which heavy matches tend to come first and those of weight zero last.
     delays = np.random.default_rng(0).exponential(size=len(w)).astype(w.dtype)
     anchors = jnp.argsort(jnp.where(w > 0, delays / jnp.where(w > 0, w, 1), jnp.inf))
-    anchors = jnp.pad(anchors, (0, _ANCHORS), "wrap")
+    count = (w > 0).sum(dtype=jnp.int32)  # The search is the same with any padding.
 
     def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, most, tried = state
-        batch = lax.dynamic_slice_in_dim(anchors, tried, _ANCHORS)
+        batch = anchors[(tried + jnp.arange(_ANCHORS, dtype=jnp.int32)) % count]
         promise, (R, t) = jax.vmap(lambda k: _propose(matches, moves, k))(batch)
         chosen = lax.top_k(promise, _REFINED)[1]
         near = squared_errors(a, b, (R[chosen], t[chosen])) <= _SLACK**2
         # Real matches have many optima close together. Small subsets hop between them.
-        draws = draw(jax.random.uniform, jax.random.key(tried), (_SUBSETS, len(w)), w.dtype)
+        draws = draw(jax.random.uniform, jax.random.key(tried), (len(w), _SUBSETS), w.dtype).T
         subsets = best[None] & (draws * best.sum().astype(w.dtype) < _SUBSET_SIZE)
         found, gains = jax.vmap(partial(_refined, matches, moves))(jnp.concatenate([near, subsets]))
         best = jnp.where(gains.max() > most, found[argmax(gains)], best)
@@ -154,7 +155,7 @@ def largest_consensus(matches: Matches, moves: bool) -> Array:
         # A better set has a greater gain, and so at least that weight.
         _, most, tried = state
         needed = -math.log(_DOUBT) * w.sum()
-        return (tried < (w > 0).sum(dtype=tried.dtype)) & (tried.astype(w.dtype) * most < needed)
+        return (tried < count) & (tried.astype(w.dtype) * most < needed)
 
     start: tuple[Array, ...] = w < 0, 0 * w[0], jnp.int32(0)
     return lax.while_loop(unsure, search, varying(start, matches))[0]

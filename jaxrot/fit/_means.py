@@ -20,13 +20,19 @@ from jaxrot._formulas import jacobians, quaternion
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import eps, norm, normalise
 from jaxrot._formulas.semidefinite import solve_semidefinite
-from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, centred, items_and_shares, weighted
+from jaxrot._formulas.weights import (
+    WEIGHTS_OF_ITEMS,
+    centred,
+    items_and_shares,
+    padded_items,
+    weighted,
+)
 from jaxrot._kernels import rigid, rotations
 
 Parts = TypeVar("Parts", Vec, Mat, Array)
 Problem = tuple[Vec, Array, Array]  # The items, their weights, and whether it is a median.
 _MOST_STEPS = 200
-_averaging = numerical(R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
+_averaging = numerical(padded_items, R=Unbatched((3, 3)), weights=WEIGHTS_OF_ITEMS)
 
 
 def _chordal(R: Mat, w: Array) -> Array:
@@ -47,7 +53,7 @@ def mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array
 
 
 @weighted
-@numerical(T=Unbatched(("n", "n")), weights=WEIGHTS_OF_ITEMS)
+@numerical(padded_items, T=Unbatched(("n", "n")), weights=WEIGHTS_OF_ITEMS)
 def mean_pose(T: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array:
     """The chordal mean of the rotations, with the mean translation, in SE(2) or SE(3).
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,21 @@ from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
 from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.limits import ROBUST_MATCHES
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.padding import Arrays, Padded, shortened
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import Constants, refuse_symbolic
 from jaxrot._calling.unrounded import Digits
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.weights import shares, weighted
-from jaxrot.fit._align import SOURCE, TARGET, WEIGHTS, align_vectors, best_alignment, pairs
+from jaxrot.fit._align import (
+    SOURCE,
+    TARGET,
+    WEIGHTS,
+    align_vectors,
+    best_alignment,
+    padded_pairs,
+    pairs,
+)
 from jaxrot.fit._consensus import Matches, Motion, largest_consensus
 
 
@@ -40,7 +49,17 @@ class RobustRotation(NamedTuple):
 
 _POLLED = 31  # Matches, evenly spread, for a median. Sorting all would add a tenth to the time.
 _thresholded = checking(threshold=partial(refuse_non_positive, "threshold"))
-_aligning = numerical(source=SOURCE, target=TARGET, threshold=Constants(), weights=WEIGHTS)
+
+
+def _padded(arrays: Arrays, given: object) -> Padded | None:
+    def trimmed(found: Any) -> Any:
+        return found._replace(inliers=shortened(found.inliers, -1, arrays["source"].shape[-2]))
+
+    padded = padded_pairs(arrays, given, ROBUST_MATCHES)
+    return padded and (padded[0], trimmed)
+
+
+_aligning = numerical(_padded, source=SOURCE, target=TARGET, threshold=Constants(), weights=WEIGHTS)
 
 
 def _fit(moves: bool, a: Digits, b: Digits, w: Array) -> Motion:

@@ -13,6 +13,7 @@ from jaxrot._calling.clock import TIME_UNITS, Clock, as_clock, check_increasing
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument, checking, one_of, reporting, warn
 from jaxrot._calling.numerical import numerical
+from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, shortened
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
 from jaxrot._compiler.layout import join, vector
@@ -28,6 +29,12 @@ from jaxrot.imu._pieces import cut
 _NANOSECONDS, _MOST_SECONDS = 1e17, 1e11
 # In seconds. No IMU is as slow as the first, but a clock in milliseconds ticks in such steps.
 _SUSPICIOUS_STEP, _ABSURD_STEP = 1, 1000
+_SAMPLE_ENTRIES = 16  # A sample is about as much work as a fit has with so many numbers.
+# With at least this many samples to an interval, a growing stream pads both at the same moments.
+_SAMPLES_TO_AN_INTERVAL = 64
+# Long rows that are a power of two apart crowd the same lines of the cache. Nine more blocks of
+# samples part them, which takes a fifth off the time.
+_STAGGER, _MOST_UNSTAGGERED = 144, 4096
 _PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
 
 
@@ -158,8 +165,37 @@ def _preintegrate(
     return jax.tree.map(lambda x: x.squeeze(len(batch)), found) if cuts is None else found
 
 
+def _padded(arrays: Arrays, _: object) -> Padded | None:
+    """With samples and intervals that last for no time."""
+    times, gyro, accel = arrays["times"], arrays["gyro"], arrays["accel"]
+    cuts: Any = arrays.get("cuts")
+    bias: Any = arrays.get("bias")
+    streams = [(times, 1), (gyro, 2), (accel, 2)] + [(cuts, 1)] * (cuts is not None)
+    if any(len(x.shape) < rank or 0 in x.shape for x, rank in streams):
+        return None
+    samples, readings = times.shape[-1] - 1, gyro.shape[-2]
+    if not samples or readings not in (samples, samples + 1) or accel.shape[-2] != readings:
+        return None
+    size = padded_size(samples, _SAMPLE_ENTRIES * gyro.size // (3 * readings))
+    length = size + _STAGGER * (size > _MOST_UNSTAGGERED)
+    padded = arrays | extended({"gyro": gyro, "accel": accel}, -2, length)
+    padded["times"] = extended(times, -1, length + 1)
+    if cuts is None:
+        return padded, None
+    count, axis = cuts.shape[-1] - 1, max(len(x.shape) - rank for x, rank in streams)
+    is_per_interval = bias is not None and bias.ndim > axis + 1 and bias.shape[-2] != 1
+    if not count or (is_per_interval and bias.shape[-2] != count):
+        return None
+    intervals = 1 if count == 1 else max(padded_size(count), size // _SAMPLES_TO_AN_INTERVAL)
+    padded["cuts"] = extended(cuts, -1, intervals + 1)
+    if is_per_interval:
+        padded["bias"] = extended(bias, -2, intervals)
+    return padded, lambda found: shortened(found, found.duration.ndim - 1, count)
+
+
 _preintegrate.__qualname__ = "preintegrate"
 _compiled = numerical(
+    _padded,
     times=Times(),
     gyro=Unbatched(),
     accel=Unbatched(),

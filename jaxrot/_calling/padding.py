@@ -1,0 +1,63 @@
+"""Concrete input, padded to a few sizes, so that an eager call with a new count need not compile.
+
+A function's `Padding` adds items that it ignores. For shapes that are wrong it gives None, so that
+they are refused as they were given.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxrot._calling.context import is_staging, is_traced
+
+Arrays: TypeAlias = dict[str, Any]
+Padded: TypeAlias = tuple[Arrays, Callable[[Any], Any] | None]
+"""The arguments, and what takes the padding off the result, if that has any."""
+Padding: TypeAlias = Callable[[Arrays, Mapping[str, Any]], Padded | None]
+"""For `numerical`. It is given the array arguments, and all the arguments by name."""
+
+_FREE_ENTRIES = 2048  # So many numbers take less time than the call around them.
+
+
+def padded_size(count: int, entries: int = _FREE_ENTRIES) -> int:
+    """A power of two, so that a count compiles twice as it doubles. Each item has `entries`."""
+    return 1 << (max(count, _FREE_ENTRIES // max(entries, 1)) - 1).bit_length()
+
+
+def extended(tree: Any, axis: int, size: int) -> Any:
+    """With copies of the last item, which are as harmless as it is."""
+
+    def one(x: Any) -> Any:
+        return (
+            x
+            if x.shape[axis] == size
+            else np.take(np.asarray(x), np.arange(size), axis, mode="clip")
+        )
+
+    return jax.tree.map(one, tree)
+
+
+def shortened(tree: Any, axis: int, count: int) -> Any:
+    """On the host, because JAX would compile a slice for each count."""
+    if jax.tree.leaves(tree)[0].shape[axis] == count:
+        return tree
+    return jax.device_put(jax.tree.map(lambda x: np.asarray(x).take(np.arange(count), axis), tree))
+
+
+def can_be_padded(arrays: Arrays) -> bool:
+    """Whether they are concrete. Those that the caller has put on a device have to stay there."""
+    if is_traced(arrays) or is_staging() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    placed = (
+        x.devices() for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array) and x.committed
+    )
+    return all(x == jax.device_put(0).devices() for x in placed)
+
+
+def with_zeros(w: Any, shape: tuple[int, ...], axis: int, size: int) -> Any:
+    """Weights, broadcast to `shape` and padded along the axis. By default they are ones."""
+    w = np.float32(1) if w is None else np.asarray(w)
+    zeros = np.zeros((*shape[:axis], size - shape[axis], *shape[axis:][1:]), w.dtype)
+    return np.concatenate([np.broadcast_to(w, shape), zeros], axis)
