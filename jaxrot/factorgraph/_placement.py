@@ -12,6 +12,7 @@ from jaxrot._calling.context import is_staging, is_traced, values_of
 from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.sharding import varying
 from jaxrot._sparse.analysis import is_iterative, linear_solver
+from jaxrot._sparse.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from jaxrot.factorgraph._problem import GraphProblem
@@ -44,7 +45,7 @@ def run(problem: "GraphProblem", stage: Callable[..., T], *arguments: Tree, **op
     if problem.backend is DEVICE:
         static = {"stage": stage, "options": (*options.items(),)}
         return cast(T, run_in(problem.working, _on_device, problem, arguments, **static))
-    with working_in(problem.working):
+    with working_in(problem.working), one_blas_thread():
         return stage(*values_of(unpacked((problem, *arguments))), **options)
 
 
