@@ -13,13 +13,16 @@ from jaxrot._calling.errors import BadArgument, one_of
 from jaxrot._sparse.dense import Dense
 from jaxrot._sparse.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
 from jaxrot._sparse.host_cholesky import HostCholesky
+from jaxrot._sparse.host_solver import HostDense, HostSolver
 from jaxrot._sparse.linear import LinearSolver
 from jaxrot._sparse.multilevel import Multilevel
-from jaxrot._sparse.ordering import Indices, adjacency, elimination_ranks
+from jaxrot._sparse.ordering import Indices, Ordering, adjacency, ordered
 from jaxrot._sparse.plan import Plan, make_plan
+from jaxrot._sparse.schur import Schur
 
 _MOST_ITEMS_DIRECT = 10_000_000  # Beyond this, the factor may not fit in memory.
-_MOST_UNKNOWNS_DENSE = 150  # About a million flops, which is less than walking a plan costs.
+_MOST_UNKNOWNS_DENSE = 200  # Under three million flops, which is less than walking a plan costs.
+_MOST_UNKNOWNS_DENSE_ON_HOST = 300  # Half a millisecond, and an analysis takes several.
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,22 @@ class Analysis:
     indices: list[Indices] = field(compare=False)
 
     @cached_property
-    def _ordered_graph(self) -> tuple[Any, Indices]:
-        graph = adjacency(self.count, self.indices)
-        return graph, elimination_ranks(graph)
+    def _ordering(self) -> Ordering:
+        return ordered(adjacency(self.count, self.indices))
 
     @cached_property
-    def host_cholesky(self) -> HostCholesky:
-        return HostCholesky(self.indices, *self._ordered_graph, self.block)
+    def host_solver(self) -> HostSolver:
+        graph, ranks, first, rest, *_ = ordering = self._ordering
+        if len(first) > len(rest) > 0:
+            return Schur(self.indices, ordering, self.block)
+        return HostCholesky(self.indices, graph, ranks, self.block)
 
     @cached_property
     def tight_plan(self) -> Plan:
-        return make_plan(self.indices, *self._ordered_graph, coarse=False)
+        return make_plan(self.indices, *self._ordering[:2], coarse=False)
 
     def coarse_plan(self) -> Plan:
-        return make_plan(self.indices, *self._ordered_graph, coarse=True)
+        return make_plan(self.indices, *self._ordering[:2], coarse=True)
 
 
 @lru_cache(4)
@@ -85,7 +90,8 @@ def linear_solver(
 ) -> LinearSolver:
     """Without a plan, traced indices leave nothing to factorise, and "direct" iterates too."""
     if backend is HOST:
-        return analysis_of(count, block, indices).host_cholesky
+        is_small = count * block <= _MOST_UNKNOWNS_DENSE_ON_HOST
+        return HostDense() if is_small else analysis_of(count, block, indices).host_solver
     if is_iterative(method, sum(map(len, indices))):
         return Multilevel()
     if count * block <= _MOST_UNKNOWNS_DENSE or count == 1:

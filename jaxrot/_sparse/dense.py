@@ -9,21 +9,21 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxrot._backend import Flags, Floats
+from jaxrot._compiler.components import total
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.scaling import eps
 from jaxrot._sparse.linear import least_curvature
 from jaxrot._sparse.system import System
 
 
-def dense_matrix(system: System) -> Array:
-    count, b, parts = system.count, system.block, system.item_matrices()
+def dense_matrix(system: System) -> Floats:
+    xp, count, b, parts = system.backend.xp, system.count, system.block, system.item_matrices()
     if count == 1:
-        return jnp.asarray(sum(x.sum(axis=(0, 1, 3)) for x in parts))
-    blocks = jnp.zeros((count * count, b, b), parts[0].dtype)
-    for (index, *_), x in zip(system.jacobians, parts, strict=True):
-        places = count * index[:, :, None] + index[:, None, :]
-        blocks = blocks.at[places].add(x.swapaxes(2, 3))
-    return blocks.reshape(count, count, b, b).swapaxes(1, 2).reshape(count * b, count * b)
+        return total(x.sum(axis=(0, 1, 3)) for x in parts)
+    places = [(count * x.index[:, :, None] + x.index[:, None]).ravel() for x in system.jacobians]
+    blocks = xp.concatenate([x.swapaxes(2, 3).reshape(-1, b, b) for x in parts])
+    sums = system.backend.segment_sum(blocks, xp.concatenate(places), count * count)
+    return sums.reshape(count, count, b, b).swapaxes(1, 2).reshape(count * b, count * b)
 
 
 @jax.tree_util.register_static
@@ -33,7 +33,7 @@ class Dense:
 
     def factorise(self, system: System, shift: Floats) -> tuple[Any, Flags]:
         # LAPACK works by columns, so the two transposes save a copy each.
-        A = dense_matrix(system) + jnp.diag(shift)
+        A = jnp.diag(shift) + dense_matrix(system)
         L = lax.linalg.cholesky(A.T, symmetrize_input=False)
         return L.T, jnp.isfinite(L[-1, -1])
 

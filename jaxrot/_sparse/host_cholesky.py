@@ -1,18 +1,22 @@
 """The sparse Cholesky factorisation on the host, a batch of supernodes at a time."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxrot._backend import NO, YES, Flags, Floats
 from jaxrot._compiler.components import total
+from jaxrot._sparse.host_solver import Entries, HostSolver, Solve
 from jaxrot._sparse.ordering import Indices
 from jaxrot._sparse.pattern import Numbers, Pattern, adder
 from jaxrot._sparse.simplicial import Simplicial, has_qdldl
 from jaxrot._sparse.system import System
+
+_Panels: TypeAlias = list[tuple[Numbers, Numbers]]
+"""L₁₁⁻¹ and −L₂₁ for each batch, so that solving is all products."""
 
 # Matrices up to these sizes are not halved again.
 _MOST_BY_ENTRIES = 3
@@ -28,7 +32,7 @@ def _inverse_root_by_entries(A: Numbers) -> Numbers:
     return np.stack(rows, axis=1)
 
 
-def _inverse_root(A: Numbers) -> Numbers:
+def inverse_root(A: Numbers) -> Numbers:
     """L⁻¹, where A (count, n, n) = L Lᵀ. It reads the lower triangle, and fails with NaN."""
     many = len(A) > 100  # For so many, LAPACK's calls would be all overhead.
     if A.shape[-1] <= _MOST_BY_ENTRIES and many:
@@ -41,21 +45,20 @@ def _inverse_root(A: Numbers) -> Numbers:
     # By halves, which is all products. NumPy has no triangular solver, and SciPy's brings a second
     # pool of threads, which fights with the first.
     h, root = A.shape[-1] // 2, np.zeros(A.shape, A.dtype)
-    root[:, :h, :h] = first = _inverse_root(A[:, :h, :h])
+    root[:, :h, :h] = first = inverse_root(A[:, :h, :h])
     below = A[:, h:, :h] @ first.mT
-    root[:, h:, h:] = second = _inverse_root(A[:, h:, h:] - below @ below.mT)
+    root[:, h:, h:] = second = inverse_root(A[:, h:, h:] - below @ below.mT)
     root[:, h:, :h] = -second @ (below @ first)
     return root
 
 
 @jax.tree_util.register_static
-class HostCholesky:
-    """Its factor is the function that solves with it."""
-
-    is_direct = True
+class HostCholesky(HostSolver):
+    """In `indices`, −1 marks a block of an item's matrix that is left out."""
 
     def __init__(self, indices: list[Indices], graph: Any, ranks: Indices, block: int) -> None:
         self._pattern = pattern = Pattern(graph, ranks, block)
+        self._ranks = ranks = np.append(ranks, len(ranks))
         self._targets = [pattern.addresses.of_pairs(ranks[x], ranks[x], -1) for x in indices]
         self._simplicial = Simplicial(graph, pattern)
         # The chordal start solves on the same graph with smaller blocks.
@@ -66,34 +69,46 @@ class HostCholesky:
         rows = [b * x[:, :, None, :] + np.arange(b)[:, None] for x in self._targets]
         return adder(np.concatenate(rows, axis=None), b * self._pattern.addresses.starts[-1])
 
-    def factorise(self, system: System, shift: Floats) -> tuple[Any, Flags]:
-        b, pattern = system.block, self._pattern
-        rows = [x.reshape(-1, b) for x in system.item_matrices()]
-        blocks = self._adder(b) @ (np.concatenate(rows) if len(rows) > 1 else rows[0])
-        shifts = np.vstack([shift.reshape(-1, b), np.ones(b)])[pattern.block_at[:-1]]
-        blocks = blocks.reshape(-1, b, b)
-        pattern.diagonal.add(blocks, shifts[:, None] * np.eye(b))
-        if pattern.has_little_fill(b) and has_qdldl():
-            solve = self._simplicial.factorise(blocks)
-            return solve, NO if solve is None else YES
-        factors = []
+    def _assembled(self, matrices: Sequence[Floats], shift: Floats, b: int) -> Numbers:
+        """The lower blocks, in the factor's storage."""
+        rows = [x.reshape(-1, b) for x in matrices]
+        sums = self._adder(b) @ (np.concatenate(rows) if len(rows) > 1 else rows[0])
+        shifts = np.vstack([shift.reshape(-1, b), np.ones(b)])[self._pattern.block_at[:-1]]
+        blocks: Numbers = sums.reshape(-1, b, b)
+        self._pattern.diagonal.add(blocks, shifts[:, None] * np.eye(b))
+        return blocks
+
+    def _panels(self, blocks: Numbers) -> _Panels | None:
+        b, pattern = blocks.shape[-1], self._pattern
+        factors: _Panels = []
         for batch in pattern.batches:
             n, k, r = batch.panels, batch.pivots, batch.rows.shape[1]
             panels = blocks[batch.blocks].reshape(n, k + r, k, b, b).swapaxes(2, 3)
             panels = panels.reshape(n, (k + r) * b, k * b)
-            root = _inverse_root(panels[:, : k * b])
+            root = inverse_root(panels[:, : k * b])
             if not np.isfinite(root[:, -1, -1].sum()):
-                return None, NO
+                return None
             below = panels[:, k * b :] @ root.mT
             factors.append((root, -below))
             if r:
                 update = (below @ factors[-1][1].mT).reshape(n, r, b, r, b)
                 panel, row, column = batch.pairs
                 batch.to_blocks.add(blocks, update[panel, row, :, column])
-        return partial(self._solve, factors), YES
+        return factors
 
-    def _solve(self, factors: list[tuple[Numbers, Numbers]], rhs: Numbers) -> Numbers:
-        """`factors` has L₁₁⁻¹ and −L₂₁ for each batch, so that solving is all products."""
+    def factorised(self, matrices: Sequence[Floats], shift: Floats, b: int) -> Solve | None:
+        """For the sum of one matrix for each item."""
+        blocks = self._assembled(matrices, shift, b)
+        if self._pattern.has_little_fill(b) and has_qdldl():
+            return self._simplicial.factorise(blocks)
+        factors = self._panels(blocks)
+        return None if factors is None else partial(self._solve, factors)
+
+    def factorise(self, system: System, shift: Floats) -> tuple[Solve | None, Flags]:
+        solve = self.factorised(system.item_matrices(), shift, system.block)
+        return solve, NO if solve is None else YES
+
+    def _solve(self, factors: _Panels, rhs: Numbers) -> Numbers:
         pattern, c, halfway = self._pattern, rhs.shape[1], []
         rhs = rhs.reshape(len(pattern.ranks), -1, c)
         x = np.concatenate([rhs, np.zeros_like(rhs[:1])])[pattern.block_at]
@@ -108,5 +123,31 @@ class HostCholesky:
             x[batch.unknowns] = (root.mT @ y).reshape(-1, *x.shape[1:])
         return np.reshape(x[pattern.place], (-1, c))
 
-    def substitute(self, factor: Callable[[Floats], Floats] | None, rhs: Floats) -> Floats:
-        return np.full_like(rhs, np.nan) if factor is None else factor(rhs)
+    def inverse_of(self, matrices: Sequence[Floats], shift: Floats, b: int) -> Entries | None:
+        """By Takahashi's recurrence, from the last panel to the first.
+
+        A panel's blocks of the inverse need only those among its own rows, which come later.
+        """
+        pattern, blocks = self._pattern, self._assembled(matrices, shift, b)
+        if (factors := self._panels(blocks)) is None:
+            return None
+        inverse = np.zeros((len(blocks) + 1, b, b))  # The last block stands for those not stored.
+        for batch, (root, below) in zip(pattern.batches[::-1], factors[::-1], strict=True):
+            (n, r), k, (panel, row, column) = batch.rows.shape, batch.pivots, batch.pairs
+            among, lower = np.zeros((n, r, b, r, b)), inverse[batch.to_blocks.places]
+            among[panel, row, :, column], among[panel, column, :, row] = lower, lower.mT
+            slopes = below @ root
+            beside = among.reshape(n, r * b, r * b) @ slopes
+            own = root.mT @ root + slopes.mT @ beside
+            whole = np.concatenate([(own + own.mT) / 2, beside], axis=1).reshape(n, k + r, b, k, b)
+            inverse[batch.blocks] = whole.swapaxes(2, 3).reshape(-1, b, b)
+
+        def entries(i: Indices, j: Indices) -> Numbers:
+            i, j = self._ranks[i], self._ranks[j]
+            lower = inverse[pattern.addresses.of_any(np.maximum(i, j), np.minimum(i, j), -1)]
+            return np.where((i >= j)[..., None, None], lower, lower.mT)
+
+        return entries
+
+    def inverted(self, system: System, shift: Floats) -> Entries | None:
+        return self.inverse_of(system.item_matrices(), shift, system.block)

@@ -113,7 +113,7 @@ class Multilevel:
             )
         spread = jnp.eye(system.count, dtype=shifts.dtype)[:, None, :, None] * shifts[:, :, None]
         whole = dense_matrix(system)
-        return (levels, _inverse(whole + spread.reshape(whole.shape))), jnp.bool_(True)
+        return (levels, _inverse(jnp.add(whole, spread.reshape(whole.shape)))), jnp.bool_(True)
 
     def substitute(self, factor: Any, rhs: Floats) -> Floats:
         levels, last = factor

@@ -1,6 +1,6 @@
 """The order of elimination, which decides the fill of a sparse Cholesky factor."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,8 +43,20 @@ def _minimum_degree(graph: Any) -> Indices:
     return np.array(found.perm_c, np.intp)
 
 
-def elimination_ranks(graph: Any) -> Indices:
-    """Each block's place in the order.
+class Ordering(NamedTuple):
+    graph: Any
+    ranks: Indices
+    """Each block's place in the order."""
+    first: Indices
+    rest: Indices
+    couplings: Any
+    """The part of the graph between the `first` and the `rest`."""
+    reduced: Any
+    """The graph of the `rest`, once the `first` are eliminated."""
+
+
+def ordered(graph: Any) -> Ordering:
+    """The order of elimination.
 
     First come the blocks that have far fewer neighbours than any of those has, such as the points
     of a bundle adjustment. No two of them touch, so what they leave is the Schur complement.
@@ -64,4 +76,4 @@ def elimination_ranks(graph: Any) -> Indices:
             ranks[rest] = len(first) + _nested_dissection(reduced)
         except ImportError:  # Not every platform has a wheel of METIS.
             ranks[rest] = len(first) + _minimum_degree(reduced)
-    return ranks
+    return Ordering(graph, ranks, first, rest, couplings, reduced)

@@ -97,9 +97,16 @@ class Addresses:
         places: Indices = self._places[found] + self._column[column]
         return places
 
-    def of_pairs(self, rows: Indices, columns: Indices, absent: int) -> Indices:
-        """For each of `rows` (n, a) with each of `columns` (n, b), in the lower triangle."""
-        i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+    def of_any(self, row: Indices, column: Indices, absent: int) -> Indices:
+        """`absent` above the diagonal, for padding, and where the factor has no block."""
+        i, j = np.broadcast_arrays(row, column)
         places, lower = np.full(i.shape, absent), (i >= j) & (i < len(self._panel) - 1)
-        places[lower] = self.of(i[lower], j[lower])
+        keys = self._panel[j[lower]] + i[lower]
+        found = np.searchsorted(self._keys[:-1], keys)
+        stored = self._places[found] + self._column[j[lower]]
+        places[lower] = np.where(self._keys[found] == keys, stored, absent)
         return places
+
+    def of_pairs(self, rows: Indices, columns: Indices, absent: int) -> Indices:
+        """For each of `rows` (n, a) with each of `columns` (n, b)."""
+        return self.of_any(rows[:, :, None], columns[:, None, :], absent)

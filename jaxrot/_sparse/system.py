@@ -46,6 +46,10 @@ class System:
         """The true Hessian if that is `wanted`, and otherwise still Gauss and Newton's."""
         return replace(self, curvature=curvature, is_curved=wanted)
 
+    def active_curvature(self, t: int) -> Floats | None:
+        """That of one of `jacobians` if it counts, for a system that is not traced."""
+        return self.curvature[t] if self.curvature is not None and self.is_curved else None
+
     def _plus_curvature(self, t: int, x: Floats, part: Callable[[Floats], Floats]) -> Floats:
         if self.curvature is None or (S := self.curvature[t]) is None:
             return x

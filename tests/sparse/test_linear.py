@@ -11,9 +11,11 @@ from jaxrot._sparse.analysis import Analysis
 from jaxrot._sparse.cg import conjugate_gradients
 from jaxrot._sparse.dense import Dense
 from jaxrot._sparse.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
+from jaxrot._sparse.host_solver import HostDense
 from jaxrot._sparse.linear import Damped
 from jaxrot._sparse.multilevel import Multilevel
 from jaxrot._sparse.pattern import Pattern
+from jaxrot._sparse.schur import Schur
 from jaxrot._sparse.system import Jacobians, System
 from tests.helpers import close
 
@@ -39,8 +41,10 @@ def analysed(count, indices):
 
 
 SOLVERS = {
-    "batches": lambda x: x.host_cholesky,
-    "columns": lambda x: x.host_cholesky,
+    "batches": lambda x: x.host_solver,
+    "columns": lambda x: x.host_solver,
+    "points first": lambda x: Schur(x.indices, x._ordering, BLOCK),
+    "dense on the host": lambda _: HostDense(),
     "tiles": lambda x: DeviceCholesky(x.tight_plan, CPU_BATCHES),
     "large tiles on an accelerator": lambda x: DeviceCholesky(x.coarse_plan(), ACCELERATOR_BATCHES),
     "dense": lambda _: Dense(),
@@ -56,7 +60,7 @@ def test_against_a_dense_solve(way, rng, monkeypatch):
     monkeypatch.setattr(Pattern, "has_little_fill", lambda *_: way == "columns")
     if "large" in way:
         monkeypatch.setattr(plan, "_tile_size", lambda _: 8)
-    backend = HOST if way in ("batches", "columns") else DEVICE
+    backend = HOST if way in ("batches", "columns", "points first", "dense on the host") else DEVICE
     solver, rhs = (
         SOLVERS[way](analysed(count, [x.index for x in jacobians])),
         rng.normal(size=(len(H), 3)),
@@ -88,6 +92,25 @@ def test_against_a_dense_solve(way, rng, monkeypatch):
             assert not solve(system, solver, -0.9)[2]
 
 
+def test_points_are_eliminated_with_the_true_hessian(rng):
+    """Items have their point in any column or twice or not at all, and one point has no item."""
+    cameras, points = rng.integers(0, 6, (3, 300)), 6 + np.arange(300) % 90
+    mixed = rng.permuted(np.c_[cameras[0], points], axis=1)
+    indices = [mixed, np.c_[points, cameras[1], points], cameras[1:, :9].T]
+    jacobians, curvature, H = [], [], np.eye(97 * BLOCK)
+    for index in indices:
+        J, S = (rng.normal(size=(len(index), rows, BLOCK * index.shape[1])) for rows in (2, 1))
+        jacobians.append(Jacobians(index, J, J))
+        curvature.append(S.mT @ S)
+        rows = (BLOCK * index[:, :, None] + np.arange(BLOCK)).reshape(len(index), -1)
+        np.add.at(H, (rows[:, :, None], rows[:, None]), J.mT @ J + S.mT @ S)
+    solver, ones, k = analysed(97, indices).host_solver, np.ones(len(H)), np.arange(97)
+    assert isinstance(solver, Schur)
+    system, C = System(jacobians, 97, BLOCK, HOST).curved(curvature, np.True_), np.linalg.inv(H)
+    close(solver.substitute(solver.factorise(system, ones)[0], np.eye(len(H))), C, 1e-13)
+    close(solver.inverted(system, ones)(k, k), C.reshape(97, BLOCK, 97, BLOCK)[k, :, k], 1e-13)
+
+
 @pytest.mark.parametrize("with_metis", [True, False])
 def test_a_shuffled_grid_has_few_levels_and_little_fill(with_metis, monkeypatch):
     if not with_metis:
@@ -110,7 +133,7 @@ def test_a_point_that_all_see_fills_nothing(points):
 def test_a_factor_in_use_outlives_later_ones_of_its_pattern(rng):
     jacobians, H = random_terms(rng, 30, items=20)
     solver, system = (
-        analysed(30, [x.index for x in jacobians]).host_cholesky,
+        analysed(30, [x.index for x in jacobians]).host_solver,
         System(jacobians, 30, BLOCK, HOST),
     )
     rhs, ones = rng.normal(size=(len(H), 1)), np.ones(len(H))
