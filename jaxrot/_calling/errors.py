@@ -5,7 +5,7 @@ import inspect
 import operator
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, SupportsIndex, TypeAlias, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -19,6 +19,14 @@ class BadArgument(Exception):
     ) -> None:
         super().__init__(f"`{argument}` must {expected}, got {got}")
         self.kind = kind
+
+
+Label: TypeAlias = str | Callable[[int], tuple[str, int]]
+"""An argument's name. For several that were joined, it finds an item's argument and its place."""
+
+
+def located(label: Label, item: SupportsIndex) -> tuple[str, int]:
+    return (label, int(item)) if isinstance(label, str) else label(int(item))
 
 
 def warn(message: str) -> None:

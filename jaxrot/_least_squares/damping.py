@@ -101,11 +101,12 @@ class Damping(NamedTuple):
         halving: Floats,
         rival: Floats,
         tolerance: Floats,
+        price: int,
     ) -> "Damping":
         """For the step after this trial.
 
         `halving` is the damping that would about halve the step, and `rival` is what Gauss and
-        Newton's Hessian promised for it.
+        Newton's Hessian promised for it. The true Hessian has the `price` of so many steps.
         """
         xp, accepted, unjudged = backend.xp, trial.is_accepted, trial.is_below_rounding
         quality = xp.where(accepted & ~unjudged, trial.gain, 1) / xp.where(
@@ -134,16 +135,19 @@ class Damping(NamedTuple):
             # As in any trust region, a step is good if it gains a quarter of its promise.
             is_off=xp.where(self.is_off, accepted & (quality > 0.25), worth_a_test),
         )
-        return adjusted._with_better_hessian(backend, trial, self.is_a_test & ~accepted, rival)
+        return adjusted._with_better_hessian(
+            backend, trial, self.is_a_test & ~accepted, rival, price
+        )
 
     def _with_better_hessian(
-        self, backend: Backend, trial: Trial, failed_test: Flags, rival: Floats
+        self, backend: Backend, trial: Trial, failed_test: Flags, rival: Floats, price: int
     ) -> "Damping":
         xp, promised, gain = backend.xp, trial.promised, trial.gain
         # Gauss–Newton is slow if its promise does not fall tenfold with each step.
         is_slow = (promised > 0.1 * trial.last_promised).astype(np.int32)
         slow_steps = xp.where(promised < _SLOW * trial.cost, self.slow_steps + is_slow, 0)
-        stuck = (slow_steps > _PATIENCE) | failed_test
+        # Waiting until the slow steps have cost as much as the cure at most doubles the time.
+        stuck = (slow_steps > max(_PATIENCE, price)) | failed_test
         outdone = ~trial.is_below_rounding & (magnitude(gain - rival) < magnitude(gain - promised))
         switched = self._replace(
             value=xp.where(self.other > 0, self.other, self.value),

@@ -32,6 +32,9 @@ class Differentiable(Problem, Protocol):
     def hold(self, params: Tree) -> Tree:
         """The parameters, with the problem's own values for those that are held."""
 
+    def curvature(self, params: Tree, at: Linearisation) -> Tree:
+        """What the true Hessian adds for `at.residuals`."""
+
     def invert(self, matrix: Any, factor: Tree, rhs: Floats) -> Floats:
         """H⁻¹·rhs for one of its own matrices. This alone differs between dense and sparse."""
 
@@ -127,16 +130,16 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
         at = problem.linearise(params)
         if predicted is not None:
             at = at._replace(residuals=backend.select(is_first, at.residuals, predicted))
-        hessian = at.hessian.curved(problem.curvature(params, at, exact=True), YES)
+        hessian = at.hessian.curved(problem.curvature(params, at), YES)
         diagonal = xp.maximum(hessian.diagonal(), at.diagonal)
         # Without damping, rounding in the gradient would move the step along a free gauge.
         matrix = problem.damped(hessian, diagonal, xp.where(is_first, LIGHT * diagonal, 0))
         rhs = xp.where(is_first & found.converged, -at.gradient, 0)
-        step = matrix.step(rhs[:, None], matrix.no_factor())
-        is_small = abs((step.vector[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
-        s = problem.agreed(xp.where(is_small, step.vector[:, 0], 0))
+        step, factor = matrix.rough_step(rhs[:, None])
+        is_small = abs((step[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
+        s = problem.agreed(xp.where(is_small, step[:, 0], 0))
         predicted = list(map(xp.add, at.residuals, at.hessian.changes(s)))
-        return _Polished(params, at, hessian, diagonal, step.factor, s, predicted)
+        return _Polished(params, at, hessian, diagonal, factor, s, predicted)
 
     # Two turns of one loop, so that the Hessian is compiled once.
     def turn(state: tuple[_Polished, Integers]) -> tuple[_Polished, Integers]:

@@ -21,6 +21,8 @@ class State(NamedTuple):
     scale: Scale
     damping: Damping
     curvature: Tree
+    curvature_lasts: Integers
+    """For so many more steps. One that is dear is kept for as long as it took."""
     factor: Tree
     reuse_factor: Flags
     last_promised: Floats
@@ -67,7 +69,10 @@ def _begin(problem: Problem, start: Tree, max_steps: Integers) -> State:
         at,
         Scale.first(backend.xp, at),
         Damping.first(backend.xp.zeros_like(at.cost), problem.first_damping),
-        curvature=backend.placeholder(lambda: problem.curvature(start, at), start),
+        curvature=backend.placeholder(
+            lambda: problem.rough_curvature(start, at, at.diagonal), start
+        ),
+        curvature_lasts=ZERO,
         factor=problem.damped(at.hessian, at.diagonal, at.diagonal).no_factor(),
         reuse_factor=NO,
         last_promised=backend.xp.full_like(at.cost, np.inf),
@@ -82,8 +87,11 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
     backend, xp, at, damping = problem.backend, problem.backend.xp, state.at, state.damping
 
     # Propose.
+    renews = damping.is_newton & (state.curvature_lasts <= 0)
     curvature = backend.when(
-        damping.is_newton, lambda _: problem.curvature(state.params, at), state.curvature
+        renews,
+        lambda _: problem.rough_curvature(state.params, at, state.scale.recent),
+        state.curvature,
     )
     step, promised = _proposed(problem, state, curvature)
     s = problem.agreed(step.vector[:, 0])
@@ -104,7 +112,9 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
 
     rival = backend.when(damping.is_newton, gauss_newton_promise, promised)
     halving = slope / xp.where(slope > 0, (s * state.scale.weights(xp, at) * s).sum(), 1)
-    adjusted = damping.after(backend, trial, step.is_definite, halving, rival, tolerance)
+    adjusted = damping.after(
+        backend, trial, step.is_definite, halving, rival, tolerance, problem.curvature_price
+    )
     accepted, converged, adjusted = problem.agreed((trial.is_accepted, converged, adjusted))
     # A damped factor is blind where the damping was heavy, so it serves only a damped step.
     is_alike = (adjusted.is_newton == damping.is_newton) & (adjusted.is_off == damping.is_off)
@@ -113,6 +123,7 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
         *backend.select(accepted, moved, (state.params, at, state.scale)),
         adjusted,
         curvature,
+        xp.where(renews, problem.curvature_price, state.curvature_lasts - 1) * adjusted.is_newton,
         step.factor,
         reuse_factor=accepted & is_alike & (promised < _CLOSE * at.capped_cost),
         last_promised=xp.where(step.is_definite, promised, state.last_promised),

@@ -30,6 +30,7 @@ class Ordinary:
 
     log = project = staticmethod(lambda x: x)
     plus = staticmethod(lambda x, v: x + v)
+    minus = staticmethod(lambda x, y: x - y)
 
 
 class _Coordinates:
@@ -37,6 +38,7 @@ class _Coordinates:
 
     log = staticmethod(lambda g: son.vee(son.log(g)))
     plus = staticmethod(lambda g, v: son.plus(g, son.hat(v)))
+    minus = staticmethod(lambda a, b: son.vee(son.minus(a, b)))
     project = staticmethod(son.project)
 
 

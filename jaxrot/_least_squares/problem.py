@@ -60,6 +60,9 @@ class Matrix(Protocol):
         Near the optimum the matrix hardly changes, so with `reuse` it tries the old factor first.
         """
 
+    def rough_step(self, rhs: Floats) -> tuple[Floats, Tree]:
+        """A solution in which modes as soft as rounding do not matter, and its factor."""
+
 
 class Step(NamedTuple):
     vector: Floats
@@ -98,10 +101,14 @@ class Problem(Protocol):
 
     @property
     def first_damping(self) -> float: ...
+    @property
+    def curvature_price(self) -> int:
+        """About how many ordinary steps take as long as `rough_curvature`."""
+
     def plus(self, params: Tree, step: Floats) -> Tree: ...
     def linearise(self, params: Tree) -> Linearisation: ...
-    def curvature(self, params: Tree, at: Linearisation, exact: bool = False) -> Tree:
-        """What the true Hessian adds for `at.residuals`. If not `exact`, it may skip hard parts."""
+    def rough_curvature(self, params: Tree, at: Linearisation, diagonal: Floats) -> Tree:
+        """What the true Hessian adds, well enough for a step. `diagonal` is a typical one."""
 
     def damped(self, hessian: Hessian, diagonal: Floats, shift: Floats) -> Matrix: ...
     def agreed(self, tree: T) -> T:

@@ -5,9 +5,10 @@ from typing import Any, cast
 import numpy as np
 
 from jaxrot import quat, sim3, so2, so3, son
-from jaxrot._backend import YES, Backend, Flags, Floats, magnitude
+from jaxrot._backend import YES, Backend, Flags, Floats, magnitude, over_items
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import BadArgument
+from jaxrot._calling.errors import BadArgument, Label, located
+from jaxrot._compiler.components import total
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.manifold import POSE_GROUPS
 
@@ -15,8 +16,20 @@ _ROUNDING = 16  # In eps: a few products' worth. Within it a start is left exact
 _MOST_IN_LAST_ROW = 1e-3  # Far above any rounding, and below nearly every rotation's entries.
 
 
+def _determinants(backend: Backend, M: Floats) -> Floats:
+    """Written out up to 3×3, for the library's compiles a whole LU factorisation."""
+    if M.shape[-1] > 3:
+        return cast(Floats, backend.xp.linalg.det(M))
+    if M.shape[-1] == 2:
+        return M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0]
+    cycles = (0, 1, 2), (1, 2, 0), (2, 0, 1)
+    return total(
+        M[:, 0, i] * (M[:, 1, j] * M[:, 2, k] - M[:, 1, k] * M[:, 2, j]) for i, j, k in cycles
+    )
+
+
 def nearest_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
-    """For finite matrices (..., n, n), and whether each has only one nearest rotation."""
+    """For finite matrices (count, n, n), and whether each has only one nearest rotation."""
     xp = backend.xp
     if M.shape[-1] == 2:  # An SVD would take a twentieth of a whole solve.
         x, y = M[..., 0, 0] + M[..., 1, 1], M[..., 1, 0] - M[..., 0, 1]
@@ -25,7 +38,7 @@ def nearest_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
         c, s = (xp.where(unique, a, b) / xp.where(unique, length, 1) for a, b in ((x, 1), (y, 0)))
         return xp.stack([c, -s, s, c], axis=-1).reshape(M.shape), unique
     U, sigma, Vt = xp.linalg.svd(M)
-    side = xp.sign(xp.linalg.det(backend.matmul(U, Vt)))
+    side = xp.sign(_determinants(backend, U) * _determinants(backend, Vt))
     U = xp.concatenate([U[..., :-1], U[..., -1:] * side[..., None, None]], axis=-1)
     unique = sigma[..., -2] + side * sigma[..., -1] > _ROUNDING * eps(M) * sigma[..., 0]
     # An SVD leaves up to 20 eps, with which the result would be projected again as a start.
@@ -36,7 +49,7 @@ def nearest_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
 def _repaired_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
     xp, one = backend.xp, np.eye(M.shape[-1], dtype=M.dtype)[None]
     defect = magnitude(backend.matmul(M.mT, M) - one).max(axis=(1, 2), initial=0)
-    valid = (defect <= _ROUNDING * eps(M)) & (xp.linalg.det(M) > 0)
+    valid = (defect <= _ROUNDING * eps(M)) & (_determinants(backend, M) > 0)
 
     def repair(_: object) -> tuple[Floats, Flags]:
         R, unique = nearest_rotations(backend, M)
@@ -68,7 +81,8 @@ def _repaired(backend: Backend, group: Any, g: Floats) -> tuple[Floats, Flags]:
         length = xp.sqrt((q * q).sum(axis=1, keepdims=True))
         valid = magnitude(length * largest - 1) <= _ROUNDING * eps(g)
         return xp.where(valid, g, q / xp.where(largest > 0, length, 1)), largest[:, 0] > 0
-    return g if group is None else xp.asarray(group.project(g)), xp.ones(len(g), bool)
+    is_left = group is None or not len(g)
+    return g if is_left else over_items(backend, group.project, (), g), xp.ones(len(g), bool)
 
 
 def projected(backend: Backend, group: Any, g: Floats) -> Floats:
@@ -92,7 +106,7 @@ def refuse_unprojected(argument: str, g: Floats) -> None:
         raise BadArgument(argument, expected, f"NaN, infinity, zero or a mirror at item {item}")
 
 
-def are_poses(argument: str, matrices: Floats, information: Floats | None = None) -> Flags:
+def are_poses(label: Label, matrices: Floats, information: Floats | None = None) -> Flags:
     """Whether the last rows are nearly (0, …, 0, 1). Concrete ones that are not are refused.
 
     A 3×3 rotation has the shape of a planar pose, and would be solved as one without a word. Items
@@ -106,9 +120,9 @@ def are_poses(argument: str, matrices: Floats, information: Floats | None = None
     if information is not None:
         wrong = wrong & (information != 0).any(axis=(-2, -1))
     if not is_traced(wrong) and wrong.any():
-        item = wrong.argmax()
+        row, (argument, item) = matrices[wrong.argmax(), -1], located(label, wrong.argmax())
         expected = (
             "be poses [[R, t], [0, 1]], not bare rotations (whose group is so3) or transposes"
         )
-        raise BadArgument(argument, expected, f"the last row {matrices[item, -1]} at item {item}")
+        raise BadArgument(argument, expected, f"the last row {row} at item {item}")
     return cast(Flags, ~wrong.any())

@@ -1,14 +1,14 @@
 """From the blocks that each item joins to a linear solver. No value is looked at."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from jaxrot._backend import HOST, Backend, Flags, Integers, platform
-from jaxrot._calling.context import is_traced
+from jaxrot._calling.context import concatenated, is_traced
 from jaxrot._calling.errors import BadArgument, one_of
 from jaxrot._sparse.dense import Dense
 from jaxrot._sparse.device_cholesky import ACCELERATOR_BATCHES, CPU_BATCHES, DeviceCholesky
@@ -70,15 +70,34 @@ def check_method(method: object) -> None:
         one_of("linear_solver", method, ("auto", "direct", "cg"))
 
 
-def fits(plan: Plan, count: int, indices: list[Integers]) -> Flags:
-    """Whether a plan is that of these indices. If that can be seen not to hold, it is refused."""
-    shapes = [[x.shape for x in arrays] for arrays in (plan._indices, indices)]
-    same: Any = np.bool_(shapes[0] == shapes[1] and plan._diagonal.shape == (count,))
-    for a, b in zip(plan._indices, indices, strict=False) if same else ():
-        same &= (a == b).all() if is_traced(a, b) else np.array_equal(a, b)
+def fitted(
+    plan: Plan, count: int, indices: list[Integers], groups: list[list[int]]
+) -> tuple[Plan, Flags]:
+    """The plan for indices that each join a group of its own, and whether they are its own.
+
+    If they can be seen not to be, it is refused.
+    """
+
+    def has_shape(group: list[int], x: Integers) -> bool:
+        rows, columns = zip(*(plan._indices[k].shape for k in group), strict=True)
+        return sum(rows) == len(x) and set(columns) == {x.shape[1]}
+
+    same: Any = np.bool_(
+        len(plan._indices) == sum(map(len, groups))
+        and all(map(has_shape, groups, indices))
+        and plan._diagonal.shape == (count,)
+    )
+    if same:
+        own, targets = (
+            [concatenated([x[k] for k in group]) for group in groups]
+            for x in (plan._indices, plan._targets)
+        )
+        plan = replace(plan, _indices=own, _targets=targets)
+        for a, b in zip(own, indices, strict=True):
+            same &= (a == b).all() if is_traced(a, b) else np.array_equal(a, b)
     if not is_traced(same) and not same:
         raise BadArgument("linear_solver", "be the plan of this graph", "that of another")
-    return cast(Flags, same)
+    return plan, same
 
 
 def is_iterative(method: str | Plan, items: int) -> bool:

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from jaxrot._backend import NO, YES, ZERO, Flags, Floats, Integers, Tree
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Step
@@ -27,13 +29,13 @@ _REUSE_TOLERANCE, _MOST_REUSE = 0.03, 3  # About a third of the time of a new fa
 _MOST_REFINEMENTS = 300  # About one is needed for each mode that is softer than the ridge.
 # The relative error above which an inverse is NaN, by the bytes of its dtype. Float64's leaves room
 # under the 1e-4 that derivatives promise, and float32's is what a chain of a hundred poses allows.
-_ACCURACY = {8: 2e-5, 4: 1e-2}
+ACCURACY = {8: 2e-5, 4: 1e-2}
 _SLIGHT = 1e-3  # A right-hand side with no larger a share in a gauge is taken to ignore it.
 
 
 def least_curvature(like: Floats) -> float:
     """The share λ of its diagonal that JᵀWJ resolves. Jx is then √λ long, and rounded by eps."""
-    return (eps(like) / _ACCURACY[like.dtype.itemsize]) ** 2
+    return (eps(like) / ACCURACY[like.dtype.itemsize]) ** 2
 
 
 class LinearSolver(Protocol):
@@ -140,6 +142,19 @@ class Damped(NamedTuple):
         start = Step(rhs, NO, NO, NO, old), reuse & self.solver.is_direct, YES
         return backend.loop(lambda state: state[2], attempt, start)[0]
 
+    def rough_step(self, rhs: Floats) -> tuple[Floats, Tree]:
+        """A solution in which modes as soft as rounding do not matter, and its factor.
+
+        A direct factor in float64 gives that by itself, and so nothing more is compiled.
+        """
+        if not (self.solver.is_direct and rhs.dtype == np.float64):
+            step = self.step(rhs, self.no_factor())
+            return step.vector, step.factor
+        factor, is_definite, _ = self.factorise(self.no_factor())
+        return self.system.backend.xp.where(
+            is_definite, self.solver.substitute(factor, rhs), 0
+        ), factor
+
     def solve_exactly(self, factor: Tree, rhs: Floats, is_lenient: bool = False) -> Floats:
         """H⁻¹·rhs (size, c) with no shift, and NaN in each column that H does not determine.
 
@@ -148,7 +163,7 @@ class Damped(NamedTuple):
         falls back on the factor alone, whose ridge keeps the result finite.
         """
         backend, xp = self.system.backend, self.system.backend.xp
-        is_held, accuracy = self.diagonal == 0, _ACCURACY[rhs.dtype.itemsize]
+        is_held, accuracy = self.diagonal == 0, ACCURACY[rhs.dtype.itemsize]
         undamped = self._replace(shift=is_held.astype(rhs.dtype))
         rhs, scale = xp.where(is_held[:, None], 0, rhs), (self.diagonal + undamped.shift)[:, None]
         flat = least_curvature(rhs) * scale

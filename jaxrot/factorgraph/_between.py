@@ -5,31 +5,22 @@ several times as fast as the same on components.
 """
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from jaxrot import quat, se2, se3, so2, so3, son
-from jaxrot._calling.pytrees import HoldsGroups
 from jaxrot._compiler.products import block_product
 from jaxrot._formulas import jacobians
 from jaxrot._kernels import rigid
+from jaxrot._least_squares import algebra
+from jaxrot.factorgraph._residual import Builtin
 
 _GROUPS_IN_CLOSED_FORM = None, so2, so3, quat, se2, se3
-
-
-@cache
-def _brackets(size: int, is_planar: bool) -> NDArray[np.float64]:
-    """ad(eₖ) for each k, flattened. Rotations and planar poses are parts of SE(3)."""
-    hat, zero = np.cross(np.eye(3)[:, None], np.eye(3)[None]).mT, np.zeros((3, 3, 3))
-    whole = np.r_[np.block([[zero, hat], [zero, zero]]), np.block([[hat, zero], [zero, hat]])]
-    part = [0, 1, 5] if is_planar else list(range(6 - size, 6))
-    return np.reshape(whole[np.ix_(part, part, part)], (size, -1))
 
 
 def _even_part(ad: Array, angle_squared: Array) -> Array:
@@ -43,8 +34,19 @@ def _even_part(ad: Array, angle_squared: Array) -> Array:
     return one + block_product(square, (c - angle_squared * slope) * one - slope * square)
 
 
+def orthogonal(group: Any, Z: Array) -> Array:
+    """With its defect cubed. With rounded digits the Jacobians would not fit the cost."""
+    if group not in (so3, se2, se3):
+        return Z
+    is_rotation = np.arange(len(Z)) < len(Z) - (group is not so3)
+    one = np.diag(is_rotation).astype(Z.dtype)
+    R = Z * np.outer(is_rotation, is_rotation).astype(Z.dtype)
+    defect = one - block_product(R.T, R)
+    return Z + block_product(block_product(R, defect), 0.5 * one + 0.375 * defect)
+
+
 @dataclass(frozen=True)
-class Between(HoldsGroups):
+class Between(Builtin):
     """The residual log(Z⁻¹a⁻¹b). For a prior on b alone, a is the identity."""
 
     group: Any
@@ -53,15 +55,9 @@ class Between(HoldsGroups):
     def has_closed_form(self) -> bool:
         return self.group in _GROUPS_IN_CLOSED_FORM
 
-    def _orthogonal(self, Z: Array) -> Array:
-        """With its defect cubed. With rounded digits the Jacobians would not fit the cost."""
-        if self.group not in (so3, se2, se3):
-            return Z
-        is_rotation = np.arange(len(Z)) < len(Z) - (self.group is not so3)
-        one = np.diag(is_rotation).astype(Z.dtype)
-        R = Z * np.outer(is_rotation, is_rotation).astype(Z.dtype)
-        defect = one - block_product(R.T, R)
-        return Z + block_product(block_product(R, defect), 0.5 * one + 0.375 * defect)
+    @property
+    def is_regular(self) -> bool:
+        return self.has_closed_form
 
     @partial(jax.jit, static_argnums=0)
     def __call__(self, *arguments: Array) -> Array:
@@ -73,22 +69,19 @@ class Between(HoldsGroups):
         elif first:
             g = group.compose(group.inverse(first[0]), g)
         r: Array = group.minus(
-            g, self._orthogonal(measured) if measured.ndim == 2 == g.ndim else measured
+            g, orthogonal(group, measured) if measured.ndim == 2 == g.ndim else measured
         )
         return son.vee(r) if group is son else r
 
     @partial(jax.jit, static_argnums=0)
-    def jacobians(self, r: Array, measured: Array) -> list[Array]:
+    def jacobians(self, r: Array, *arguments: Array) -> list[Array]:
         """In a and in b, where the residual is r: −J_l⁻¹(r)·Ad(Z⁻¹) and J_r⁻¹(r)."""
-        group, size = self.group, len(r)
+        group, (*variables, measured) = self.group, arguments
         if group in (None, so2):
-            one = jnp.eye(size, dtype=r.dtype)
-            return [-one, one]
-        brackets = jnp.asarray(_brackets(size, group is se2), r.dtype)
-        ad, turn = (
-            block_product(r[None], brackets).reshape(size, size),
-            r[-1:] if group is se2 else r[-3:],
-        )
+            one = jnp.eye(len(r), dtype=r.dtype)
+            return [-one, one][-len(variables) :]
+        ad = algebra.ad(so3 if group is quat else group, r)
+        turn = r[-1:] if group is se2 else r[-3:]
         even = _even_part(ad, block_product(turn[None], turn[:, None])[0, 0])
-        back = group.adjoint(group.inverse(self._orthogonal(measured)))
-        return [block_product(0.5 * ad - even, back), 0.5 * ad + even]
+        back = group.adjoint(group.inverse(orthogonal(group, measured)))
+        return [block_product(0.5 * ad - even, back), 0.5 * ad + even][-len(variables) :]

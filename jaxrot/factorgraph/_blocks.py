@@ -6,14 +6,21 @@ padded, so one large variable does not make the others expensive.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxrot._backend import Backend, Floats, Integers
 
 _LARGEST_BLOCK = 12  # Beyond this, the overhead below is too small a share to be worth saving.
 _BLOCK_OVERHEAD = 20  # Finding a block takes as long as handling about this many numbers.
+
+
+@lru_cache(256)
+def _columns(sizes: tuple[tuple[int, int], ...]) -> NDArray[np.bool_]:
+    return np.concatenate([np.arange(padded) < size for size, padded in sizes])
 
 
 class Place(NamedTuple):
@@ -63,6 +70,25 @@ class BlockStructure(NamedTuple):
         """(m, blocks) for the variables `index` (m,)."""
         p = dict(self.places)[name]
         return p.first + p.blocks * index[:, None] + np.arange(p.blocks, dtype=np.int32)[None]
+
+    def _is_column(self, names: Sequence[str]) -> NDArray[np.bool_]:
+        """For each column of an item's blocks, whether it is no padding."""
+        places = map(dict(self.places).__getitem__, names)
+        return _columns(tuple((math.prod(p.shape), self.block * p.blocks) for p in places))
+
+    def padded(self, backend: Backend, names: Sequence[str], x: Floats) -> Floats:
+        """From the tangents of an item's variables along the last axis, to whole blocks."""
+        is_column = self._is_column(names)
+        if len(is_column) == x.shape[-1]:
+            return x
+        mask = np.expand_dims(is_column, list(range(x.ndim - 1)))
+        spread: Floats = backend.xp.where(mask, x[..., is_column.cumsum() - 1], 0)
+        return spread
+
+    def unpadded(self, names: Sequence[str], x: Floats) -> Floats:
+        """The inverse of `padded`."""
+        is_column = self._is_column(names)
+        return x if is_column.all() else x[..., np.flatnonzero(is_column)]
 
     def unpack(self, x: Floats) -> dict[str, Floats]:
         """A flat vector as the tangents of each name."""

@@ -20,7 +20,7 @@ def _rounded_errors(problem: GraphProblem) -> tuple[list[Floats], Floats]:
 def errors_and_cost(problem: GraphProblem, factors: int) -> tuple[list[Array], Array]:
     """The problem leaves out those of the graph's `factors` that have no items."""
     squares, total = problem.run(_rounded_errors)
-    found = {x.position: y for x, y in zip(problem.factors, squares, strict=True)}
+    found = problem.by_position(squares)
     every = [found.get(k, np.zeros(0, problem.dtype)) for k in range(factors)]
     result: tuple[list[Array], Array] = jax.device_put((every, total))
     return result

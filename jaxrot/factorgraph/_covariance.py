@@ -19,7 +19,8 @@ from jaxrot._least_squares.residuals import widened
 from jaxrot._least_squares.start import first_not_finite
 from jaxrot._sparse.analysis import check_method
 from jaxrot._sparse.plan import Plan
-from jaxrot.factorgraph._checked import checked, checked_index, checked_name
+from jaxrot.factorgraph._arguments import checked_index, checked_name
+from jaxrot.factorgraph._checked import checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._problem import GraphProblem

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrot._backend import DEVICE, HOST, Backend, Flags, Floats
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import warn
+from jaxrot._calling.errors import Label, located, warn
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.products import block_product
 from jaxrot._compiler.typed import jit
@@ -77,7 +77,7 @@ def _clipped_on_device(matrices: Array) -> Array:
     return implicit(value, matrices, _clipping_tangent)
 
 
-def semidefinite(argument: str, information: Floats) -> Floats:
+def semidefinite(label: Label, information: Floats) -> Floats:
     """(m, d, d) or (d, d) with the negative eigenvalues set to 0, and a warning if they show."""
     shape, values = (-1, *information.shape[-2:]), values_of(information)
     if not is_traced(values):
@@ -88,8 +88,8 @@ def semidefinite(argument: str, information: Floats) -> Floats:
         items = np.flatnonzero(_is_indefinite(HOST, values, margin))
         if len(items):
             others = f" and {len(items) - 1} more" * (len(items) > 1)
-            place = f"at item {items[0]}{others}"
-            warn(f"`{argument}` has negative eigenvalues {place}. They count as 0.")
+            argument, item = located(label, items[0])
+            warn(f"`{argument}` has negative eigenvalues at item {item}{others}. They count as 0.")
         if not is_traced(information):
             return _clipped(HOST, values).reshape(information.shape)
     return _clipped_on_device(jnp.reshape(information, shape)).reshape(information.shape)

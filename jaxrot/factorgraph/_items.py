@@ -15,6 +15,7 @@ from jaxrot._calling.context import values_of
 from jaxrot._compiler.products import block_product, short_sum
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas.linalg import symmetric_part
+from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import tangent_shape
 from jaxrot._least_squares.residuals import cast, jacobian, with_value
@@ -35,19 +36,22 @@ class Item(NamedTuple):
 
 
 def matrix_entries(residual: Residual, items: Item) -> int:
-    """A bound on the entries of one item's Jacobian or Hessian, but for its padding to blocks."""
-    columns = sum(math.prod(x.shape[1:]) for x in items.variables)
+    """The entries of one item's Jacobian, or an eighth of its Hessian's if that is more."""
+    pairs = zip(residual.spaces, items.variables, strict=True)
+    columns = sum(math.prod(tangent_shape(space, x.shape[1:])) for space, x in pairs)
     rows: int = residual.value.shapes.size
-    return columns * max(columns, rows)
+    return columns * max(rows, columns // 8)
 
 
 class Linearised(NamedTuple):
-    """The columns are those of the item's variables, each padded to whole blocks."""
+    """The columns are the tangents of the item's variables, side by side."""
 
     cost: Floats
     capped_cost: Floats | None
     """None if it is the cost."""
     r: Floats
+    force: Floats
+    """ρ′Λr."""
     gradient: Floats
     diagonal: Floats
     J: Floats
@@ -65,7 +69,7 @@ def _inputs(item: Item) -> tuple[list[Floats], Any]:
 
 
 def _information(residual: Residual, item: Item) -> Array | None:
-    given = residual.information if item.information is None else item.information
+    given = item.information
     return None if given is None else symmetric_part(jnp.asarray(given, item.variables[0].dtype))
 
 
@@ -85,11 +89,17 @@ def _is_padding(residual: Residual, item: Item, *results: Array) -> Any:
     return (information == 0).all() & ~jnp.stack([jnp.isfinite(x).all() for x in results]).all()
 
 
-def _moved(residual: Residual, item: Item, steps: list[Array]) -> Item:
-    moves = zip(residual.spaces, item.variables, steps, strict=True)
-    return item._replace(
-        variables=[space.plus(g, v.reshape(tangent_shape(space, g.shape))) for space, g, v in moves]
-    )
+def plus(pair: tuple[Array, Array], space: Any) -> Any:
+    return space.plus(*pair)
+
+
+def _moved(residual: Residual, item: Item, steps: list[Array], order: int) -> Item:
+    """After a step in each variable, to that order in the steps."""
+    moved: list[Floats] = [
+        expanded_plus(space, jnp.asarray(g), v.reshape(tangent_shape(space, g.shape)), order)
+        for space, g, v in zip(residual.spaces, item.variables, steps, strict=True)
+    ]
+    return item._replace(variables=moved)
 
 
 def _no_steps(residual: Residual, item: Item) -> list[Array]:
@@ -100,43 +110,36 @@ def _no_steps(residual: Residual, item: Item) -> list[Array]:
     return varying([jnp.zeros(size, item.variables[0].dtype) for size in sizes], item)
 
 
-def _in_blocks(item: Item, block: int, parts: Sequence[Array]) -> Array:
-    """The columns (..., size) of each variable side by side. A fixed variable's are zero."""
-    padded = (
-        jnp.pad(jnp.where(free, x, 0), [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % block)])
-        for x, free in zip(parts, item.free, strict=True)
-    )
-    return jnp.concatenate(list(padded), axis=-1)
+def _side_by_side(item: Item, parts: Sequence[Array]) -> Array:
+    """The columns (..., size) of each variable. A fixed variable's are zero."""
+    masked = [jnp.where(free, x, 0) for x, free in zip(parts, item.free, strict=True)]
+    return jnp.concatenate(masked, axis=-1)
 
 
-def _jacobian(residual: Residual, item: Item, block: int) -> tuple[Array, Array]:
+def _jacobian(residual: Residual, item: Item) -> tuple[Array, Array]:
     """The residual, and its Jacobian."""
     if residual.jacobians is not None:
         r = residual.value(*_inputs(item))
-        parts = residual.jacobians(r, _inputs(item)[1])
+        parts = residual.jacobians(r, *_inputs(item))
     else:
         steps = _no_steps(residual, item)
         parts, r = jacobian(
-            lambda steps: residual.value(*_inputs(_moved(residual, item, steps))),
+            lambda steps: residual.value(*_inputs(_moved(residual, item, steps, order=1))),
             steps,
             forward=residual.value.shapes.size >= sum(map(len, steps)),
         )
-    return r, _in_blocks(item, block, parts)
+    return r, _side_by_side(item, parts)
 
 
-def item_error(residual: Residual, item: Item) -> tuple[Array, Array]:
-    """rᵀΛr, and the cost."""
+def item_error(residual: Residual, item: Item) -> tuple[Array, Array, Array]:
+    """rᵀΛr, the cost, and whether the item is padding."""
     r = residual.value(*_inputs(item))
     square = short_sum(r * _weigh(residual, item, r))
-    return square, _loss(residual, item).cost(square)
+    return square, _loss(residual, item).cost(square), jnp.asarray(_is_padding(residual, item, r))
 
 
-def item_is_padding(residual: Residual, item: Item) -> Array:
-    return jnp.asarray(_is_padding(residual, item, residual.value(*_inputs(item))))
-
-
-def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
-    r, J = _jacobian(residual, item, block)
+def linearise_item(residual: Residual, item: Item) -> Linearised:
+    r, J = _jacobian(residual, item)
     is_padding = _is_padding(residual, item, r, J)
     r, J = jnp.where(is_padding, 0, with_value(r, item.r)), jnp.where(is_padding, 0, J)
     force, WJ, loss = _weigh(residual, item, r), _weigh(residual, item, J), _loss(residual, item)
@@ -149,6 +152,7 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
         loss.cost(square),
         None if loss.name is None else loss.capped_cost(square),
         r,
+        force,
         block_product(force[None], J)[0],
         short_sum(J * WJ),
         J,
@@ -158,25 +162,32 @@ def linearise_item(residual: Residual, item: Item, block: int) -> Linearised:
     )
 
 
-def item_curvature(residual: Residual, item: Item, block: int) -> Array:
+def item_curvature(residual: Residual, item: Item) -> Array:
     """Σ fᵢ∇²rᵢ with the force f = ρ′Λr, which is what Gauss and Newton leave out."""
     r = jnp.asarray(item.r)
     force = _weigh(residual, item, r)
     force *= _loss(residual, item).slopes(short_sum(r * force))[0]
 
     def work(steps: list[Array]) -> Array:
-        return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps))))
+        return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps, order=2))))
 
-    def gradient_at(r: Array) -> tuple[Array, Array]:
+    def gradient(r: Array, item: Item) -> tuple[Array, Array]:
         assert residual.jacobians is not None
-        J = _in_blocks(item, block, residual.jacobians(r, _inputs(item)[1]))
+        J = _side_by_side(item, residual.jacobians(r, *_inputs(item)))
         return block_product(force[None], J)[0], J
+
+    def gradient_after(steps: list[Array]) -> Array:
+        change = block_product(gradient(r, item)[1], jnp.concatenate(steps)[:, None])[:, 0]
+        return gradient(r + change, _moved(residual, item, steps, order=1))[0]
 
     if residual.jacobians is None:
         parts = jacobian(jax.grad(work), _no_steps(residual, item))[0]
-        S = _in_blocks(item, block, [_in_blocks(item, block, row).T for row in parts])
-    else:  # The Jacobians depend on the variables through r alone.
-        S = symmetric_part(block_product(*jax.jacfwd(gradient_at, has_aux=True)(r)))
+        S = _side_by_side(item, [_side_by_side(item, row).T for row in parts])
+    elif residual.is_between:  # Its Jacobians depend on the variables through r alone.
+        S = symmetric_part(block_product(*jax.jacfwd(gradient, has_aux=True)(r, item)))
+    else:
+        parts = jax.jacfwd(gradient_after)(_no_steps(residual, item))
+        S = symmetric_part(_side_by_side(item, parts))
     # Padding, and a norm at 0, have no second derivative. They exert no force either.
     return jnp.where((force == 0).all(), 0, S)
 

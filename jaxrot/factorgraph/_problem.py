@@ -6,13 +6,12 @@ from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxrot._backend import Backend, Flags, Floats, Integers, magnitude, over_items
-from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.context import concatenated, values_of
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.damping import FIRST_DAMPING
 from jaxrot._least_squares.manifold import Ordinary, magnitudes
@@ -20,17 +19,17 @@ from jaxrot._least_squares.problem import Linearisation
 from jaxrot._sparse.linear import Damped, LinearSolver
 from jaxrot._sparse.plan import Plan
 from jaxrot._sparse.system import Jacobians, System
-from jaxrot.factorgraph import _placement, _pull_back
+from jaxrot.factorgraph import _curvature, _placement, _pull_back
 from jaxrot.factorgraph._blocks import BlockStructure
 from jaxrot.factorgraph._items import (
     Item,
-    item_curvature,
     item_error,
-    item_is_padding,
     linearise_item,
     matrix_entries,
+    plus,
     without_padding,
 )
+from jaxrot.factorgraph._merging import Sources
 from jaxrot.factorgraph._residual import Residual
 from jaxrot.group import Group
 
@@ -49,21 +48,13 @@ class CheckedFactor:
     """(m,) for each variable of an item."""
     args: Any
     information: Floats | None
-    """(m, d, d), unless the residual has one for all."""
+    """(m, d, d), or (1, d, d) for all."""
     names: tuple[str, ...] = field(metadata=_STATIC)
-    position: int = field(metadata=_STATIC)
-    """In `graph.factors`."""
-    is_between: bool = field(metadata=_STATIC)
+    sources: Sources = field(metadata=_STATIC)
     priority: Floats | None = None
     """(m,), as in `Loss`."""
     r: Floats | None = None
     """(m, d), as in `Item`."""
-
-    @property
-    def any_information(self) -> Floats | None:
-        """(m, d, d) or (1, d, d)."""
-        common = self.residual.information
-        return self.information if common is None else common[None]
 
 
 class _Notes(NamedTuple):
@@ -71,11 +62,8 @@ class _Notes(NamedTuple):
 
     is_padding: list[Flags]
     loss_curvature: list[Floats | None]
+    force: list[Floats]
     gradient: list[Floats]
-
-
-def _plus(pair: tuple[Array, Array], space: Any) -> Any:
-    return space.plus(*pair)
 
 
 def _transport(pair: tuple[Array, Array], group: Any) -> Any:
@@ -100,7 +88,7 @@ class GraphProblem:
     method: str | None = field(metadata=_STATIC)
     """The `linear_solver` that was asked for, or None if no system is to be solved."""
     mesh: Mesh | None = field(metadata=_STATIC)
-    plan: Plan | None
+    plan: Plan | None = None
     # `placed` decides these two.
     backend: Backend = field(default=None, metadata=_STATIC)  # type: ignore[assignment]
     solver: LinearSolver = None  # type: ignore[assignment]
@@ -113,7 +101,7 @@ class GraphProblem:
 
         def of(factor: CheckedFactor) -> Any:
             parts = list(map(self.layout.blocks_of, factor.names, factor.indices))
-            return (jnp if is_traced(parts) else np).concatenate(parts, axis=1)
+            return concatenated(parts, axis=1)
 
         return list(map(of, self.factors))
 
@@ -131,7 +119,7 @@ class GraphProblem:
     def first_damping(self) -> float:
         """Zero for chains, whose soft modes it would hold back, and for priors alone."""
         has_chains = any(len(set(x.names)) < len(x.names) for x in self.factors)
-        is_regular = all(x.residual.jacobians is not None for x in self.factors)
+        is_regular = all(x.residual.is_regular for x in self.factors)
         return 0.0 if has_chains or is_regular else FIRST_DAMPING
 
     def agreed(self, tree: T) -> T:
@@ -158,7 +146,7 @@ class GraphProblem:
     def plus(self, params: Params, step: Floats) -> Params:
         tangents = self.layout.unpack(step)
         added = {name: params[name] + tangents[name] for name, x in self.spaces if x is Ordinary}
-        return self.hold(params | added | self.each_variable(_plus, params, tangents))
+        return self.hold(params | added | self.each_variable(plus, params, tangents))
 
     def _magnitudes(self, params: Params) -> Floats:
         spaces = dict(self.spaces)
@@ -190,26 +178,35 @@ class GraphProblem:
         take = self.backend.xp.take
         variables = [take(params[name], index, axis=0, mode="clip") for name, index in picks]
         free = [take(self.free[name], index, mode="clip") for name, index in picks]
-        return Item(variables, free, factor.args, factor.information, factor.priority, factor.r)
+        information = factor.information
+        if information is not None:
+            information = self.backend.xp.broadcast_to(
+                information, (len(free[0]), *information.shape[1:])
+            )
+        return Item(variables, free, factor.args, information, factor.priority, factor.r)
+
+    def over(self, function: Callable[..., T], residual: Residual, items: Item) -> T:
+        """A function of one item, for all of these."""
+        entries = matrix_entries(residual, items)
+        return over_items(
+            self.backend, function, (residual,), items, mesh=self.mesh, entries=entries
+        )
 
     def mapped(
-        self,
-        function: Callable[..., T],
-        params: Params,
-        *options: int,
-        padding: list[Flags] | None = None,
+        self, function: Callable[..., T], params: Params, padding: list[Flags] | None = None
     ) -> list[T]:
         """A function of one item, for each factor's. Its derivative needs the `padding`."""
-
-        def over(residual: Residual, items: Item) -> T:
-            run = partial(over_items, mesh=self.mesh, entries=matrix_entries(residual, items))
-            return run(self.backend, function, (residual,), items, *options)
-
+        over = partial(self.over, function)
         inputs = [(x.residual, self.items(x, params)) for x in self.factors]
         if padding is None:
             return [over(*x) for x in inputs]
         pairs = zip(inputs, padding, strict=True)
         return [without_padding(self.backend, over, *x, mask) for x, mask in pairs]
+
+    def by_position(self, each: list[Any]) -> dict[int, Any]:
+        """From an array over each factor's items, to its parts for the factors of the graph."""
+        pairs = zip(self.factors, each, strict=True)
+        return {k: part for x, items in pairs for k, part in x.sources.split(items).items()}
 
     def only(self, factor: CheckedFactor) -> Self:
         return replace(self, factors=[factor])
@@ -229,59 +226,50 @@ class GraphProblem:
 
         def of(factor: CheckedFactor) -> Flags:
             none: Flags = np.zeros(len(factor.indices[0]), bool)
-            if factor.any_information is None:
+            if factor.information is None:
                 return none
-            has_zeros = (factor.any_information == 0).all(axis=(1, 2)).any()
-            find = partial(constant.only(factor).mapped, item_is_padding, constant.params)
-            return self.backend.when(has_zeros, lambda _: find()[0], varying(none, constant.given))
+            has_zeros = (factor.information == 0).all(axis=(1, 2)).any()
+            find = partial(constant.only(factor).mapped, item_error, constant.params)
+            return self.backend.when(
+                has_zeros, lambda _: find()[0][2], varying(none, constant.given)
+            )
 
         return list(map(of, constant.factors))
 
     def errors(self) -> tuple[list[Floats], Floats]:
         """rᵀΛr for each factor's items, and the cost."""
         parts = self.mapped(item_error, self.params, padding=self.padding())
-        squares = [self.backend.nan_unless(self.is_valid, square) for square, _ in parts]
-        return squares, self._total([cost for _, cost in parts])
+        squares = [self.backend.nan_unless(self.is_valid, square) for square, *_ in parts]
+        return squares, self._total([cost for _, cost, _ in parts])
 
     # The iteration.
 
     def linearise(self, params: Params, padding: list[Flags] | None = None) -> Linearisation:
-        parts = self.mapped(linearise_item, params, self.layout.block, padding=padding)
-        pairs = zip(self.blocks, parts, strict=True)
-        jacobians = [Jacobians(index, x.J, x.J if x.WJ is None else x.WJ) for index, x in pairs]
+        parts = self.mapped(linearise_item, params, padding)
+        padded = [partial(self.layout.padded, self.backend, x.names) for x in self.factors]
+        jacobians = [
+            Jacobians(index, J := pad(x.J), J if x.WJ is None else pad(x.WJ))
+            for index, pad, x in zip(self.blocks, padded, parts, strict=True)
+        ]
+
+        def summed(each: list[Floats]) -> Floats:
+            return system.scatter([pad(x) for pad, x in zip(padded, each, strict=True)])[:, 0]
+
         transports = None if self.solver.is_direct else self._transports(params)
         system = System(jacobians, self.layout.blocks, self.layout.block, self.backend, transports)
         return Linearisation(
             self._total([x.cost for x in parts]),
             self._total([x.cost if x.capped_cost is None else x.capped_cost for x in parts]),
             [x.r for x in parts],
-            system.scatter([x.gradient for x in parts])[:, 0],
+            summed([x.gradient for x in parts]),
             system,
-            magnitude(system.scatter([x.diagonal for x in parts])[:, 0]),
+            magnitude(summed([x.diagonal for x in parts])),
             self._magnitudes(params),
             notes=_Notes(*([getattr(x, name) for x in parts] for name in _Notes._fields)),
         )
 
-    def curvature(self, params: Params, at: Linearisation, exact: bool = False) -> list[Any]:
-        def of_residual(factor: CheckedFactor) -> Floats | None:
-            if factor.residual.jacobians is not None and not exact:
-                return None  # Their Jacobians never lose rank.
-            try:
-                (S,) = self.only(factor).mapped(item_curvature, params, self.layout.block)
-            except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
-                if exact:
-                    raise
-                return None
-            return S if exact else self.backend.xp.where(self.backend.xp.isfinite(S), S, 0)
-
-        def with_loss(S: Floats | None, curvature: Floats | None, g: Floats) -> Floats | None:
-            if curvature is None:
-                return S
-            outer = curvature[:, None, None] * g[:, :, None] * g[:, None]
-            return outer if S is None else S + outer
-
-        of_residuals = map(of_residual, self.knowing(at).factors)
-        return list(map(with_loss, of_residuals, at.notes.loss_curvature, at.notes.gradient))
+    rough_curvature = _curvature.rough
+    curvature_price = property(_curvature.price)
 
     def damped(self, hessian: Any, diagonal: Floats, shift: Floats | float = 0.0) -> Damped:
         return Damped.of(hessian, diagonal, self.solver, shift)
@@ -320,5 +308,6 @@ class GraphProblem:
     def gradient(self, params: Params, at: Linearisation) -> Floats:
         return self.knowing(at).linearise(params, padding=at.notes.is_padding).gradient
 
+    curvature = _curvature.exact
     to_tangent = _pull_back.to_tangent
     pull_back = _pull_back.to_inputs

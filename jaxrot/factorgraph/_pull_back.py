@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxrot._backend import DEVICE, Backend, Flags, Floats, over_items
 from jaxrot._compiler.implicit import Wanted, partial_vjp
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.sharding import varying
+from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.derivative import Weights
 from jaxrot._least_squares.manifold import tangent_shape
 from jaxrot._least_squares.problem import Linearisation
@@ -28,7 +29,7 @@ _Inputs = tuple[Residual, Item]
 def _of_step(pair: tuple[Array, Array], space: Any) -> Array:
     g, cotangent = pair
     zero = varying(jnp.zeros(tangent_shape(space, g.shape), g.dtype), g)
-    return jnp.ravel(jax.vjp(partial(space.plus, g), zero)[1](cotangent)[0])
+    return jnp.ravel(jax.vjp(partial(expanded_plus, space, g, order=1), zero)[1](cotangent)[0])
 
 
 def to_tangent(problem: "GraphProblem", params: "Params", cotangent: "Params") -> Floats:
@@ -53,14 +54,19 @@ def to_inputs(
     for factor, marks, blocks, is_padding in parts:
         variables, free = ([x[name] for name in factor.names] for x in (wanted.given, wanted.free))
         item = Item(variables, free, marks.args, marks.information, None)  # type: ignore[arg-type]
-        own = backend.xp.take(adjoint, blocks, axis=0, mode="clip")
-        inputs = problem.items(factor, params), is_padding, own
+        own = backend.xp.take(adjoint, blocks, axis=0, mode="clip").reshape(len(blocks), -1)
+        inputs = (
+            problem.items(factor, params),
+            is_padding,
+            problem.layout.unpadded(factor.names, own),
+        )
         residual, item = _of_factor(
             backend, factor.residual, inputs, weights.cost, (marks.residual, item)
         )
-        factors.append(
-            replace(marks, residual=residual, args=item.args, information=item.information)
-        )
+        information: Any = item.information
+        if information is not None and len(cast(Floats, factor.information)) == 1:
+            information = information.sum(axis=0, keepdims=True)
+        factors.append(replace(marks, residual=residual, args=item.args, information=information))
         for name, index, x in zip(factor.names, factor.indices, item.variables, strict=True):
             if x is not None:
                 given[name] = given[name] + backend.segment_sum(x, index, len(params[name]))
@@ -97,10 +103,10 @@ def _of_chunk(
     wanted: _Inputs,
 ) -> _Inputs:
     def mapped(residual: Residual, items: Item) -> tuple[Floats, Floats]:
-        found = over_items(DEVICE, linearise_item, (residual,), items, adjoint.shape[-1])
+        found = over_items(DEVICE, linearise_item, (residual,), items)
         return found.cost, found.gradient
 
-    weights = of_cost * is_new, adjoint.reshape(len(is_new), -1) * is_new[:, None]
+    weights = of_cost * is_new, adjoint * is_new[:, None]
     return partial_vjp(
         lambda x: without_padding(DEVICE, mapped, *x, is_padding),
         (residual, items),

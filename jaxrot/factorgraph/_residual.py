@@ -9,17 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Floats, Tree
+from jaxrot._backend import Tree
+from jaxrot._calling.pytrees import HoldsGroups
 from jaxrot._compiler.float64 import working_in
 from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.residuals import traced
-from jaxrot.factorgraph._between import Between
+from jaxrot._least_squares.residuals import cast, traced
 
 _Programs: TypeAlias = tuple[Program, Program | None]
 _Dtypes: TypeAlias = tuple[np.dtype[Any], np.dtype[Any]]
 """The solver's, and the caller's."""
+
+
+class Builtin(HoldsGroups):
+    """One of the library's residuals. It reads nothing but its arguments, so it is traced once."""
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether it has `jacobians`."""
+        return True
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether its Jacobian never loses rank, so that steps can do without its curvature."""
+        return False
+
+    def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
+        """In the tangent of each variable, where the residual of these arguments is r."""
+        raise NotImplementedError
 
 
 @jax.tree_util.register_dataclass
@@ -30,11 +48,12 @@ class Residual:
     value: Program
     """Of one item's variables and its own arguments."""
     jacobians: Program | None
-    """Of the value and the arguments, where they have a closed form that needs no more."""
+    """Of the value, the variables and the arguments, where they have a closed form."""
     loss: Loss
-    information: Floats | None
-    """(d, d), if one serves all."""
     spaces: tuple[Any, ...] = field(metadata={"static": True})
+    is_regular: bool = field(metadata={"static": True})
+    """As in `Builtin`."""
+    is_between: bool = field(metadata={"static": True})
 
 
 def _example(like: jax.ShapeDtypeStruct, floats: np.dtype[Any]) -> Any:
@@ -51,38 +70,42 @@ def _programs(label: str, function: Any, shared: Tree, item: Tree, dtypes: _Dtyp
     def value(variables: list[Array], args: Tree, *shared: Tree) -> Tree:
         return function(*variables, *args, *shared)
 
-    def jacobians(r: Array, args: Tree) -> Tree:
-        return function.jacobians(r, *args)[-len(item[0]) :]
+    def jacobians(r: Array, variables: list[Array], args: Tree) -> Tree:
+        return function.jacobians(r, *variables, *args, *cast(shared, r.dtype))
 
     def example(dtype: np.dtype[Any]) -> Tree:
         return jax.tree.map(lambda x: _example(x, dtype), item)
 
-    try:
-        program = traced(label, value, example, tuple(shared), *dtypes)
-    except (TypeError, ValueError) as error:
-        error.add_note(f"This is from the residual of `{label}`, called on one item.")
-        raise
-    if not (isinstance(function, Between) and function.has_closed_form):
+    program = traced(label, value, example, tuple(shared), *dtypes)
+    if not (isinstance(function, Builtin) and function.has_closed_form):
         return program, None
     with working_in(dtypes[0]):
         r = _example(jax.ShapeDtypeStruct(program.shapes.shape, np.float32), dtypes[0])
-        return program, Program.of(jacobians, r, example(dtypes[0])[1])
+        return program, Program.of(jacobians, r, *example(dtypes[0]))
 
 
 @lru_cache(64)
-def _between_programs(
-    label: str, function: Between, dtypes: _Dtypes, structure: Any, *leaves: Any
+def _builtin_programs(
+    function: Builtin, dtypes: _Dtypes, shared: tuple[Any, ...], structure: Any, *leaves: Any
 ) -> _Programs:
-    """Unlike a user's function, this one reads nothing that could change between calls."""
-    return _programs(label, function, (), jax.tree.unflatten(structure, leaves), dtypes)
+    arrays = [np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in shared]
+    item = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in leaves])
+    return _programs("residual", function, arrays, item, dtypes)
 
 
 def traced_programs(
     label: str, function: Any, shared: Tree, items: Tree, dtypes: _Dtypes
 ) -> _Programs:
     """`Residual.value` and `Residual.jacobians`, for `items` = (variables, arguments)."""
-    item = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), items)
-    if isinstance(function, Between) and jax.sharding.get_abstract_mesh().empty:
-        leaves, structure = jax.tree.flatten(item)
-        return _between_programs(label, function, dtypes, structure, *leaves)
-    return _programs(label, function, shared, item, dtypes)
+    leaves, structure = jax.tree.flatten(items)
+    types = [(x.shape[1:], x.dtype) for x in leaves]
+    is_constant = all(isinstance(x, np.ndarray) for x in shared)
+    try:
+        if isinstance(function, Builtin) and is_constant and jax.sharding.get_abstract_mesh().empty:
+            values = tuple((x.tobytes(), x.dtype, x.shape) for x in shared)
+            return _builtin_programs(function, dtypes, values, structure, *types)
+        item = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in types])
+        return _programs(label, function, shared, item, dtypes)
+    except (TypeError, ValueError) as error:
+        error.add_note(f"This is from the residual of `{label}`, called on one item.")
+        raise

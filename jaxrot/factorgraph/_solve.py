@@ -41,7 +41,9 @@ from jaxrot.factorgraph._problem import GraphProblem, Params
 
 Report: TypeAlias = Callable[[Solution], object]
 Prepare: TypeAlias = Callable[[GraphProblem], GraphProblem]
-"""A pytree that may replace the values of free variables, hold more, and give items priorities."""
+"""A pytree that gives the free variables a start on their groups. It may hold more of them, and
+give items priorities.
+"""
 _Choices: TypeAlias = tuple[dict[str, Flags], list[Floats | None]]
 """What it chose: the free variables, and each factor's priorities."""
 
@@ -103,7 +105,10 @@ def analyse(graph: FactorGraph) -> Plan:
 def plan_of(problem: GraphProblem) -> Plan:
     if is_traced(problem.blocks):
         raise BadArgument("graph", "have concrete indices", "traced ones. Analyse it outside jit")
-    analysis = analysis_of(problem.layout.blocks, problem.layout.block, problem.blocks)
+    # For the factors as given, because which of them merge can differ under `jit`.
+    given = problem.by_position(problem.blocks)
+    indices = [given[k] for k in sorted(given) if len(given[k])]
+    analysis = analysis_of(problem.layout.blocks, problem.layout.block, indices)
     plan: Plan = jax.device_put(analysis.coarse_plan())
     return plan
 
@@ -130,13 +135,17 @@ def solve_checked(
     return differentiable(_with_choices(problem, choices), exact, rounded)
 
 
-def _begun(problem: GraphProblem, prepare: Prepare | None) -> tuple[Params, _Choices]:
-    """The start, with the free variables on their groups, or NaN where they cannot be."""
-    problem = problem if prepare is None else prepare(problem)
+def on_groups(problem: GraphProblem) -> GraphProblem:
+    """With the free variables projected onto their groups, or NaN where they cannot be."""
     spaces, backend = dict(problem.spaces), problem.backend
     start = {k: projected(backend, group_of(spaces[k]), x) for k, x in problem.params.items()}
+    return replace(problem, given=problem.hold(start))
+
+
+def _begun(problem: GraphProblem, prepare: Prepare | None) -> tuple[Params, _Choices]:
+    problem = on_groups(problem) if prepare is None else prepare(problem)
     choices = problem.free, [x.priority for x in problem.factors]
-    return problem.agreed((problem.hold(start), choices))
+    return problem.agreed((problem.params, choices))
 
 
 def _with_choices(problem: GraphProblem, choices: _Choices) -> GraphProblem:

@@ -43,6 +43,7 @@ class DenseProblem:
     """Once they are settled, −1 or 1 for each unknown whose lower or upper bound is active."""
     backend = DEVICE
     first_damping = FIRST_DAMPING
+    curvature_price = 0
 
     @property
     def eps(self) -> float:
@@ -111,7 +112,7 @@ class DenseProblem:
             room,
         )
 
-    def curvature(self, params: Tree, at: Linearisation, exact: bool = False) -> Tree:
+    def curvature(self, params: Tree, at: Linearisation) -> Tree:
         """That of the residuals, and that of the loss, which acts on each entry apart."""
         r = jnp.asarray(at.residuals[0][0])
         weights, second = self.loss.slopes(r * r)
@@ -121,13 +122,13 @@ class DenseProblem:
             work = weights * change
             return jnp.sum(work if self.loss.name is None else work + second * change**2 / 2)
 
+        return [jacobian(jax.grad(beyond_gauss_newton), 0 * at.gradient)[0][None]]
+
+    def rough_curvature(self, params: Tree, at: Linearisation, diagonal: Floats) -> Tree:
         try:
-            S = jacobian(jax.grad(beyond_gauss_newton), 0 * at.gradient)[0]
+            return [jnp.where(jnp.isfinite(S), S, 0) for S in self.curvature(params, at)]
         except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
-            if exact:
-                raise
             return [None]
-        return [(S if exact else jnp.where(jnp.isfinite(S), S, 0))[None]]
 
     @property
     def is_truncated(self) -> bool:

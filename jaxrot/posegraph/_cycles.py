@@ -37,11 +37,10 @@ def corroborated(backend: Backend, graph: Arrays, doubted: Flags, scale: Floats)
     xp, count, edges, Z = backend.xp, len(graph.edges), graph.edges, graph.measurements
     doubted = graph.is_used & doubted
     order = xp.argsort(xp.where(doubted, edges.min(axis=1), len(graph.poses)), stable=True)
-    order = order[: doubted.sum()] if backend is HOST else order  # The rest would be masked below.
+    if backend is HOST:  # The rest would be masked below. With a pair, a first call compiles this.
+        order = order[: max(2, doubted.sum())]
     earlier = np.arange(len(order)).repeat(_PARTNERS)
     later = earlier + np.tile(np.arange(1, _PARTNERS + 1), len(order))
-    if not (later < len(order)).any():
-        return doubted & False
     a, b = (order[x[later < len(order)]] for x in (earlier, later))
 
     is_reversed = (edges[a, 0] < edges[a, 1]) != (edges[b, 0] < edges[b, 1])

@@ -18,7 +18,7 @@ from jaxrot._least_squares.start import are_poses
 from jaxrot._sparse.analysis import check_method
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph import FactorGraph
-from jaxrot.factorgraph._entry import GraphProblem, plan_of, solve_checked
+from jaxrot.factorgraph._entry import GraphProblem, on_groups, plan_of, solve_checked
 from jaxrot.posegraph._cycles import corroborated
 from jaxrot.posegraph._graph import ALIASES, PoseGraph, as_problem
 from jaxrot.posegraph._start import Arrays, chordal
@@ -140,6 +140,7 @@ class _Preparation:
             else:
                 start = chordal(problem, graph, ~tree)
         problem = replace(problem, given=problem.hold({"pose": start}))
+        problem = problem if self.init is None else on_groups(problem)
 
         # Trusted edges have no loss, and a truncated one settles corroborated edges first.
         is_truncated = loss.name == "truncated" and len(graph.edges) > 1
