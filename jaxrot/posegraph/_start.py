@@ -91,8 +91,8 @@ def _solve(
         return backend.matmul(fit.transport, x[i]) + fit.offsets - x[j]
 
     matrix = problem.damped(system, system.diagonal())
-    change = matrix.step(system.scatter([backend.matmul(WJ.mT, misfit(start))]), matrix.no_factor())
-    x = start + change.vector.reshape(start.shape)
+    change = matrix.rough_step(system.scatter([backend.matmul(WJ.mT, misfit(start))]))[0]
+    x = start + change.reshape(start.shape)
     return x, (misfit(x) ** 2).sum(axis=(1, 2))
 
 
