@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import gtsam
 import jax
@@ -77,6 +78,7 @@ def test_real_clocks_keep_their_digits_in_float32(rng):
         close(as_matrices(imu.preintegrate(clock(times), gyro, accel, clock(cuts))), exact, 4e-6)
 
 
+@pytest.mark.exhaustive(unless="100")
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [1, 100])
 @pytest.mark.x64
@@ -180,6 +182,39 @@ def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
         return solve(gain)[0].params["velocity"][3, 0]
 
     close(jax.grad(speed)(1.1), finite_differences(speed, 1.1, 1e-4), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_the_factors_derivatives_far_from_its_optimum(rng):
+    """A prior pulls every variable away, so that the closed forms and their curvature all count."""
+    motion = imu.Preintegrated(
+        np.array([0.7]), *rng.normal(size=(2, 1, 3)), np.asarray(so3.exp([[1.0, 2, 0]])),
+        np.eye(9)[None], *(rng.normal(0, 0.5, x) for x in ((1, 6), (1, 9, 6))),
+    )  # fmt: skip
+    factor, groups = imu.factor(motion, [[0, 1]]), {"pose": se3, "velocity": None, "bias": None}
+    start, pull = rng.normal(0, 0.5, (2, 2, 15))
+
+    def states(v):
+        return {"pose": se3.exp(v[:, :6]), "velocity": v[:, 6:9], "bias": v[:, 9:]}
+
+    def solved(s):
+        values = states(start + s * pull)
+        priors = [factorgraph.prior(groups[k], k, [0, 1], x) for k, x in values.items()]
+        graph = factorgraph.FactorGraph(values, groups, [factor, *priors])
+        return replace(graph, params=factorgraph.solve(graph).params)
+
+    def cost_after(v):
+        x, v = graph.params, v.reshape(2, 15)
+        moved = {k: x[k] + states(v)[k] for k in x} | {"pose": se3.plus(x["pose"], v[:, :6])}
+        return factorgraph.cost(replace(graph, params=moved))
+
+    def outcome(s):
+        return sum(x.sum() for x in solved(s).params.values())
+
+    graph = solved(0.0)
+    close(finite_differences(cost_after, np.zeros(30), 1e-5), 0, 1e-8)
+    close(jax.grad(outcome)(0.0), finite_differences(outcome, 0.0, 1e-4), 1e-6)
 
 
 @pytest.mark.slow

@@ -59,7 +59,8 @@ def test_nothing_reaches_into_what_another_package_keeps_private():
         and any(re.match("_[a-z]", part) for part in name[1 + (name[0] == "jaxrot") :])
     ]
     entry = "jaxrot.factorgraph._entry."
-    assert [x for x in trespasses if not (x[0] == "posegraph" and x[1].startswith(entry))] == []
+    allowed = "posegraph", "imu"
+    assert [x for x in trespasses if not (x[0] in allowed and x[1].startswith(entry))] == []
 
 
 def test_a_search_finds_the_definition_of_every_public_name():

@@ -1,6 +1,7 @@
 """From one state to the next, as a prediction and as a factor."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,14 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxrot import se3, so3
+from jaxrot._backend import DEVICE, HOST, over_items
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
-from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.context import is_staging, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
-from jaxrot._compiler.products import matmul
+from jaxrot._compiler.products import block_product, matmul
 from jaxrot._formulas.nans import nan_where
+from jaxrot._least_squares import algebra
 from jaxrot.factorgraph import Factor
+from jaxrot.factorgraph._entry import Builtin, orthogonal
 from jaxrot.imu._preintegrate import Preintegrated
 
 _GRAVITY = 0.0, 0.0, -9.81
@@ -88,33 +92,67 @@ def predict(
     return _compiled_predict(*motion[:4], *motion[5:], *state)
 
 
-def _residual(
-    a: Array, u: Array, b: Array, v: Array, bias: Array, motion: Preintegrated, gravity: Array
-) -> Array:
-    """The errors (p, v, θ) of the motion, between the states (a, u) and (b, v)."""
-    (dp, dv, dR), back = _corrected(motion, bias), se3.rotation(a).T
-    fall, gain = _coasted(motion.duration, u, gravity.astype(u.dtype))
-    moved = se3.translation(b) - se3.translation(a)
-    turn = so3.minus(so3.compose(back, se3.rotation(b)), dR)
-    return jnp.concatenate(
-        [so3.apply(back, moved - fall) - dp, so3.apply(back, v - u - gain) - dv, turn]
-    )
+def _times(M: Array, x: Array) -> Array:
+    return block_product(M, x[:, None])[:, 0]
 
 
-@jax.jit
-def _information(covariance: Array) -> Array:
-    """The inverse, by Gaussian elimination on the correlations. NaN where a variance is zero."""
-    variances = covariance.diagonal(0, 1, 2)
+@dataclass(frozen=True)
+class _Residual(Builtin):
+    """The errors (p, v, θ) of the motion, between the states (a, u) and (b, v).
+
+    It is written on whole matrices, which compile several times as fast as their components.
+    """
+
+    def _seen(
+        self, a: Array, u: Array, b: Array, v: Array, motion: Preintegrated, gravity: Array
+    ) -> tuple[Array, Array, Array]:
+        """The Δp, Δv and ΔR that the states imply."""
+        back, (fall, gain) = a[:3, :3].T, _coasted(motion.duration, u, gravity.astype(u.dtype))
+        dp, dv = _times(back, b[:3, 3] - a[:3, 3] - fall), _times(back, v - u - gain)
+        return dp, dv, block_product(back, b[:3, :3])
+
+    def __call__(self, *arguments: Any) -> Array:
+        a, u, b, v, bias, motion, gravity = arguments
+        dp, dv, dR = self._seen(a, u, b, v, motion, gravity)
+        change = _times(motion.bias_jacobian, bias - motion.bias)
+        turned = block_product(orthogonal(so3, motion.rotation), so3.exp(change[6:]))
+        errors = dp - motion.position - change[:3], dv - motion.velocity - change[3:6]
+        return jnp.concatenate([*errors, so3.log(block_product(turned.T, dR))])
+
+    def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
+        a, u, b, v, bias, motion, gravity = arguments
+        dp, dv, dR = self._seen(a, u, b, v, motion, gravity)
+        back, slope = a[:3, :3].T, motion.bias_jacobian
+        one, zero = jnp.eye(3, dtype=r.dtype), jnp.zeros((3, 3), r.dtype)
+        # The transpose of the right Jacobian is the left one.
+        inverse = so3.right_jacobian_inverse(r[6:])
+        of_turn = so3.right_jacobian(_times(slope[6:], bias - motion.bias))
+        of_bias = block_product(block_product(inverse.T, of_turn), slope[6:])
+        of_a = -block_product(inverse, dR.T)
+        return [
+            jnp.block([[-one, algebra.hat(so3, dp)], [zero, algebra.hat(so3, dv)], [zero, of_a]]),
+            jnp.block([[-motion.duration * back], [-back], [zero]]),
+            jnp.block([[dR, zero], [zero, zero], [zero, inverse]]),
+            jnp.block([[zero], [back], [zero]]),
+            -jnp.block([[slope[:6]], [of_bias]]),
+        ]
+
+
+_residual = _Residual()  # Stored graphs know it by this name.
+
+
+def _inverse(covariance: Array) -> Array:
+    """By Gaussian elimination on the correlations. It is NaN where a variance is zero."""
+    variances = covariance.diagonal()
     scale = jax.lax.rsqrt(nan_where(variances <= 0, variances))
-    C = scale[:, :, None] * covariance * scale[:, None]
-    rows, whitening = scale[:, :, None] * jnp.eye(9, dtype=C.dtype)[None], []
+    C, rows, whitening = scale[:, None] * covariance * scale[None], jnp.diag(scale), []
     for k in range(9):
-        pivot = jnp.maximum(C[:, k, k], _LEAST_SHARE)[:, None]
-        whitening.append(rows[:, k] * jax.lax.rsqrt(pivot))
-        multiples = (C[:, :, k] / pivot)[:, :, None]
-        C, rows = C - multiples * C[:, None, k], rows - multiples * rows[:, None, k]
-    W = jnp.stack(whitening, axis=1)
-    return matmul(W.mT, W)
+        pivot = jnp.maximum(C[k, k], _LEAST_SHARE)
+        whitening.append(rows[k] * jax.lax.rsqrt(pivot))
+        multiples = C[:, k, None] / pivot
+        C, rows = C - multiples * C[None, k], rows - multiples * rows[None, k]
+    W = jnp.stack(whitening)
+    return matmul(W.T, W)
 
 
 @reporting
@@ -130,6 +168,9 @@ def factor(
     walk is a `factorgraph.between`.
     """
     motion, pairs = _checked(preintegrated), as_numbers("edges", edges)[0]
+    # In NumPy, a new count of intervals compiles nothing.
+    backend = HOST if not (is_traced(motion) or is_staging()) else DEVICE
+    motion = values_of(motion) if backend is HOST else motion
     if np.ndim(motion.duration) == 0:
         motion, pairs = (
             jax.tree.map(lambda x: x[None], motion),
@@ -152,4 +193,6 @@ def factor(
     (pose, velocity, bias), (i, j) = names, (pairs if is_traced(pairs) else np.asarray(pairs)).T
     variables = [(pose, i), (velocity, i), (pose, j), (velocity, j), (bias, i)]
     args: Any = (motion._replace(covariance=None),)  # type: ignore[arg-type]
-    return Factor(_residual, variables, args, (down,), _information(motion.covariance))
+    down = down if is_traced(down) else np.asarray(down)
+    information = over_items(backend, _inverse, (), motion.covariance, entries=9**3)
+    return Factor(_residual, variables, args, (down,), information)
