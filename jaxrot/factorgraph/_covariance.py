@@ -1,8 +1,9 @@
-"""Marginal covariances, as a few columns of the inverse."""
+"""Marginal covariances, as parts of the inverse of Gauss and Newton's Hessian."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache
 from typing import Any, cast
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrot._backend import Floats, Integers
+from jaxrot._backend import Flags, Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_concrete, values_of
 from jaxrot._calling.errors import BadArgument, reporting
@@ -18,8 +19,9 @@ from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._least_squares.residuals import widened
 from jaxrot._least_squares.start import first_not_finite
 from jaxrot._sparse.analysis import check_method
+from jaxrot._sparse.inverse import selected_inverse
 from jaxrot._sparse.plan import Plan
-from jaxrot.factorgraph._arguments import checked_index, checked_name
+from jaxrot.factorgraph._arguments import checked_index, checked_name, checked_variables
 from jaxrot.factorgraph._checked import checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite
 from jaxrot.factorgraph._graph import FactorGraph
@@ -32,32 +34,95 @@ _DETERMINED = (
 )
 
 
-def _covariances(problem: GraphProblem, index: Integers, name: str) -> Floats:
+class _Inverse:
+    """Of a problem's Hessian at its `params`."""
+
+    def __init__(self, problem: GraphProblem) -> None:
+        self.problem = problem = widened(problem, problem.working)
+        self.at = problem.linearise(problem.params, problem.padding())
+        constant = values_of(self.at)
+        self.matrix = matrix = values_of(problem).damped(constant.hessian, constant.diagonal)
+        self.unknowns = problem.backend.xp.arange(len(constant.diagonal), dtype=np.int32)
+        self._factor = cache(lambda: matrix.factorise(matrix.no_factor()).factor)
+
+    def rows(self, name: str, index: Integers) -> Integers:
+        """The unknowns (k, d) of these variables."""
+        rows: Any = self.problem.layout.unpack(self.unknowns)[name][index]
+        return cast(Integers, rows.reshape(len(index), math.prod(rows.shape[1:])))
+
+    def in_parts(self, function: Callable[[Any], Floats], rows: Integers) -> Floats:
+        """`function` of a few `rows` at a time, so that their columns fit in memory."""
+        step = max(1, _MOST_ENTRIES // (len(self.unknowns) * math.prod(rows.shape[1:])))
+        parts = [function(rows[k : k + step]) for k in range(0, len(rows), step)]
+        joined: Floats = self.problem.backend.xp.concatenate(parts)
+        return joined
+
+    def columns(self, rows: Integers) -> Floats:
+        """Those of these unknowns, with NaN for one that is not determined."""
+        factor, matrix = self._factor(), self.matrix
+        units = (self.unknowns[:, None] == rows.reshape(1, -1)) & (matrix.diagonal[:, None] > 0)
+        return self.problem.backend.linear_solve(
+            self.at.hessian.product,
+            units.astype(self.problem.working),
+            lambda rhs: matrix.solve_exactly(factor, rhs),
+        )
+
+    def is_measured(self, name: str, index: Integers) -> Flags:
+        """For each unknown (k, d) of these variables, whether it is fixed or has any curvature."""
+        is_fixed = ~self.problem.backend.xp.asarray(self.problem.free[name])[index]
+        return cast(Flags, (self.matrix.diagonal[self.rows(name, index)] > 0) | is_fixed[:, None])
+
+    def rounded(self, C: Any, is_known: Flags) -> Floats:
+        backend = self.problem.backend
+        # As a factor, so that the derivative is NaN too.
+        one = backend.xp.ones(is_known.shape, self.problem.working)
+        one = backend.nan_unless(is_known & backend.xp.isfinite(self.at.cost), one)
+        return cast(Floats, (one * symmetric_part(C)).astype(self.problem.dtype))
+
+
+def _each(problem: GraphProblem, index: Integers, name: str) -> Floats:
     """(k, d, d), with NaN for a variable that is not determined."""
-    problem = widened(problem, problem.working)
-    backend, xp = problem.backend, problem.backend.xp
-    at = problem.linearise(problem.params, problem.padding())
-    constant = values_of(at)
-    hessian = values_of(problem).damped(constant.hessian, constant.diagonal)
-    solve = partial(hessian.solve_exactly, hessian.factorise(hessian.no_factor()).factor)
-    unknowns = xp.arange(len(at.diagonal), dtype=np.int32)
-    rows: Any = problem.layout.unpack(unknowns)[name][index]
-    size = math.prod(rows.shape[1:])
-    rows = rows.reshape(len(index), size)
+    inverse, xp = _Inverse(problem), problem.backend.xp
+    rows = inverse.rows(name, index)
+    size = rows.shape[1]
+    if not rows.size:
+        return cast(Floats, xp.zeros((len(rows), size, size), problem.dtype))
 
-    def blocks(rows: Any) -> Any:
-        units = (unknowns[:, None] == rows.reshape(1, -1)) & (constant.diagonal[:, None] > 0)
-        columns = backend.linear_solve(at.hessian.product, units.astype(problem.working), solve)
-        return columns[rows[:, :, None], np.arange(rows.size).reshape(rows.shape)[:, None]]
+    def by_columns(rows: Integers) -> Floats:
+        own = np.arange(rows.size).reshape(rows.shape)
+        return inverse.columns(rows)[rows[:, :, None], own[:, None]]
 
-    step = max(1, _MOST_ENTRIES // (len(unknowns) * size))
-    parts = [blocks(rows[k : k + step]) for k in range(0, len(rows), step)]
-    C = xp.concatenate([xp.zeros((0, size, size), problem.working), *parts])
-    is_measured = (constant.diagonal[rows] > 0).all(axis=1) | ~xp.asarray(problem.free[name])[index]
-    known = is_measured & xp.isfinite(C).all(axis=(1, 2)) & xp.isfinite(at.cost)
-    # As a factor, so that the derivative is NaN too.
-    one = backend.nan_unless(known, xp.ones(len(C), problem.working))
-    return (one[:, None, None] * symmetric_part(C)).astype(problem.dtype)
+    whole = selected_inverse(inverse.matrix, problem.layout.blocks_of(name, index))
+    C = inverse.in_parts(by_columns, rows) if whole is None else whole[:, :size, :size]
+    is_known = inverse.is_measured(name, index).all(axis=1) & xp.isfinite(C).all(axis=(1, 2))
+    return inverse.rounded(C, is_known[:, None, None])
+
+
+def _joint(problem: GraphProblem, indices: list[Integers], names: tuple[str, ...]) -> Floats:
+    """With NaN in the row and the column of each unknown that is not determined."""
+    inverse, xp = _Inverse(problem), problem.backend.xp
+    rows, is_measured = (
+        xp.concatenate([x.ravel() for x in map(of, names, indices)])
+        for of in (inverse.rows, inverse.is_measured)
+    )
+    if not rows.size:
+        return cast(Floats, xp.zeros((0, 0), problem.dtype))
+    C = inverse.in_parts(lambda own: inverse.columns(own)[rows].T, rows)
+    return inverse.rounded(C, is_measured[:, None] & is_measured[None])
+
+
+def _with_factors(problem: GraphProblem, is_valid: Flags) -> GraphProblem:
+    if not problem.factors:
+        raise BadArgument("graph", _DETERMINED, "no factor")
+    return replace(problem, is_valid=problem.is_valid & is_valid)
+
+
+def _refuse_undetermined(problem: GraphProblem, name: str, index: Integers, parts: Floats) -> None:
+    """`parts` has a row for each of these variables."""
+    if (item := first_not_finite(parts)) is not None:
+        refuse_non_finite(problem, values_of(problem.given), {})
+        got = f"a direction of {name!r}[{index[item]}] whose curvature is lost in rounding"
+        raise BadArgument("graph", _DETERMINED, got)
 
 
 @reporting
@@ -74,18 +139,52 @@ def covariance(
     They are blocks of the inverse of Σ ρ′JᵀΛJ, which is never formed. A fixed variable's is zero,
     and one index gives (d, d). Only these variables have to be determined. One that is not raises
     a `ValueError`, or gives NaN if it is traced. The options are as in `solve`.
+
+    Called eagerly on a CPU, all the variables of a graph take as long as a few steps of `solve`.
     """
     check_method(linear_solver)
     problem = checked(graph, linear_solver, working_dtype)
     checked_name("name", name, problem.given)
     index, in_range = checked_index("indices", indices, len(problem.given[name]))
-    if not problem.factors:
-        raise BadArgument("graph", _DETERMINED, "no factor")
-    problem = replace(problem, is_valid=problem.is_valid & in_range)
-    C = problem.run(_covariances, index.ravel(), name=name)
-    if is_concrete(C) and np.isnan(values_of(C)).any():
-        refuse_non_finite(problem, values_of(problem.given), {})
-        which = index.ravel()[first_not_finite(values_of(C))]
-        got = f"a direction of {name!r}[{which}] whose curvature is lost in rounding"
-        raise BadArgument("graph", _DETERMINED, got)
+    problem = _with_factors(problem, in_range)
+    C = problem.run(_each, index.ravel(), name=name)
+    if is_concrete(C):
+        _refuse_undetermined(problem, name, index.ravel(), values_of(C))
     return cast(Array, jax.device_put(C.reshape(*index.shape, *C.shape[1:])))
+
+
+@reporting
+def joint_covariance(
+    graph: FactorGraph,
+    variables: Mapping[str, ArrayLike],
+    *,
+    linear_solver: str | Plan = "auto",
+    working_dtype: DTypeLike | None = None,
+) -> Array:
+    """The covariance (n, n) of several variables together, with their correlations.
+
+    `variables` maps names to indices of shape (k,) or (). The rows are their tangents, in that
+    order. JAX sorts a dict that is an argument of a jitted function, so write it inside. All else
+    is as in `covariance`.
+
+    >>> import numpy as np
+    >>> from jaxrot.factorgraph import between, prior
+    >>> factors = [prior(None, "x", 0, 0.0), between(None, "x", [[0, 1]], [1.0])]
+    >>> graph = FactorGraph({"x": np.array([0.0, 1])}, {"x": None}, factors)
+    >>> joint_covariance(graph, {"x": [1, 0]}).round(4).tolist()
+    [[2.0, 1.0], [1.0, 1.0]]
+    """
+    check_method(linear_solver)
+    problem = checked(graph, linear_solver, working_dtype)
+    chosen, is_valid = checked_variables(variables, problem.given)
+    if not chosen:
+        raise BadArgument("variables", "name at least one variable", "none")
+    problem = _with_factors(problem, is_valid)
+    C = problem.run(_joint, list(chosen.values()), names=tuple(chosen))
+    if is_concrete(C):
+        variances, places = values_of(C).diagonal(), dict(problem.layout.places)
+        for name, index in chosen.items():
+            size = math.prod(places[name].shape)
+            own, variances = np.split(variances, [len(index) * size])
+            _refuse_undetermined(problem, name, index, own.reshape(len(index), size))
+    return cast(Array, jax.device_put(C))
