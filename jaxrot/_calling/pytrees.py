@@ -28,6 +28,8 @@ class HoldsGroups:
 
 def _converted(fields: dict[str, Any], kind: type, convert: Callable[[Any], Any]) -> dict[str, Any]:
     def one(x: object) -> object:
+        if type(x) is tuple:
+            return tuple(map(one, x))
         return convert(x) if isinstance(x, kind) else x
 
     return {

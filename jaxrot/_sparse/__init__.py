@@ -3,7 +3,9 @@
 | stage | files |
 |---|---|
 | hold the matrix | `system` |
-| analyse its pattern | `analysis`, with `ordering`, `supernodes`, `pattern` and `plan` |
-| factorise | `dense`, `host_cholesky` with `simplicial`, `device_cholesky`, or `multilevel` |
+| analyse it | `analysis`, with `ordering`, `supernodes`, `pattern`, `point_panels`, `plan` |
+| factorise on the host | `host_solver`, `host_cholesky` with `simplicial`, or `schur`; `threads` |
+| factorise on the device | `dense`, `device_cholesky`, or `multilevel` |
 | solve | `linear`, with `cg` |
+| invert or eliminate a part | `inverse`, `marginal` |
 """

@@ -6,12 +6,13 @@ variables such as points are eliminated first without being asked.
 
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._cost import cost, errors
-from jaxrot.factorgraph._covariance import covariance
+from jaxrot.factorgraph._covariance import covariance, joint_covariance
 from jaxrot.factorgraph._factors import between, prior
 from jaxrot.factorgraph._graph import Factor, FactorGraph
+from jaxrot.factorgraph._marginalise import marginalise
 from jaxrot.factorgraph._solve import analyse, solve
 
 __all__ = [
-    "Factor", "FactorGraph", "Plan", "analyse", "between", "cost", "covariance", "errors", "prior",
-    "solve",
+    "Factor", "FactorGraph", "Plan", "analyse", "between", "cost", "covariance", "errors",
+    "joint_covariance", "marginalise", "prior", "solve",
 ]  # fmt: skip

@@ -311,7 +311,7 @@ ROWS = [
 # These groups get them from the code that `so3` and `se3` have tested, or they take a minute.
 REPEATS = (
     r"(so2|quat|son|se2|sim3)\.(plus|minus|interpolate|right_jacobian)"
-    r"|sim3.left_jacobian_inverse|curves.spline"
+    r"|sim3.left_jacobian_inverse|curves.spline|fit.align_vectors"
 )
 
 
@@ -358,6 +358,10 @@ TESTED_APART = {
     **{
         f"factorgraph.{name}": "tests/factorgraph/test_trust.py"
         for name in ("Plan", "analyse", "errors")
+    },
+    **{
+        f"factorgraph.{name}": "tests/factorgraph/test_marginalise.py"
+        for name in ("joint_covariance", "marginalise")
     },
     **{f"io.{name}": f"tests/io/test_{name.split('_')[1]}.py" for name in io.__all__},
     **{f"grids.{name}": "tests/grids/test_grids.py" for name in grids.__all__},
