@@ -1,8 +1,11 @@
 import re
+from itertools import islice
 
+import numpy as np
 import pytest
 
-from jaxrot import posegraph
+from examples import imu_gps
+from jaxrot import posegraph, se3
 from tests.helpers import close, run_example
 
 
@@ -45,10 +48,37 @@ def test_imu_with_every_tenth_fix_of_a_real_drive(data, tmp_path):
     assert printed["with the IMU"][0] <= 0.79  # As GTSAM.
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_imu_on_a_made_up_drive(tmp_path):
     assert numbers("imu_gps.py", cwd=tmp_path)["with the IMU"][0] < 0.2
     assert (tmp_path / "imu_gps.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_a_fixed_lag_smoother_ends_where_the_whole_graph_does(compilations):
+    *readings, stamps, fixes = imu_gps.make_drive(seconds=40)
+    drive = *readings, stamps, fixes, np.arange(len(fixes)) % 2 == 0
+    windows = imu_gps.smooth(*drive, 6, imu_gps.advance)
+    list(islice(windows, 2))
+    compilations.clear()
+    *_, (last, covariance) = windows
+    assert compilations == []
+    ((whole, expected),) = imu_gps.smooth(*drive, len(fixes))
+    # They differ only by where the old states were linearised, which is well within the noise.
+    deviations = np.sqrt(expected.diagonal())
+    close(se3.minus(last.params["pose"][-1], whole.params["pose"][-1]) / deviations, 0, 0.25)
+    close(covariance.diagonal(), expected.diagonal(), 0, 0.05)
+
+
+@pytest.mark.slow
+def test_imu_in_windows_on_a_real_drive(data, tmp_path):
+    files = data / "KittiEquivBiasedImu.txt", data / "KittiGps_converted.txt"
+    printed = numbers("imu_gps.py", *files, "--window", cwd=tmp_path)
+    # Without the later fixes it is a little further off than the whole graph, at 0.79 m.
+    assert 0.79 < printed["with the IMU"][0] < 1.5
+    assert 0 < printed["a step"][0] <= printed["a step"][1]
 
 
 @pytest.mark.heavy
