@@ -1,12 +1,11 @@
 """The gradient through a solve, in float64. Each row gets a fresh process with no cache.
 
-`--beside FOLDER` also times `jit(grad)` with the jaxrot in that folder, such as an older checkout.
+`--beside FOLDER` also times the jaxrot in that folder, such as an older checkout, in turns.
 """
 
 import argparse
 import importlib.util
 import os
-import sys
 import tempfile
 from dataclasses import replace
 from functools import partial
@@ -16,16 +15,40 @@ import jax
 import numpy as np
 
 from benchmarks.graphs import last_position, torus
-from benchmarks.timing import compiled, in_fresh_process, print_machine, print_table, race, seconds
+from benchmarks.timing import (
+    compiled,
+    in_fresh_process,
+    in_turns,
+    print_machine,
+    print_table,
+    race,
+    seconds,
+)
+from examples.imu_gps import make_drive, make_graph
 from jaxrot import factorgraph, io, posegraph, se3
 
 SMALL_GRAPHS = 1000
+
+
+def through_a_drive():
+    """Of a position in the GPS fixes, for a minute's drive with every fifth fix."""
+    *readings, stamps, fixes = make_drive(seconds=60)
+    graph = make_graph(*readings, stamps, fixes, np.arange(len(fixes)) % 5 == 0)
+
+    def position(fixes):
+        motions, walk, gps, bias = graph.factors
+        given = replace(graph, factors=[motions, walk, replace(gps, args=(fixes,)), bias])
+        return factorgraph.solve(given).params["pose"][32, 0, 3]
+
+    return jax.grad(position), fixes
 
 
 def gradient_of(name: str):
     """The gradient in the measurements, and the measurements."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    if name == "imu":
+        return through_a_drive()
     path = Path(os.environ.get("JAXROT_DATA", "."), name)
     if not name.startswith("problem-"):
         graph = torus() if name == "torus" else posegraph.read_g2o(path.with_suffix(".g2o"))
@@ -97,18 +120,13 @@ def many_small() -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     public = ["smallGrid3D", "sphere2500", "problem-21-11315-pre"] * ("JAXROT_DATA" in os.environ)
-    parser.add_argument("graphs", nargs="*", default=[*public, "torus", "small"])
+    parser.add_argument("graphs", nargs="*", default=[*public, "torus", "imu", "small"])
     parser.add_argument("--beside", type=Path)
     options, table = parser.parse_args(), []
     print_machine()
     for name in (x for x in options.graphs if x != "small"):
-        table += [in_fresh_process(first_and_later, name, x) for x in ("jit(grad)", "eager grad")]
-        if options.beside:
-            with tempfile.TemporaryDirectory() as folder:
-                Path(folder, "jaxrot").symlink_to(options.beside.resolve() / "jaxrot")
-                sys.path.insert(0, folder)  # A fresh process inherits the path.
-                table.append(in_fresh_process(first_and_later, name, f"{options.beside.name}, jit"))
-                sys.path.remove(folder)
+        for way in ["jit(grad)"] * (name != "imu") + ["eager grad"]:
+            table += in_turns(first_and_later, name, way, beside=options.beside)
     print_table("the gradient of a solve", table, ".3g")
     if "small" in options.graphs:
         title = f"seconds for {SMALL_GRAPHS:,} graphs of 20 poses"

@@ -1,0 +1,113 @@
+"""The fixed-lag smoother of `examples/imu_gps.py` beside GTSAM's batch one, on the same drive.
+
+A step preintegrates a second of readings, solves ten states, finds the newest pose's covariance and
+marginalises the oldest state. Each solver has its default tolerance. The drive is KITTI's if
+$JAXROT_DATA is set. The smoothers take turns, twenty steps at a time.
+"""
+
+import itertools
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+import gtsam
+import jax
+import numpy as np
+from gtsam.symbol_shorthand import B, V, X
+
+from benchmarks.timing import compilations, print_machine, print_table, seconds
+from examples import imu_gps as ours
+
+SIZE, TURN = 10, 20
+
+
+def by_gtsam(times, gyro, accel, stamps, fixes, is_used, size: int) -> Iterator[np.ndarray]:
+    """The newest pose's covariance after each step, from when the window is full."""
+    settings, sigmas = (
+        gtsam.PreintegrationParams.MakeSharedU(-ours.GRAVITY[2]),
+        gtsam.noiseModel.Diagonal.Sigmas,
+    )
+    settings.setGyroscopeCovariance(np.eye(3) * ours.GYRO_NOISE**2)
+    settings.setAccelerometerCovariance(np.eye(3) * ours.ACCEL_NOISE**2)
+    settings.setIntegrationCovariance(np.zeros((3, 3)))
+    velocity, bias = (fixes[1] - fixes[0]) / (stamps[1] - stamps[0]), gtsam.imuBias.ConstantBias()
+    pose = gtsam.Pose3(gtsam.Rot3.Yaw(np.arctan2(velocity[1], velocity[0])), fixes[0])
+    smoother, state = gtsam.BatchFixedLagSmoother(size - 1.5), gtsam.NavState(pose, velocity)
+    cuts, spans = times.searchsorted(stamps), np.diff(times).tolist()
+    for k in range(len(stamps)):
+        new, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        if k == 0:
+            new.add(gtsam.PriorFactorPose3(X(0), pose, sigmas(np.roll(ours.FIRST_POSE, 3))))
+            new.add(gtsam.PriorFactorVector(V(0), velocity, sigmas(ours.FIRST_VELOCITY)))
+            new.add(gtsam.PriorFactorConstantBias(B(0), bias, sigmas(ours.FIRST_BIAS)))
+        else:
+            motion, own = (
+                gtsam.PreintegratedImuMeasurements(settings, bias),
+                slice(*cuts[k - 1 : k + 1]),
+            )
+            for sample in zip(accel[own], gyro[own], spans[own], strict=True):
+                motion.integrateMeasurement(*sample)
+            walk = sigmas(ours.BIAS_WALK * motion.deltaTij() ** 0.5)
+            new.add(gtsam.ImuFactor(X(k - 1), V(k - 1), X(k), V(k), B(k - 1), motion))
+            new.add(
+                gtsam.BetweenFactorConstantBias(B(k - 1), B(k), gtsam.imuBias.ConstantBias(), walk)
+            )
+            state = motion.predict(state, bias)
+        if is_used[k]:
+            new.add(gtsam.GPSFactor(X(k), fixes[k], sigmas(np.full(3, ours.GPS_NOISE))))
+        for key, value in (X(k), state.pose()), (V(k), state.velocity()), (B(k), bias):
+            values.insert(key, value)
+        smoother.update(new, values, dict.fromkeys((X(k), V(k), B(k)), k))
+        found = smoother.calculateEstimate()
+        state, bias = (
+            gtsam.NavState(found.atPose3(X(k)), found.atVector(V(k))),
+            found.atConstantBias(B(k)),
+        )
+        if k >= size - 1:
+            yield gtsam.Marginals(smoother.getFactors(), found).marginalCovariance(X(k))
+
+
+def measured(drive, every: int, step) -> list[dict]:
+    drive = *drive, np.arange(len(drive[-1])) % every == 0
+    smoothers = {
+        "jaxrot, jitted": ours.smooth(*drive, SIZE, step),
+        "jaxrot, eager": ours.smooth(*drive, SIZE, ours.advance),
+        "GTSAM": by_gtsam(*drive, SIZE),
+    }
+    warm_up = {name: seconds(lambda x=x: [next(x), next(x)]) for name, x in smoothers.items()}
+    times, peaks = {name: [] for name in smoothers}, []
+    with compilations() as compiled:
+        for _, name in itertools.product(range((len(drive[-1]) - SIZE - 1) // TURN), smoothers):
+            times[name] += [1e3 * seconds(smoothers[name].__next__) for _ in range(TURN)]
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    growth = peaks[-1] / peaks[len(peaks) // 4] - 1
+    print(f"every {every}: {len(compiled)} more programs, and {growth:.2%} more memory")
+    return [
+        {
+            "every": every,
+            "smoother": name,
+            "warm-up (s)": warm_up[name],
+            "median (ms)": np.median(x),
+            "worst (ms)": max(x),
+            "median ÷ GTSAM's": np.median(x) / np.median(times["GTSAM"]),
+        }
+        for name, x in times.items()
+    ]
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print_machine()
+    folder, names = (
+        os.environ.get("JAXROT_DATA"),
+        ("KittiEquivBiasedImu.txt", "KittiGps_converted.txt"),
+    )
+    drive = ours.read(*(Path(folder, x) for x in names)) if folder else ours.make_drive()
+    step = jax.jit(ours.advance)
+    table = [row for every in (10, 1) for row in measured(drive, every, step)]
+    print_table("a step, with every so-manyth fix", table, ".3g")
+
+
+if __name__ == "__main__":
+    main()
