@@ -151,9 +151,8 @@ class Damped(NamedTuple):
             step = self.step(rhs, self.no_factor())
             return step.vector, step.factor
         factor, is_definite, _ = self.factorise(self.no_factor())
-        return self.system.backend.xp.where(
-            is_definite, self.solver.substitute(factor, rhs), 0
-        ), factor
+        x = self.solver.substitute(factor, rhs)
+        return self.system.backend.xp.where(is_definite, x, 0), factor
 
     def solve_exactly(self, factor: Tree, rhs: Floats, is_lenient: bool = False) -> Floats:
         """H⁻¹·rhs (size, c) with no shift, and NaN in each column that H does not determine.

@@ -60,9 +60,8 @@ def _basis(backend: Backend, gram: Any, sizes: Floats) -> tuple[Floats, Flags]:
     values, vectors = xp.linalg.eigh(unit[:, None] * G * unit[None])
     vectors = unit[:, None] * vectors
     is_measured = values > least * (vectors**2).sum(axis=0) + 4 * len(G) * eps(G)
-    return backend.matmul(T, vectors) * xp.where(is_measured, values, np.inf)[
-        None
-    ] ** -0.5, is_measured
+    scales = xp.where(is_measured, values, np.inf) ** -0.5
+    return backend.matmul(T, vectors) * scales[None], is_measured
 
 
 def marginal(
