@@ -112,6 +112,11 @@ def is_staging() -> bool:
     return is_traced(probe)
 
 
+def is_eager(*trees: object) -> bool:
+    """Whether an operation on these runs at once, with no transformation around it."""
+    return not (is_traced(trees) or is_staging())
+
+
 def is_concrete(*trees: object) -> bool:
     """Whether all the values are known, as they still are under an eager `grad`."""
     return not is_staging() and not is_traced(values_of(trees))

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxrot._calling.context import is_staging, is_traced
+from jaxrot._calling.context import is_eager
 
 Arrays: TypeAlias = dict[str, Any]
 Padded: TypeAlias = tuple[Arrays, Callable[[Any], Any] | None]
@@ -48,7 +48,7 @@ def shortened(tree: Any, axis: int, count: int) -> Any:
 
 def can_be_padded(arrays: Arrays) -> bool:
     """Whether they are concrete. Those that the caller has put on a device have to stay there."""
-    if is_traced(arrays) or is_staging() or not jax.sharding.get_abstract_mesh().empty:
+    if not is_eager(arrays) or not jax.sharding.get_abstract_mesh().empty:
         return False
     placed = (
         x.devices() for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array) and x.committed

@@ -19,7 +19,7 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxrot._calling.context import is_staging, is_traced
+from jaxrot._calling.context import is_eager, is_traced
 from jaxrot._compiler.implicit import partial_jvp
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.rules import teach_vmap
@@ -80,7 +80,7 @@ def run_in(dtype: np.dtype[Any], function: Callable[..., T], /, *args: Any, **op
 
     Results that x64 would be needed to hold may come back as `Bits`, with no derivative.
     """
-    if dtype == FLOAT64 and not jax.enable_x64.value and (is_traced(args) or is_staging()):
+    if dtype == FLOAT64 and not jax.enable_x64.value and not is_eager(args):
         static = (*options.items(),)
         return cast(T, run_compiled(_sealed, packed(args), function=function, options=static))
     with working_in(dtype):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import jax
 
 from jaxrot._backend import DEVICE, HOST, Tree, platform
-from jaxrot._calling.context import is_staging, is_traced, values_of
+from jaxrot._calling.context import is_eager, is_traced, values_of
 from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.sharding import varying
 from jaxrot._sparse.analysis import is_iterative, linear_solver
@@ -31,8 +31,8 @@ def placed(problem: "GraphProblem", *arguments: Tree) -> "GraphProblem":
     method, layout = problem.plan or problem.method, problem.layout
     items = sum(len(x.indices[0]) for x in problem.factors)
     suits_host = method is None or (platform() == "cpu" and not is_iterative(method, items))
-    is_eager = not is_staging() and not is_traced(problem, arguments)
-    backend = HOST if is_eager and suits_host and problem.working == FLOAT64 else DEVICE
+    is_for_host = suits_host and problem.working == FLOAT64 and is_eager(problem, arguments)
+    backend = HOST if is_for_host else DEVICE
     solver: Any = None
     if method is not None and problem.factors:
         solver = linear_solver(method, layout.blocks, layout.block, problem.blocks, backend)

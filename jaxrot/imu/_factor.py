@@ -12,7 +12,7 @@ from jax import Array
 from jaxrot import se3, so3
 from jaxrot._backend import DEVICE, HOST, over_items
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
-from jaxrot._calling.context import is_staging, is_traced, values_of
+from jaxrot._calling.context import is_eager, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
@@ -169,7 +169,7 @@ def factor(
     """
     motion, pairs = _checked(preintegrated), as_numbers("edges", edges)[0]
     # In NumPy, a new count of intervals compiles nothing.
-    backend = HOST if not (is_traced(motion) or is_staging()) else DEVICE
+    backend = HOST if is_eager(motion) else DEVICE
     motion = values_of(motion) if backend is HOST else motion
     if np.ndim(motion.duration) == 0:
         motion, pairs = (
