@@ -4,9 +4,7 @@
 """
 
 import argparse
-import itertools
 import os
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +12,7 @@ import gtsam
 import jax
 import numpy as np
 
+from benchmarks.graphs import ever_new
 from benchmarks.timing import compiled, in_turns, print_machine, print_table, race, seconds
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, io
@@ -79,12 +78,6 @@ def generated(cameras: int, points: int) -> dict:
     return sizes | {"steps": steps, "seconds": time, "per step": time / steps}
 
 
-def rotated(graph: factorgraph.FactorGraph, by: int) -> factorgraph.FactorGraph:
-    """The same problem with its observations in another order, which has to be analysed anew."""
-    (seen,) = graph.factors
-    return replace(graph, factors=[jax.tree.map(lambda x: np.roll(x, by, axis=0), seen)])
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", type=Path)
@@ -101,7 +94,7 @@ def main() -> None:
         traced = compiled(
             lambda g, plan, f=solve: f(g, linear_solver=plan).cost, *jax.device_put((graph, plan))
         )
-        others = itertools.cycle([rotated(graph, k) for k in range(1, 9)])  # More than are kept.
+        others = ever_new(graph)
         solvers = {
             "jaxrot, a new graph": lambda others=others, solve=solve: solve(next(others)).cost,
             "jaxrot, repeated": lambda graph=graph, solve=solve: solve(graph).cost,

@@ -1,11 +1,14 @@
 """Generated graphs for the solver's benchmarks."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from jaxrot import posegraph, se3, so3
+from jaxrot import factorgraph, posegraph, se3, so3
 
 
 def last_position(measurements, graph: posegraph.PoseGraph, plan="auto"):
@@ -26,6 +29,15 @@ def torus(laps: int = 100, lap: int = 50) -> posegraph.PoseGraph:
     measurements = se3.plus(exact, deviations * rng.normal(size=(len(edges), 6)))
     information = np.tile(np.diag(deviations**-2), (len(edges), 1, 1))
     return posegraph.PoseGraph(truth, edges, measurements, information)
+
+
+def ever_new(graph: factorgraph.FactorGraph) -> Iterator[factorgraph.FactorGraph]:
+    """The same problem again and again, with its items in an order that needs a new analysis."""
+
+    def rolled(by: int) -> factorgraph.FactorGraph:
+        return replace(graph, factors=jax.tree.map(lambda x: np.roll(x, by, axis=0), graph.factors))
+
+    return itertools.cycle([rolled(k) for k in range(1, 9)])  # More than are kept.
 
 
 def with_false_closures(graph: posegraph.PoseGraph, ratio: float, seed: int):

@@ -5,7 +5,6 @@ covariances of a graph, and cores that another process is using. It reads $JAXRO
 """
 
 import argparse
-import itertools
 import os
 import subprocess
 import sys
@@ -18,7 +17,7 @@ import gtsam
 import jax
 import numpy as np
 
-from benchmarks.graphs import last_position, torus
+from benchmarks.graphs import ever_new, last_position, torus
 from benchmarks.timing import (
     compilations,
     in_fresh_process,
@@ -131,10 +130,7 @@ def covariances(name: str) -> dict:
     def by_us(graph):
         return factorgraph.covariance(graph, key, np.arange(len(poses)))
 
-    others = itertools.cycle([
-        replace(graph, factors=jax.tree.map(lambda x, k=k: np.roll(x, k, axis=0), graph.factors))
-        for k in range(1, 9)  # More than are kept.
-    ])  # fmt: skip
+    others = ever_new(graph)
     times = race(
         {
             "a new graph": lambda: by_us(next(others)),
