@@ -52,6 +52,8 @@ class Schur(HostSolver):
         self._place, camera = np.full((2, self._count + 1), -1)
         self._place[self._points], self._place[-1] = np.arange(len(points)), -1
         camera[self._cameras] = np.arange(len(self._cameras))
+        self._camera = camera
+        """For each block, its number among the cameras, or −1."""
 
         # An item that has a point gives it a column of blocks: one to V, and the others to W.
         self._columns = [
@@ -152,11 +154,9 @@ class Schur(HostSolver):
             YC = Y @ C.reshape(len(Y), Y.shape[-1], -1)
             inner.append(YC.reshape(-1, b, Y.shape[-1]) @ Y.reshape(-1, b, Y.shape[-1]).mT)
         of_points = _padded(factor.roots.mT @ (np.eye(b) + np.concatenate(inner)) @ factor.roots)
-        camera = np.full(self._count, -1)
-        camera[self._cameras] = np.arange(len(self._cameras))
 
         def entries(i: Indices, j: Indices) -> Numbers:
             own = of_points[np.where(i == j, self._place[i], -1)]
-            return own + of_cameras(camera[i], camera[j])
+            return own + of_cameras(self._camera[i], self._camera[j])
 
         return entries
