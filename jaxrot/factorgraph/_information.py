@@ -78,10 +78,9 @@ def _clipped_on_device(matrices: Array) -> Array:
 
 
 def semidefinite(label: Label, information: Floats) -> Floats:
-    """(m, d, d) or (d, d) with the negative eigenvalues set to 0, and a warning if they show."""
-    shape, values = (-1, *information.shape[-2:]), values_of(information)
+    """(m, d, d) with the negative eigenvalues set to 0, and a warning if they show."""
+    values = values_of(information)
     if not is_traced(values):
-        values = values.reshape(shape)
         if not _is_indefinite(HOST, values, _rounding(values)).any():
             return information
         margin = max(_FILE_ROUNDING, _rounding(values))
@@ -91,5 +90,5 @@ def semidefinite(label: Label, information: Floats) -> Floats:
             argument, item = located(label, items[0])
             warn(f"`{argument}` has negative eigenvalues at item {item}{others}. They count as 0.")
         if not is_traced(information):
-            return _clipped(HOST, values).reshape(information.shape)
-    return _clipped_on_device(jnp.reshape(information, shape)).reshape(information.shape)
+            return _clipped(HOST, values)
+    return _clipped_on_device(jnp.asarray(information))

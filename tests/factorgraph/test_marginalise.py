@@ -196,7 +196,7 @@ def test_fixed_variables_padding_and_losses():
 
 @pytest.mark.slow
 def test_traced_and_differentiated(rng):
-    def outcome(weights, shortened=True):
+    def outcome(weights):
         graph = chain(1.0, 1.0, 1.0, start=0.5)
         ends = prior(None, "x", [0, 3], np.array([0.0, 4]), weights[:, None, None])
         graph = replace(graph, factors=[*graph.factors, ends])
