@@ -19,10 +19,11 @@ from jaxrot._calling.limits import FILE_CHARACTERS, LINE_CHARACTERS
 
 FilePath: TypeAlias = str | os.PathLike[str]
 _BY_MAGIC: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
-# What spreadsheets and Microsoft's printf put in place of a number. It starts no comment.
+# What spreadsheets, and Microsoft's printf after "1.", put in place of a number.
 _FAILED_CELL = re.compile(
-    r"(N/A|DIV/0!|(NULL|NUM|REF|VALUE|SPILL|CALC|ERROR)!|NAME\?)(?![^\s,;\"])"
-    r"|(NV|[A-Z¡¿]{3,12}[!?])\"?[,;\t]|#{2,}\"?[,;\t]\W?\d|(INF|IND|[QS]NAN)\d*(?![^\s,;])"
+    r"#(N/A|DIV/0!|(NULL|NUM|REF|VALUE|SPILL|CALC|ERROR)!|NAME\?)(?![^\s,;\"])"
+    r"|#(NV|[A-Z¡¿]{3,12}[!?])\"?[,;\t]|#{3,}\"?[,;\t]\W?\d"
+    r"|(?<=\d\.)#(INF|IND|[QS]NAN)\d*(?![^\s,;])"
 )
 
 
@@ -69,6 +70,12 @@ def _texts(path: FilePath) -> Iterator[str]:
             yield from iter(partial(text.readline, LINE_CHARACTERS + 1), "")
 
 
+def _is_prose(comment: str) -> bool:
+    """As in "N/A marks a gap", where the rest of a row would be mostly numbers."""
+    _, *rest = re.findall(r'[^\s,;"]+', comment)
+    return 2 * sum(x[0].isalpha() and not is_number(x) for x in rest) > len(rest)
+
+
 def read_lines(path: FilePath) -> Iterator[Line]:
     """The lines that are not empty, one at a time."""
     number = size = 0
@@ -85,7 +92,7 @@ def read_lines(path: FilePath) -> Iterator[Line]:
             # Marks are left inside files that were joined, and DOS ends a file with Ctrl-Z.
             text = text.rstrip("\n").strip("\ufeff\x1a\0")
             data, _, comment = text.partition("#")
-            if comment and _FAILED_CELL.match(comment):
+            if comment and _FAILED_CELL.match(text, len(data)) and not _is_prose(comment):
                 cell = re.split(r"[\s,;]", comment[:20])[0]
                 raise error_at(path, number, f"expected a number, got the error value #{cell}")
             if (fields := split_fields(data)) or comment:

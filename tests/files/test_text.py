@@ -78,6 +78,18 @@ def test_an_endless_line_is_refused_in_bounded_memory(read, tmp_path):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("name", ["g2o", "tum"])
+@pytest.mark.parametrize(
+    "comment",
+    ["#INF matrices are upper triangular", "#IND 3", "#N/A marks a gap", "#NOTE!, run 2 is bad"],
+)
+def test_a_comment_that_starts_like_a_failed_cell(name, comment, tmp_path):
+    text = f"{comment}\n" + SAMPLES[name].replace("\n", f" {comment}\n")
+    close(
+        contents(name, text.encode(), tmp_path), contents(name, SAMPLES[name].encode(), tmp_path), 0
+    )
+
+
 def test_a_broken_archive(tmp_path):
     (tmp_path / "file").write_bytes(gzip.compress(SAMPLES["tum"].encode())[:-9])
     with pytest.raises(ValueError, match="compressed data is broken"):
