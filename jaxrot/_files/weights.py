@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxrot._files.records import Records, Table
 from jaxrot._files.text import error_at, warn_about
-from jaxrot._files.values import Floats, least_eigenvalues, symmetric
+from jaxrot._files.values import Floats, least_eigenvalues, symmetric, to_values
 
 ROOTS_NOTE = " The weights are square roots of information, as in iSAM."
 """A comment with which a written file says so itself."""
 # An angle's entry above the first is no variance, and one below the second is no root.
 _WIDEST_VARIANCE, _FAINTEST_ROOT = 10, 1 / np.pi
+_UPRIGHT = np.cos(np.radians(30))  # Within it, Euler angles are near to turns about the axes.
 _CURE = 'If the weights are square roots of information, as iSAM writes, pass convention="isam"'
 
 
@@ -64,6 +65,22 @@ def holds_square_roots(records: Records, format: str, wanted: str | None) -> boo
     return bool(angle >= _WIDEST_VARIANCE)
 
 
+def _in_second_frame(records: Records, table: Table, information: Floats) -> Floats:
+    """iSAM weighs an edge's translation in the frame of pose i, and the residual is in j's."""
+    n, one = table.kind.dimension, np.eye(table.kind.residual_size)
+    if n == 3:
+        is_tilted = (np.cos(table.numbers[:, 3:5]) < _UPRIGHT).any(axis=1)
+        if (is_tilted & (np.ptp(information.diagonal(0, 1, 2)[:, 3:], axis=1) > 0)).any():
+            reading = "iSAM's weights of roll, pitch and yaw were given to turns about x, y and z"
+            warn_about(records.path, f"{reading}, which differ for edges that tilt by over 30°")
+    turn = np.tile(one, (len(information), 1, 1))
+    turn[:, :n, :n] = to_values(table.numbers, table.kind.value)[:, :n, :n]
+    # What is the same in every frame is left out, and so keeps its digits.
+    same = information[:, :1, :1] * np.diag(np.arange(len(one)) < n)
+    turned: Floats = same + turn.mT @ (information - same) @ turn
+    return turned
+
+
 def information_of(records: Records, table: Table, roots: bool) -> Floats:
     kind, triangles = table.kind, table.weights
     if kind.weights == "toro" and not roots:
@@ -72,7 +89,9 @@ def information_of(records: Records, table: Table, roots: bool) -> Floats:
         triangles = triangles[:, [0, 1, 4, 2, 5, 3]]
     matrices = symmetric(triangles, kind.residual_size)
     if roots:
-        return np.triu(matrices).mT @ np.triu(matrices)
+        information = np.triu(matrices).mT @ np.triu(matrices)
+        is_isams_edge = kind.role == "between" and kind.formats != "g2o"
+        return _in_second_frame(records, table, information) if is_isams_edge else information
     if kind.weights != "covariance":
         return matrices
     cause = f"the covariance, by rows, is not positive definite. {_CURE}"

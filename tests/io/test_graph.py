@@ -221,6 +221,34 @@ def test_isams_own_weights_also_once_written(text, options, information, read, t
     close(jax.tree.leaves(read_graph(tmp_path / "out")), jax.tree.leaves(graph), 1e-15)
 
 
+@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.x64
+def test_isam_weighs_a_translation_in_the_frame_of_the_first_pose(n, read, rng):
+    """Its error is the difference of the coordinates, seen from there."""
+    size = 3 * n - 3
+    measured, error = rng.normal(size=size), 1e-6 * rng.normal(size=size)
+    measured[n:-1] = 0
+    root = np.triu(rng.normal(size=(size, size)))
+    if n == 3:  # Only the translation is off, for Euler angles are not quite the tangent's.
+        error[3:] = 0
+    rows = [
+        (f"VERTEX{n} 0", *np.zeros(size)),
+        (f"VERTEX{n} 1", *(measured + error)),
+        (f"EDGE{n} 0 1", *measured, *root[np.triu_indices(size)]),
+    ]
+    graph = read("\n".join(" ".join(map(str, row)) for row in rows), format="isam")
+    close(cost(graph), np.sum((root @ error) ** 2) / 2, 0, 1e-5)
+
+
+def test_two_edges_of_isam_that_are_each_sure_of_one_axis(read):
+    graph = read(
+        "EDGE2 0 1 1 0 1.5707963 100 0 0 1 0 1000\nEDGE2 0 1 2 1 1.5707963 1 0 0 100 0 1000"
+    )
+    close(solve(graph).params["pose"][1, :2, 2], [1, 1], 1e-3)
+    with pytest.warns(UserWarning, match="weights of roll, pitch and yaw"):
+        read(f"EDGE3 0 1 1 0 0 1.5 0 0 {ROOT3}", format="isam")
+
+
 def test_isam_numbers_its_points_apart(read, tmp_path):
     graph = read("EDGE3 0 1 1 0 0 0 0 1.5707963267948966\nPOINT3 1 0 2 0 3\nPOINT3 0 1 0 0 1")
     close(graph.params["point"], [[1, 2, 3], [0, 0, 1]], 1e-15)
