@@ -1,27 +1,25 @@
-"""The layout of a trajectory file, from the lines above its first row. It is never a guess."""
+"""The layout of a trajectory file, from the lines above its first row, or from its width."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxrot._files.text import Line, as_floats, is_number
+from jaxrot._files.text import FilePath, Line, as_floats, is_number
 from jaxrot._files.values import MOST_ROUNDING, rotation_defects
-from jaxrot.io._columns import (
-    EUROC,
-    HOMOGENEOUS,
-    MATRIX,
-    TUM,
-    Layout,
-    header_fields,
-    named_layout,
-    unit_in,
-)
+from jaxrot.io import _colmap
+from jaxrot.io._columns import EUROC, HOMOGENEOUS, LEAST_NANOSECONDS, MATRIX, TUM, Layout
+from jaxrot.io._header import header_fields, named_layout, unit_in
 
 BY_FORMAT = {"tum": TUM, "euroc": EUROC, "kitti": MATRIX}
 _MATRICES = {len(x): x for x in (MATRIX, ["t", *MATRIX], HOMOGENEOUS, ["t", *HOMOGENEOUS])}
 _LONGEST_HEADER = 2**15
 _SCALAR_FIRST = r"\bq?w\W{0,3}q?x\W{0,3}q?y|scalar.first"
+_ABOUT_COLUMNS = r"quat|orient|\brot|scalar|real part|\bq?_?w\b|\bq_?0\b|\bpos(ition)?s?\b"
+_OTHER_LENGTHS = (
+    r"(?:^|\bin |units?\W{1,3}|[\[(]|[xyz] )"
+    r"([mcku]m|ft|feet|inch(es)?|(milli|centi|kilo)met[er]{2}s?|(?<=\[)(in|deg))\b"
+)
 
 
 def _filled(names: list[str], width: int) -> list[str]:
@@ -35,6 +33,8 @@ def both_readings(width: int, unit: str | None) -> str:
     return (
         "this could be TUM (seconds, scalar last) or EuRoC (nanoseconds, scalar first). "
         f'{formats} columns="{tum}" as ORB-SLAM3 writes, or columns="{euroc}" as VINS does{units}'
+        + '. For COLMAP\'s images.txt, pass format="colmap"'
+        * (width > len(_colmap.COLUMNS))
     )
 
 
@@ -47,7 +47,7 @@ def _names(line: Line, row: Line) -> list[str]:
     return ["", *names] if starts_empty and len(names) == len(row.fields) - 1 else names
 
 
-def counts_columns(line: Line) -> bool:
+def _counts_columns(line: Line) -> bool:
     """Whether this is 0, 1, 2, …, as pandas names columns that have no names."""
     return len(line.fields) > 6 and all(x == str(k) for k, x in enumerate(line.fields))
 
@@ -61,7 +61,7 @@ def _looks_like_a_header(line: Line, names: list[str], width: int) -> bool:
     return components >= 6 or (len(names) == width and (in_cells or components >= 3))
 
 
-def from_header(above: Iterable[Line], row: Line) -> tuple[Layout | None, Line | None]:
+def _from_header(above: Iterable[Line], row: Line) -> tuple[Layout | None, Line | None]:
     """The layout that the lines above give, or else a header that was not understood."""
     width, layout, unclear = len(row.fields), None, None
     for line in above:
@@ -74,14 +74,30 @@ def from_header(above: Iterable[Line], row: Line) -> tuple[Layout | None, Line |
                 continue
         elif layout is not None and len(names) == width and "t" in layout.names:  # A row of units.
             layout = layout._replace(unit=unit_in(names[layout.names.index("t")]) or layout.unit)
-        if not counts_columns(line) and _looks_like_a_header(line, names, width):
+        if not _counts_columns(line) and _looks_like_a_header(line, names, width):
             unclear = line
     return layout, unclear if layout is None else None
 
 
-def stated_unit(above: Iterable[Line], row: Line, names: list[str]) -> str | None:
+def is_colmap(above: Iterable[Line], row: Line) -> bool:
+    return any(_names(line, row)[: len(_colmap.HEADER)] == _colmap.HEADER for line in above)
+
+
+def _doubts_from(above: Iterable[Line], row: Line, layout: Layout) -> Iterator[str]:
+    """What the lines above may say against a layout."""
+    names = layout.names
+    for line in above:
+        fields, text = _names(line, row), line.text[:_LONGEST_HEADER].lower()
+        is_for_columns = len(fields) == len(names) and not re.search(r"\bin |units?\b", text)
+        if found := re.search(_OTHER_LENGTHS, fields[names.index("x")] if is_for_columns else text):
+            yield f"line {line.number} gives lengths in {found[1]}, and they were not converted"
+        elif not layout.is_vouched and re.search(_ABOUT_COLUMNS, text):
+            yield f"line {line.number}, {line.text[:200]!r}, was not understood"
+
+
+def _stated_unit(above: Iterable[Line], row: Line, names: list[str]) -> str | None:
     """That of the time column, whatever else a header says, or one that a remark gives."""
-    for line in above if "t" in names else ():
+    for line in above:
         fields, text = _names(line, row), line.text.lower()
         if len(fields) == len(names) and _looks_like_a_header(line, fields, len(names)):
             unit = unit_in(fields[names.index("t")])
@@ -100,7 +116,7 @@ def _holds_a_matrix(fields: list[str]) -> bool:
     return bool(is_rotation) and row[12:].tolist() in ([], [0, 0, 0, 1])
 
 
-def from_format(format: str, width: int) -> list[str]:
+def _from_format(format: str, width: int) -> list[str]:
     """EuRoC's files go on after the pose."""
     if format == "kitti" and width in _MATRICES:
         return _MATRICES[width]
@@ -111,7 +127,7 @@ def from_format(format: str, width: int) -> list[str]:
     return _filled(names, width)
 
 
-def from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str]:
+def _from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str]:
     """For a file that does not name its columns. A matrix vouches for itself."""
     fields, width = row.fields, len(row.fields)
     if width == len(MATRIX) or (width in _MATRICES and _holds_a_matrix(fields)):
@@ -133,10 +149,68 @@ def from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str]
     return TUM
 
 
-def is_row(line: Line, after: Line | None) -> bool:
+def _is_row(line: Line, after: Line | None) -> bool:
     """Rather than a title. A row with gaps or words in it is still one, and is refused."""
     numbers, cells = sum(map(is_number, line.fields)), sum(map(bool, line.fields))
-    if counts_columns(line) or not numbers:
+    if ";" in line.text and cells < 7 and line.text.partition("#")[0].count(",") >= 6:
+        return after is not None  # A semicolon in one of its cells has split it wrongly.
+    if _counts_columns(line) or not numbers:
         return False
     under_a_header = after is not None and len(after.fields) == len(line.fields) > 6
     return 2 * numbers > cells or under_a_header
+
+
+def first_row(path: FilePath, lines: Iterator[Line]) -> tuple[list[Line], Line]:
+    """The lines above it, and the row."""
+    above: list[Line] = []
+    for line in lines:
+        if _is_row(line, above[-1] if above else None):
+            return above, line
+        above.append(line)
+    raise ValueError(f"{path} holds no poses")
+
+
+def _starts_in_nanoseconds(row: Line, column: int = 0) -> bool:
+    return abs(as_floats([row.fields[column]])[0]) >= LEAST_NANOSECONDS
+
+
+def _columns_of(
+    above: list[Line], row: Line, format: str | None, given: list[str] | None, unit: str | None
+) -> Layout:
+    width, (named, unclear) = len(row.fields), _from_header(above, row)
+    if given is not None:
+        if len(given) != width:
+            raise ValueError(f"`columns` has {len(given)} names, and the row {width} cells")
+        is_same_time = named and ("t", "t") in zip(named.names, given, strict=True)
+        return Layout(given, named.unit if named and is_same_time else None)
+    if named is not None:
+        if format is not None and named.order != (order := Layout(BY_FORMAT[format]).order):
+            got, wanted = named.order or "a matrix", order or "a matrix"
+            cause = f"the header has the quaternion as {got}, and {format} as {wanted}"
+            raise ValueError(f"{cause}. Leave out `format`, or pass `columns`")
+        is_settled = format is not None and named.names[: len(TUM)] == BY_FORMAT[format]
+        return named._replace(doubts=()) if is_settled else named
+    if above and _counts_columns(above[-1]) and len(above[-1].fields) == width - 1:
+        layout = _columns_of([], row._replace(fields=row.fields[1:]), format, None, unit)
+        return layout._replace(names=["_", *layout.names])
+    if format is not None:
+        return Layout(_from_format(format, width))
+    if unit is None and width == 17 and _starts_in_nanoseconds(row):
+        unit = "ns"
+    names = _from_numbers(row, unclear, unit)
+    return Layout(names, is_vouched="qw" not in names or width > len(TUM))
+
+
+def layout_of(
+    above: list[Line], row: Line, format: str | None, given: list[str] | None, unit: str | None
+) -> Layout:
+    """From the caller's arguments, or else a header, or else the width of the row."""
+    layout = _columns_of(above, row, format, given, unit)
+    if given is None:
+        layout = layout.doubting(*_doubts_from(above, row, layout))
+    if unit is not None or "t" not in layout.names:
+        return layout
+    unit = layout.unit or _stated_unit(above, row, layout.names)
+    if unit == "s" and not format and _starts_in_nanoseconds(row, layout.names.index("t")):
+        unit = None  # A header that was copied from another file.
+    return layout._replace(unit=unit or {"tum": "s", "euroc": "ns"}.get(format or ""))

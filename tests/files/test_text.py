@@ -21,6 +21,7 @@ SAMPLES = {
     "bal": "1 1 1\n0 0 1.5 -2\n" + "0.5\n" * 9 + "1\n2\n-3.5\n",
     "tum": "1305031098.6659 1.5 0 2 0 0 0.7071 0.7071\n1305031099 1 0 2 0 0 0 1\n",
     "euroc": "1403715524907143168 0.5 2 1 0.6 0.8 0 0" + " 0" * 9 + "\n",
+    "colmap": "#IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME\n7 0.6 0.8 0 0 1.5 2 3 1 a\n",
     "kitti": "0.707 -0.707 0 1.5 0.707 0.707 0 2 0 0 1 3\n1 0 0 0 0 1 0 0 0 0 1 0\n",
 }
 
@@ -28,7 +29,7 @@ SAMPLES = {
 def contents(name, data, folder):
     (path := folder / "file").write_bytes(data)
     return jax.tree.leaves(
-        (io.read_trajectory if name in ("tum", "euroc", "kitti") else io.read_graph)(path)
+        (io.read_trajectory if name in ("tum", "euroc", "kitti", "colmap") else io.read_graph)(path)
     )
 
 
@@ -53,7 +54,7 @@ def test_the_form_does_not_matter(
 
 
 @given(
-    name=st.sampled_from(list(SAMPLES)),
+    name=st.sampled_from([x for x in SAMPLES if x != "colmap"]),  # An image's name may hold blanks.
     place=st.integers(0, 99),
     junk=st.sampled_from(["nan", "1e999", "x", "1.2.3", "0 0"]),
 )
