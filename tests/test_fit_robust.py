@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from benchmarks.matches import THRESHOLD, is_near, made_up
 from jaxrot import fit, so2
@@ -15,6 +16,77 @@ def test_ten_inliers_among_a_thousand(rivals, offset):
         source, target, R, t, inliers = made_up(seed, 1000, 10, rivals)
         fitted = fit.align_points_robust(source, target + offset, THRESHOLD)
         found += is_near(*fitted[:2], R, t + offset) and (fitted.inliers & inliers).sum() >= 8
+    assert found >= 19
+
+
+def structured(kind, rng):
+    """A thousand matches, which are true as far as the target is the source."""
+
+    def points(count):
+        return rng.uniform(-1, 1, (count, 3))
+
+    def noise(count):
+        return rng.normal(0, THRESHOLD / 6, (count, 3))
+
+    tilt = Rotation.random(rng=rng).as_matrix()
+    source, copies = {
+        "copies": (points(10), 100),
+        "few copies": (points(3), 100),
+        "near copies": (points(4), 70),
+        "one copied": (points(6), [300, 1, 1, 1, 1, 1]),
+        "line": (np.r_[points(300) * [1, 0, 0] @ tilt, points(5)], 1),
+        "long line": (np.r_[points(900) * [1, 0, 0] @ tilt, points(2)], 1),
+        "plane": (np.r_[points(300) * [1, 1, 0] @ tilt, points(5)], 1),
+        "shared targets": (points(30), 1),
+        "false copies": (points(150), 1),
+    }[kind]
+    true = np.stack([source, source + noise(len(source))]).repeat(copies, axis=1)
+    false = np.stack([points(rest := 1000 - true.shape[1]), points(rest)])
+    if kind == "near copies":
+        true += [noise(true.shape[1]) / 3 for _ in true]
+    if kind == "shared targets":
+        false[1] = true[1, rng.integers(3, size=rest)]
+    if kind == "false copies":
+        false = false[:, np.arange(rest) // 70]
+    return rng.permutation(np.concatenate([true, false], axis=1), axis=1)
+
+
+def squared_errors(source, target, R, t):
+    return ((target - source @ np.asarray(R).T - np.asarray(t)) ** 2).sum(axis=1) / THRESHOLD**2
+
+
+def refitted(source, target, R, t, moves):
+    """The nearest optimum, by SciPy."""
+    for _ in range(10):
+        a, b = (x[squared_errors(source, target, R, t) <= 1] for x in (source, target))
+        here, there = moves * a.mean(axis=0), moves * b.mean(axis=0)
+        R = Rotation.align_vectors(b - there, a - here)[0].as_matrix()
+        t = there - R @ here
+    return R, t
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "kind",
+    ["copies", "few copies", "near copies", "one copied", "false copies",
+     "line", "long line", "plane", "shared targets"],
+)  # fmt: skip
+@pytest.mark.parametrize("moves", [True, False], ids=["points", "vectors"])
+def test_matches_that_agree_with_each_other_cost_no_more_than_the_truth(moves, kind, rng):
+    found = 0
+    for _ in range(20):
+        R, t = Rotation.random(rng=rng).as_matrix(), moves * rng.normal(size=3)
+        source, target = structured(kind, rng)
+        target = target @ R.T + t
+        if moves:
+            ours = fit.align_points_robust(source, target, THRESHOLD)[:2]
+        else:
+            ours = fit.align_vectors_robust(source, target, THRESHOLD).rotation, t
+        cost, least = (
+            squared_errors(source, target, *x).clip(0, 1).sum()
+            for x in (ours, refitted(source, target, R, t, moves))
+        )
+        found += cost < least + 0.01  # For float32. One match that is lost costs about 1.
     assert found >= 19
 
 

@@ -3,6 +3,9 @@
 A motion keeps the distance between any two inliers. So each match in turn is taken as an anchor,
 and only those that keep their distance from it are tried as its partners. One inlier as the anchor
 is enough, where a random sample needs three at once.
+
+Matches at one point, or on one line, agree with each other and yet leave a turn free. So partners
+have to be away from the anchor, and the best set so far is also turned about its longest axis.
 """
 
 import math
@@ -72,13 +75,22 @@ def _turns(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
     return join(Mat(*B, B[0].cross(B[1])).T @ Mat(*A, A[0].cross(A[1])))
 
 
-def _propose(matches: Matches, moves: bool, anchor: Array) -> tuple[Array, Motion]:
-    """The best motion through the anchor and its partners, with its gain among those."""
+def _levers(a: Array, anchor: Array, moves: bool) -> Array:
+    """How far each point is from those that stay put while the anchor does."""
+    if moves or a.shape[-1] == 2:
+        return _length(a - float(moves) * anchor)
+    normal = vector(a).cross(unit(vector(anchor)))
+    return sqrt(normal @ normal)
+
+
+def _propose(matches: Matches, moves: bool, anchor: tuple[Array, Array]) -> Motion:
+    """The best motion that takes the anchor's source to its target, among its partners."""
     a, b, w = matches
-    own = a[anchor][None], b[anchor][None]
+    own = anchor[0][None], anchor[1][None]
     stretch = abs(_length(a - own[0]) - _length(b - own[1]))
     if not moves:
         stretch += abs(_length(a) - _length(b))
+    stretch = jnp.where(_levers(a, own[0], moves) < _SLACK, stretch + _SLACK, stretch)
     order = -jnp.where(w > 0, stretch, jnp.inf).astype(jnp.float32)
     partners = lax.top_k(order, min(_PARTNERS, len(w)))[1]
     a, b, w = a[partners], b[partners], w[partners]
@@ -99,15 +111,31 @@ def _propose(matches: Matches, moves: bool, anchor: Array) -> tuple[Array, Motio
         third = argmax(jnp.where(is_apart, 1, 1e-3 * keeps) * keeps * matmul(keeps, keeps.T), 1)
         R = _turns((a, b), (a[third], b[third]))
     gains = _gain(w, squared_errors(a, b, (R, jnp.zeros_like(a))) / _SLACK**2)
-    gains = jnp.where(w > 0, gains, 0)
-    R = R[argmax(gains)]
-    return gains.max(), (R, float(moves) * (own[1] - join(matrix(R[None]) @ vector(own[0])))[0])
+    R = R[argmax(jnp.where(w > 0, gains, 0))]
+    return R, float(moves) * (own[1] - join(matrix(R[None]) @ vector(own[0])))[0]
+
+
+def _centres(a: Array, b: Array, w: Array, moves: bool) -> tuple[Array, Array, Array]:
+    """Each match's share, and the two points about which the rotation turns."""
+    shares = w / jnp.maximum(w.sum(), jnp.finfo(w.dtype).tiny)
+    return shares, float(moves) * matmul(shares, a), float(moves) * matmul(shares, b)
+
+
+def _hinged(matches: Matches, moves: bool, inliers: Array) -> Motion:
+    """The turn about the inliers' longest axis that takes in the most of the others."""
+    a, b, w = matches
+    shares, from_centre, to_centre = _centres(a, b, jnp.where(inliers, w, 0), moves)
+    a, b = a - from_centre[None], b - to_centre[None]
+    # From the centre to the mean of one half. A single end might be a stray that fits by chance.
+    sides = shares * jnp.sign(vector(a) @ vector(a[argmax(shares * _length(a))][None]))
+    axis = matmul(sides, a), matmul(sides, b)
+    R, _ = _propose(Matches(a, b, jnp.where(inliers, 0, w)), False, axis)
+    return R, to_centre - matmul(R, from_centre)
 
 
 def _fit(a: Array, b: Array, w: Array, moves: bool) -> Motion:
     """In one pass, which is accurate enough to tell the inliers."""
-    shares = w / jnp.maximum(w.sum(), jnp.finfo(w.dtype).tiny)
-    from_centre, to_centre = (float(moves) * matmul(shares, x) for x in (a, b))
+    shares, from_centre, to_centre = _centres(a, b, w, moves)
     H = covariance(vector(a - from_centre[None]), vector(b - to_centre[None]), shares)
     R = so3.project(H) if len(H) == 3 else so2.project(H)
     return R, to_centre - matmul(R, from_centre)
@@ -139,23 +167,25 @@ def largest_consensus(matches: Matches, moves: bool) -> Array:
     count = (w > 0).sum(dtype=jnp.int32)  # The search is the same with any padding.
 
     def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        best, most, tried = state
+        best, most, _, tried = state
         batch = anchors[(tried + jnp.arange(_ANCHORS, dtype=jnp.int32)) % count]
-        promise, (R, t) = jax.vmap(lambda k: _propose(matches, moves, k))(batch)
-        chosen = lax.top_k(promise, _REFINED)[1]
-        near = squared_errors(a, b, (R[chosen], t[chosen])) <= _SLACK**2
+        motions = jax.vmap(partial(_propose, matches, moves))((a[batch], b[batch]))
+        chosen = lax.top_k(_gain(w, squared_errors(a, b, motions) / _SLACK**2), _REFINED)[1]
+        pairs = zip(motions, _hinged(matches, moves, best), strict=True)
+        R, t = (jnp.concatenate([x[chosen], y[None]]) for x, y in pairs)
+        near = squared_errors(a, b, (R, t)) <= _SLACK**2
         # Real matches have many optima close together. Small subsets hop between them.
         draws = draw(jax.random.uniform, jax.random.key(tried), (len(w), _SUBSETS), w.dtype).T
         subsets = best[None] & (draws * best.sum().astype(w.dtype) < _SUBSET_SIZE)
         found, gains = jax.vmap(partial(_refined, matches, moves))(jnp.concatenate([near, subsets]))
-        best = jnp.where(gains.max() > most, found[argmax(gains)], best)
-        return best, jnp.maximum(gains.max(), most), tried + _ANCHORS
+        new = jnp.where(gains.max() > most, found[argmax(gains)], best)
+        return new, jnp.maximum(gains.max(), most), (new != best).any(), tried + _ANCHORS
 
     def unsure(state: tuple[Array, ...]) -> Array:
-        # A better set has a greater gain, and so at least that weight.
-        _, most, tried = state
+        # A better set has a greater gain, and so at least that weight. A new one has to be turned.
+        _, most, is_new, tried = state
         needed = -math.log(_DOUBT) * w.sum()
-        return (tried < count) & (tried.astype(w.dtype) * most < needed)
+        return is_new | ((tried < count) & (tried.astype(w.dtype) * most < needed))
 
-    start: tuple[Array, ...] = w < 0, 0 * w[0], jnp.int32(0)
+    start: tuple[Array, ...] = w < 0, 0 * w[0], jnp.bool_(False), jnp.int32(0)
     return lax.while_loop(unsure, search, varying(start, matches))[0]
