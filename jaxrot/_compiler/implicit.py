@@ -8,7 +8,7 @@ rotation for an SVD. A primitive keeps its rule.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,12 @@ Y = TypeVar("Y")
 FlatRule = Callable[[list[Array], list[Array], list[Array]], list[Array]]
 
 
-class _Rule(NamedTuple):
-    """A derivative on flat lists. Equal rules compare equal, so that caches recognise them."""
+@dataclass(frozen=True)
+class _Rule:
+    """A derivative on flat lists. Equal rules compare equal, so that caches recognise them.
+
+    It cannot be a tuple, because JAX keeps weak references to a primitive's callable parameters.
+    """
 
     derivative: Callable[..., Any]
     y_tree: Any
@@ -37,7 +41,8 @@ class _Rule(NamedTuple):
         return jax.tree.leaves(self.derivative(*trees))
 
 
-class _Mapped(NamedTuple):
+@dataclass(frozen=True)
+class _Mapped:
     """A rule under `vmap`, which still compares equal."""
 
     rule: FlatRule

@@ -6,7 +6,8 @@ compile. Forward mode transposes it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +34,9 @@ def with_pull_back(result: Y, inputs: X, pull_back: PullBack[X, Y]) -> Y:
     return implicit(result, packed(inputs), cast(Any, _Tangent(pull_back)), skip_zeros=True)
 
 
-# These are tuples so that equal rules compare equal, and JAX's caches recognise them.
-class _Tangent(NamedTuple):
+# Equal rules compare equal, so that JAX's caches recognise them.
+@dataclass(frozen=True)
+class _Tangent:
     pull_back: PullBack[Any, Any]
 
     def __call__(self, result: Any, inputs: Any, tangents: Any) -> Any:
@@ -49,7 +51,8 @@ class _Tangent(NamedTuple):
         return jax.tree.unflatten(y_tree, dys)
 
 
-class _Transpose(NamedTuple):
+@dataclass(frozen=True)
+class _Transpose:
     pull_back: PullBack[Any, Any]
     x_tree: Any
     y_tree: Any
@@ -60,7 +63,8 @@ class _Transpose(NamedTuple):
         return self.pull_back(*trees, self.wanted)
 
 
-class _Mapped(NamedTuple):
+@dataclass(frozen=True)
+class _Mapped:
     transpose: Callable[..., list[Array]]
     axes: tuple[int | None, ...]
 
