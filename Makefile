@@ -13,7 +13,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/align_trajectory.py $(ARGS)
 
-test: $(VENV)/.has-examples $(VENV)/.has-tests
+test: $(VENV)/.has-tests
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-lint

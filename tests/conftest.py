@@ -63,6 +63,13 @@ def pytest_collection_finish():
     gc.set_threshold(200_000, 20, 100)
 
 
+def pytest_runtest_setup(item):
+    """A library that uses JAX's private names can break with any release. On 0.10 it must work."""
+    if jax.__version_info__ >= (0, 11):
+        for mark in item.iter_markers("needs"):
+            pytest.importorskip(*mark.args, exc_type=ImportError)
+
+
 @pytest.fixture(autouse=True)
 def _x64(request):
     """Off, as users have it, unless the test is marked `x64` or its `dtype` is float64."""

@@ -17,8 +17,13 @@ MODULES = [
 ]
 
 
+def case(page):
+    marks = [pytest.mark.needs("flax.nnx")] * ("from flax" in page.read_text(encoding="utf-8"))
+    return pytest.param(page, id=page.name, marks=marks)
+
+
 @pytest.mark.slow(unless="README|files|heads|migrating")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from scipy import optimize
 
 from jaxrot import fit, losses, optim, quat, se2, se3, so2, so3, son
@@ -344,7 +343,10 @@ def test_lbfgs_reuses_its_gradient_and_reaches_a_mixed_target(dtype, eps):
 
 
 @pytest.mark.x64
+@pytest.mark.needs("flax.nnx")
 def test_flax_and_optax_utilities():
+    from flax import nnx
+
     class Model(nnx.Module):
         def __init__(self):
             self.R, self.v = nnx.Param(so3.identity()), nnx.Param(jnp.zeros(3))

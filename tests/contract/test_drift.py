@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxlie import SO3
 
 from jaxrot import curves, quat, so3
 from tests.contract.common import rotation_blocks
@@ -39,7 +38,10 @@ def test_the_determinant_is_one_on_average(row, rng):
         close(by_deviation(np.linalg.det(R) - 1).mean(axis=1), 0, 5e-9)
 
 
+@pytest.mark.needs("jaxlie")
 def test_quaternion_products_are_no_more_biased_than_jaxlies(rng):
+    from jaxlie import SO3
+
     v = np.float32(random_steps(rng, 400_000))
     q = np.float32(quaternions(rng.normal(0, 2, v.shape)))
 

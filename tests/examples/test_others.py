@@ -82,6 +82,7 @@ def test_imu_in_windows_on_a_real_drive(data, tmp_path):
 
 
 @pytest.mark.heavy
+@pytest.mark.needs("flax.nnx")
 def test_flow_matching(tmp_path):
     printed = numbers("flow_matching.py", "--steps", 2000, cwd=tmp_path)
     close(printed["mode shares"], [0.4, 0.3, 0.2, 0.1], 0.04)
@@ -103,6 +104,7 @@ def test_edge_weights(tmp_path):
 
 
 @pytest.mark.heavy
+@pytest.mark.needs("flax.nnx")
 def test_rotation_heads(tmp_path):
     printed = numbers("rotation_heads.py", "--steps", 1000, "--heads", "4D", "6D", cwd=tmp_path)
     assert printed["4D"][-1] > 90
@@ -141,6 +143,7 @@ def test_inverse_kinematics(tmp_path):
 
 
 @pytest.mark.heavy
+@pytest.mark.needs("flax.nnx")
 def test_symmetric_object(tmp_path):
     printed = numbers("symmetric_object.py", "--steps", 1000, cwd=tmp_path)
     assert printed["search"][0] < 10 < 30 < printed["one rotation"][0]
