@@ -1,18 +1,29 @@
 """Graduated non-convexity (GNC): the truncated loss, by way of softer ones.
 
-The truncated loss ignores whatever starts far off, true or not. So the first stage is soft enough
-to feel every item, and each later one starts where the last ended.
+The truncated loss ignores whatever starts far off, true or not. So each stage is a little harder
+than the one before, and starts where that ended. No one route suits all outliers, so these are
+taken in turn, and the cost decides.
+
+| route | from | its first stage |
+|---|---|---|
+| majority | the start | is soft enough to feel every item alike |
+| near | the start | has Cauchy's loss. Near items bring others near, and a far group stays out. |
+| wider | the best so far, if the near route found it | lets in what that route just missed |
+| finish | the best so far | is the truncated loss itself |
 """
 
+import math
 from typing import Any, NamedTuple, Protocol, Self, cast
 
-from jaxrot._backend import NO, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._backend import NO, ZERO, Backend, Floats, Integers, Tree
 from jaxrot._least_squares.levenberg import Driver, minimise
-from jaxrot._least_squares.losses import LEAST_SOFTNESS
+from jaxrot._least_squares.losses import LEAST_SOFTNESS, NEAR_FIRST, SHARED_SOFTNESS
 from jaxrot._least_squares.problem import Problem, Solution
 
 _HARDENING = 3.0  # For each stage. Yang and others take 1.4, and so three times the stages.
 _MOST_SOFTNESS = 1e15  # Its square fits float32.
+_AFTER_NEAR = 27.0  # It feels items up to 5 scales off. With more, false groups get in again.
+_MAJORITY, _NEAR, _WIDER, _FINISH = range(4)
 _STAGE_TOLERANCE = 1e-3  # A stage need only get near, for the next will move on.
 
 
@@ -31,12 +42,30 @@ class _Stage(NamedTuple):
     softness: Floats
     best: tuple[Tree, Floats]
     """The parameters of least truncated cost so far, and that cost."""
-    is_retry: Flags
-    is_done: Flags
+    route: Integers
+    to_beat: Floats
+    """The least cost before this route."""
 
 
 def _measured(problem: Graduated, params: Tree) -> tuple[Floats, Floats]:
     return problem.agreed(problem.cost_and_worst(params))
+
+
+def _next_stage(backend: Backend, stage: _Stage) -> _Stage:
+    xp, softness = backend.xp, stage.softness
+    harder = xp.where(softness == NEAR_FIRST, _AFTER_NEAR, softness / _HARDENING)
+    return stage._replace(softness=xp.where(harder >= LEAST_SOFTNESS, harder, 0))
+
+
+def _next_route(backend: Backend, stage: _Stage, start: Tree) -> _Stage:
+    xp, (best, least), route = backend.xp, stage.best, stage.route + 1
+    has_gained = least < (1 - _STAGE_TOLERANCE) * stage.to_beat
+    route = xp.where((route == _WIDER) & ~has_gained, _FINISH, route)
+    params = backend.select(route == _NEAR, start, best)
+    params = backend.select(route > _FINISH, stage.found.params, params)
+    softness = xp.where(route == _WIDER, SHARED_SOFTNESS, xp.zeros_like(stage.softness))
+    softness = xp.where(route == _NEAR, NEAR_FIRST, softness)
+    return _Stage(stage.found._replace(params=params), softness, stage.best, route, least)
 
 
 def optimum(
@@ -49,18 +78,19 @@ def optimum(
     start_cost, worst = map(xp.asarray, driver.run(_measured, problem, start))
 
     def advance(stage: _Stage) -> _Stage:
-        is_last = ~(stage.softness >= LEAST_SOFTNESS)
-        softness = xp.where(is_last, 0, stage.softness)
+        is_last = stage.softness == 0
         stop_at = xp.where(is_last, tolerance, xp.maximum(tolerance, _STAGE_TOLERANCE))
-        found = minimise(problem.softened(softness), stage.found.params, stop_at, max_steps, driver)
+        softened = problem.softened(stage.softness)
+        found = minimise(softened, stage.found.params, stop_at, max_steps, driver)
         cost = xp.asarray(driver.run(_measured, problem, found.params)[0])
         best = backend.select(cost < stage.best[1], (found.params, cost), stage.best)
-        # The stages may have passed a better place than they led to. If so, finish from there.
-        retry = is_last & ~stage.is_retry & (cost > best[1])
-        params = backend.select(retry, best[0], found.params)
-        found = found._replace(params=params, steps=stage.found.steps + xp.asarray(found.steps))
-        return _Stage(found, softness / _HARDENING, best, retry, is_last & ~retry)
+        found = found._replace(steps=stage.found.steps + xp.asarray(found.steps))
+        stage = stage._replace(found=found, best=best)
+        onward = _next_route(backend, stage, start), _next_stage(backend, stage)
+        return backend.select(is_last, *onward)
 
+    # A power of the hardening, so that the last stages are the same from any start.
+    stages = xp.ceil(xp.log(xp.clip(2 * worst, 1, _MOST_SOFTNESS)) / math.log(_HARDENING))
     unsolved = Solution(*cast(Any, (start, start_cost, ZERO, NO)))
-    first = _Stage(unsolved, xp.minimum(2 * worst, _MOST_SOFTNESS), (start, start_cost), NO, NO)
-    return backend.loop(lambda stage: ~stage.is_done, advance, first).found
+    first = _Stage(unsolved, _HARDENING**stages, (start, start_cost), ZERO + _MAJORITY, start_cost)
+    return backend.loop(lambda stage: stage.route <= _FINISH, advance, first).found

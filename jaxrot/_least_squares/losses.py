@@ -24,7 +24,9 @@ LossName: TypeAlias = Rho | tuple[Rho, jax.typing.ArrayLike] | None
 _NAMES = None, "huber", "cauchy", "truncated"
 _FALSE_ALARMS = 0.01  # The share of true items that the truncated loss rejects by default.
 LEAST_SOFTNESS = 0.1  # Below it the truncated loss is exact, for its surrogate would cancel.
-_SHARED_SOFTNESS = 3.0  # From here on all items harden together, so that near misses can return.
+SHARED_SOFTNESS = 243.0  # From here on all items harden together, so that near misses can return.
+NEAR_FIRST = -1.0  # A softness that stands for Cauchy's loss, whose pull fades with the distance.
+_CORE = 0.2**2  # Its scale, squared. 0.15 to 0.3 do best on the benchmarks' false runs.
 _WILD = 100.0  # In scales. An item that is further off is no noise, but a wrong number.
 
 
@@ -96,8 +98,9 @@ class Loss:
         if self.softness is not None:
             own = self.softness
             if self.priority is not None:
-                own = jnp.maximum(own / self.priority, jnp.minimum(own, _SHARED_SOFTNESS))
-            return _truncated(s, jnp.asarray(own, s.dtype))
+                own = jnp.maximum(own / self.priority, jnp.minimum(own, SHARED_SOFTNESS))
+            near, graduated = _CORE * jnp.log1p(s / _CORE), _truncated(s, jnp.asarray(own, s.dtype))
+            return jnp.where(self.softness == NEAR_FIRST, near, graduated)
         return _huber(s) if self.name == "huber" else jnp.log1p(s)
 
     def cost(self, squares: Array) -> Array:
