@@ -1,12 +1,10 @@
 """The pose graph solver: `factorgraph`'s, from a gauge and a start that are worked out here."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import jax
-import numpy as np
 from jax.typing import DTypeLike
 
-from jaxrot._backend import NO, Flags, Floats
+from jaxrot._backend import Flags, Floats
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import values_of
 from jaxrot._calling.errors import BadArgument, one_of, reporting
@@ -18,13 +16,9 @@ from jaxrot._least_squares.start import are_poses
 from jaxrot._sparse.analysis import check_method
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph import FactorGraph
-from jaxrot.factorgraph._entry import GraphProblem, on_groups, plan_of, solve_checked
-from jaxrot.posegraph._cycles import corroborated
+from jaxrot.factorgraph._entry import GraphProblem, plan_of, solve_checked
 from jaxrot.posegraph._graph import ALIASES, PoseGraph, as_problem
-from jaxrot.posegraph._start import Arrays, chordal
-from jaxrot.posegraph._topology import anchors, backbone
-
-_HEAD_START = 1e5  # In priority. Until a corroborated edge is settled, the others hardly pull.
+from jaxrot.posegraph._preparation import Preparation
 
 
 @reporting
@@ -52,9 +46,9 @@ def solve(
             `graph.poses`, or poses to start from.
         loss: As in `optim.least_squares`, but on each edge's whole rᵀΛr. The default scale
             suits edges whose information is right. `"truncated"` withstands the most false loop
-            closures, and `"cauchy"` is quicker for a few. With a loss, the chordal start trusts a
-            spanning tree that looks like odometry, and weighs the other edges by how well they
-            agree.
+            closures, and `"cauchy"` is quicker for a few. With a loss, the chordal start trusts
+            either a spanning tree that looks like odometry or the edges that agree with their
+            cycles, whichever costs less.
         trusted: An (E,) mask of edges, such as odometry, that get no loss and from which the start
             is built.
         linear_solver: As in `factorgraph.solve`, or the graph's `Plan` from `analyse`. `"cg"` is
@@ -68,7 +62,7 @@ def solve(
     label, start = "graph.poses" if init is None else "init", _checked_init(problem, init)
     if start is not None and dict(problem.spaces)["pose"] in POSE_GROUPS:
         problem = replace(problem, is_valid=problem.is_valid & are_poses(label, start))
-    prepare = _Preparation(start, _checked_trust(problem, trusted))
+    prepare = Preparation(start, _checked_trust(problem, trusted))
     aliases = ALIASES | {"start": label}
     found = solve_checked(problem, max_steps, tolerance, prepare=prepare, aliases=aliases)
     return found._replace(params=found.params["pose"])
@@ -106,48 +100,3 @@ def _checked_trust(problem: GraphProblem, trusted: ArrayLike | None) -> Flags | 
         raise BadArgument("trusted", f"be a mask of shape ({count},)", got)
     checked: Flags = values_of(replicated(mask))
     return checked
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Preparation:
-    """It runs where the solve does, and in the same dtype."""
-
-    init: Floats | None
-    trusted: Flags | None
-
-    def __call__(self, problem: GraphProblem) -> GraphProblem:
-        backend, xp = problem.backend, problem.backend.xp
-        if not problem.factors:
-            return replace(problem, free={"pose": xp.zeros_like(problem.free["pose"])})
-        graph, (factor,) = Arrays.of(problem), problem.factors
-        loss, trusted = factor.residual.loss, self.trusted
-
-        # The gauge. An edge with no information joins nothing, so it counts as a loop.
-        joining = xp.where(graph.is_used[:, None], graph.edges, 0)
-        graph = graph._replace(fixed=anchors(backend, joining, graph.fixed))
-        problem = replace(problem, free={"pose": ~graph.fixed})
-
-        # The start.
-        if self.init is not None:
-            start = self.init.astype(problem.working)
-        elif loss.name is None and trusted is None:
-            start = chordal(problem, graph, None)
-        else:
-            tree = backbone(backend, joining, len(graph.poses), NO if trusted is None else trusted)
-            if trusted is not None and loss.name in (None, "truncated"):  # The rest has no say.
-                start = chordal(problem, graph._replace(is_used=graph.is_used & tree), None)
-            else:
-                start = chordal(problem, graph, ~tree)
-        problem = replace(problem, given=problem.hold({"pose": start}))
-        problem = problem if self.init is None else on_groups(problem)
-
-        # Trusted edges have no loss, and a truncated one settles corroborated edges first.
-        is_truncated = loss.name == "truncated" and len(graph.edges) > 1
-        if loss.name is None or (trusted is None and not is_truncated):
-            return problem
-        trusted = np.zeros(len(graph.edges), bool) if trusted is None else trusted
-        graph = graph._replace(poses=problem.given["pose"])
-        early = corroborated(backend, graph, ~trusted, loss.scale) if is_truncated else NO
-        priority = xp.where(trusted, np.inf, xp.where(early, _HEAD_START, 1)).astype(np.float32)
-        return replace(problem, factors=[replace(factor, priority=priority)])

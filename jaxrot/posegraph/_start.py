@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrot import quat, sim3, so3
+from jaxrot import quat, sim3
 from jaxrot._backend import HOST, ZERO, Backend, Flags, Floats, Integers, over_items
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.manifold import POSE_GROUPS
@@ -25,6 +25,7 @@ class Arrays(NamedTuple):
     poses: Floats
     edges: Integers
     measurements: Floats
+    """The identity where an edge is not used."""
     information: Floats
     is_used: Flags
     """For each edge, whether it has any information."""
@@ -36,6 +37,8 @@ class Arrays(NamedTuple):
         (factor,), ((_, group),) = problem.factors, problem.spaces
         Z, information = cast((factor.args[0], factor.information), problem.working)
         edges, is_used = problem.backend.xp.stack(factor.indices, 1), (information != 0).any((1, 2))
+        one = np.eye(Z.shape[-1], dtype=Z.dtype)[0 if group is quat else slice(None)]
+        Z = problem.backend.xp.where(is_used.reshape(-1, *[1] * one.ndim), Z, one[None])
         return cls(
             problem.params["pose"], edges, Z, information, is_used, ~problem.free["pose"], group
         )
@@ -96,21 +99,26 @@ def _solve(
     return x, (misfit(x) ** 2).sum(axis=(1, 2))
 
 
-def chordal(problem: GraphProblem, graph: Arrays, closures: Flags | None) -> Floats:
-    """Poses from the measurements alone. Edges marked as `closures` may be false."""
+def transposed_rotations(backend: Backend, group: Any, g: Floats) -> Floats:
+    """Of the elements of any group. For a measurement, it takes Rᵢᵀ to Rⱼᵀ."""
+    if group is quat:
+        return over_items(backend, quat.to_matrix, (), g).mT
+    n = g.shape[-1] - (group in POSE_GROUPS)
+    return (g[:, :n, :n] / scales(backend, g) if group is sim3 else g[:, :n, :n]).mT
+
+
+def chordal(
+    problem: GraphProblem, graph: Arrays, closures: Flags | None, trust: Floats | float = 1.0
+) -> Floats:
+    """Poses from the measurements alone.
+
+    Edges marked as `closures` may be false, and count for at most their `trust`.
+    """
     backend = problem.backend
-    if graph.group is quat:
-        poses, Z = (
-            over_items(backend, quat.to_matrix, (), x) for x in (graph.poses, graph.measurements)
-        )
-        matrices = chordal(
-            problem, graph._replace(poses=poses, measurements=Z, group=so3), closures
-        )
-        return over_items(backend, quat.from_matrix, (), matrices)
-    xp, size, dtype = backend.xp, graph.poses.shape[-1], graph.poses.dtype
-    moves, stretches = graph.group in POSE_GROUPS, graph.group is sim3
-    n, is_used = size - moves, graph.is_used
-    Z = xp.where(is_used[:, None, None], graph.measurements, np.eye(size, dtype=dtype)[None])
+    xp, dtype, group, is_used = backend.xp, graph.poses.dtype, graph.group, graph.is_used
+    moves, stretches, Z = group in POSE_GROUPS, group is sim3, graph.measurements
+    turns, known = (transposed_rotations(backend, group, x) for x in (Z, graph.poses))
+    n = turns.shape[-1]
     edge_scales, pose_scales = (scales(backend, x) if stretches else 1 for x in (Z, graph.poses))
     precisions = graph.information.diagonal(0, 1, 2)
 
@@ -120,8 +128,6 @@ def chordal(problem: GraphProblem, graph: Arrays, closures: Flags | None) -> Flo
         result: Floats = xp.where(is_used, floored, 0)
         return result
 
-    # Rⱼ = Rᵢ Z, transposed.
-    turns, known = (Z[:, :n, :n] / edge_scales).mT, (graph.poses[:, :n, :n] / pose_scales).mT
     angular = slice(n * moves, -1 if stretches else None)
     of_rotations = _Fit(turns, 0 * turns, known, precision(angular))
 
@@ -146,7 +152,7 @@ def chordal(problem: GraphProblem, graph: Arrays, closures: Flags | None) -> Flo
     rounds = 1 if closures is None else _REWEIGHTINGS
 
     def refit(state: _State) -> _State:
-        """Start from the backbone, and let each other edge in as far as it agrees with the rest."""
+        """Start from the tree, and let each other edge in as far as it agrees with the rest."""
         fit, _, _, trust, agreement, _ = state
         if closures is None:
             return state._replace(x=_solve(problem, graph, fit, fit.precision)[0])
@@ -180,8 +186,10 @@ def chordal(problem: GraphProblem, graph: Arrays, closures: Flags | None) -> Flo
         return refit(state)._replace(turn=state.turn + 1)
 
     ones = xp.ones_like(of_rotations.precision)
-    start = _State(of_rotations, known, known, ones, 0 * ones, ZERO)
+    start = _State(of_rotations, known, known, trust * ones, 0 * ones, ZERO)
     last = backend.loop(lambda state: state.turn < (len(stages) + 1) * rounds, advance, start)
+    if group is quat:
+        return over_items(backend, quat.from_matrix, (), rotations(last))
     if not moves:
         return rotations(last)
     top = xp.concatenate([last.linear, last.x[:, :1].mT], axis=2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrot._backend import YES, Backend, Flags, Integers
+from jaxrot._backend import YES, Backend, Flags, Floats, Integers
 
 _NEIGHBOURS = 8  # A pose with more is not searched for cycles. One in a cubic grid has 6.
 
@@ -50,18 +50,25 @@ def _in_short_cycle(backend: Backend, edges: Integers, count: int) -> Flags:
     return found
 
 
-def backbone(backend: Backend, edges: Integers, count: int, trusted: Flags) -> Flags:
-    """The trusted edges, and those least likely to be false that make them span the graph.
+def suspicion(backend: Backend, edges: Integers, count: int) -> Integers:
+    """From 0 to 2, how little each edge looks like odometry, however the poses are numbered.
 
-    A false closure gives both its poses a third edge, and is in no short cycle. Among equals the
-    earlier edge wins, as odometry comes before the closures that reach back over it. The numbers
-    of the poses play no part.
+    A false closure gives both its poses a third edge, and is in no short cycle.
     """
-    xp, total_edges = backend.xp, len(edges)
+    xp = backend.xp
     degree = backend.segment_sum(xp.ones(edges.size), edges.ravel(), count)
     in_cycle = _in_short_cycle(backend, edges, count) & (degree[edges].max(axis=1) <= _NEIGHBOURS)
-    doubt = xp.where(degree[edges].min(axis=1) <= 2, 0, xp.where(in_cycle, 1, 2))
-    rank = xp.argsort(xp.argsort(xp.where(trusted, -1, doubt), stable=True)).astype(np.int32)
+    levels: Integers = xp.where(degree[edges].min(axis=1) <= 2, 0, xp.where(in_cycle, 1, 2))
+    return levels
+
+
+def spanning_tree(backend: Backend, edges: Integers, count: int, doubt: Floats) -> Flags:
+    """That of least doubt.
+
+    Among equals the earlier edge wins, as odometry comes before the closures that reach over it.
+    """
+    xp, total_edges = backend.xp, len(edges)
+    rank = xp.argsort(xp.argsort(doubt, stable=True)).astype(np.int32)
 
     def grow(state: tuple[Flags, Flags]) -> tuple[Flags, Flags]:
         """Borůvka's step: each tree takes the best edge that leaves it."""
@@ -72,4 +79,4 @@ def backbone(backend: Backend, edges: Integers, count: int, trusted: Flags) -> F
         return state[0] | (best[ends] == rank[:, None]).any(axis=1), leaves.any()
 
     start: tuple[Flags, Flags] = xp.zeros_like(rank, bool), YES
-    return backend.loop(lambda state: state[1], grow, start)[0] | trusted
+    return backend.loop(lambda state: state[1], grow, start)[0]
