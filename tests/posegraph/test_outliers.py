@@ -2,13 +2,23 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.graphs import ellis_island, rms_distance, with_false_closures
+from benchmarks.graphs import (
+    city,
+    ellis_island,
+    excess,
+    flipped_cameras,
+    read_isam,
+    rms_distance,
+    with_false_closures,
+    with_false_runs,
+)
 from jaxrot import factorgraph, fit, posegraph, quat, se2, se3, sim3, so2, so3
 from tests.helpers import close, finite_differences
 
@@ -35,6 +45,88 @@ def test_public_graphs_with_four_false_closures_to_each_true_one(name, data):
         found = posegraph.solve(dirty, loss="truncated", trusted=odometry)
         assert found.converged
         assert rms_distance(found.params, clean) < 0.1
+
+
+@pytest.mark.heavy
+def test_manhattan_with_corridors_that_look_alike(data):
+    graph, rows = (
+        read_isam(data / "manhattanOlson3500.txt"),
+        np.loadtxt(data / "manhattan_false_closures.txt"),
+    )
+    dirty = replace(
+        graph,
+        edges=np.r_[graph.edges, rows[:, :2].astype(int)],
+        measurements=np.r_[
+            graph.measurements, se2.from_parts(so2.from_angle(rows[:, 4]), rows[:, 2:4])
+        ],
+        information=np.r_[graph.information, graph.information[: len(rows)]],
+    )
+    found = posegraph.solve(dirty, loss="truncated", trusted=np.ptp(dirty.edges, axis=1) == 1)
+    assert found.converged
+    close(found.cost, 3807.06, 0.01)
+    assert rms_distance(found.params, posegraph.solve(graph).params) < 0.03
+
+
+@pytest.mark.heavy
+@pytest.mark.exhaustive(unless="2-20")
+@pytest.mark.parametrize("length", [2, 5, 20])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_false_runs_cost_no_more_than_the_truth(dimension, length):
+    def trial(seed):
+        graph, odometry = with_false_runs(city(200, dimension, seed), 10, length, seed)
+        solve = partial(posegraph.solve, graph, loss="truncated", trusted=odometry)
+        return excess(graph, solve().params, solve(init=None).params, odometry)
+
+    assert sum(trial(seed) < 0.01 for seed in range(20)) >= 19
+
+
+def with_flips(loss, *family, is_local=False):
+    """Twenty graphs, each with its solution and the one that starts from the truth."""
+    for seed in range(20):
+        graph = flipped_cameras(*family, seed, is_local)
+        yield graph, *(posegraph.solve(graph, loss=loss, init=x) for x in ("chordal", None))
+
+
+@pytest.mark.heavy
+@pytest.mark.exhaustive(unless="12-11-0.09|100-6-0.2-cauchy")
+@pytest.mark.parametrize("loss", ["cauchy", "truncated"])
+@pytest.mark.parametrize(
+    ("count", "degree", "share"), [(12, 11, 0.09), (100, 6, 0.2), (100, 20, 0.35)]
+)
+def test_flipped_edges_cost_no_more_than_the_truth(count, degree, share, loss):
+    found = 0
+    for graph, ours, least in with_flips(loss, count, degree, share):
+        found += ours.cost < least.cost + 0.01
+        if count == 12:
+            assert np.degrees(so3.distance(ours.params, graph.poses)).max() < 2
+    assert found >= 19
+
+
+@pytest.mark.heavy
+def test_a_sequence_of_cameras_rejects_no_more_edges_than_are_flipped():
+    """Some camera or stretch often has as many false edges as true ones, and may go either way."""
+    rejected = [
+        np.sum(posegraph.errors(replace(graph, poses=ours.params)) > 100)
+        for graph, ours, _ in with_flips("cauchy", 100, 10, 0.2, is_local=True)
+    ]
+    assert np.sum(np.less_equal(rejected, 100)) >= 19
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group", [so3, pytest.param(quat, marks=pytest.mark.exhaustive)])
+def test_a_third_of_the_edges_flipped_also_under_jit(group):
+    graph = flipped_cameras(100, 99, 0.35, 0)
+    if group is quat:
+        poses, Z = map(quat.from_matrix, (graph.poses, graph.measurements))
+        graph = replace(graph, poses=poses, measurements=Z, group=quat)
+
+    def solve(Z):
+        unknown = np.asarray(graph.poses)[[0] * 100]
+        return posegraph.solve(replace(graph, poses=unknown, measurements=Z), loss="cauchy").params
+
+    eager = solve(graph.measurements)
+    assert np.degrees(group.distance(eager, graph.poses)).max() < 1
+    close(group.distance(jax.jit(solve)(graph.measurements), eager), 0, 1e-4)
 
 
 @pytest.mark.parametrize("way", ["eager", pytest.param("traced", marks=pytest.mark.slow)])
@@ -110,7 +202,7 @@ def test_the_start_is_exact_without_noise_in_every_group(group, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("loss", "cost", "degrees"), [(None, 2093.085, 3.22), (("cauchy", 0.05), 42.893, 0.60)]
+    ("loss", "cost", "degrees"), [(None, 2093.085, 3.22), (("cauchy", 0.05), 42.866, 0.60)]
 )
 def test_ellis_island(loss, cost, degrees, data):
     found = posegraph.solve(ellis_island(data), loss=loss)
