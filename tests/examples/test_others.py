@@ -72,6 +72,7 @@ def test_a_fixed_lag_smoother_ends_where_the_whole_graph_does(compilations):
     close(covariance.diagonal(), expected.diagonal(), 0, 0.05)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_imu_in_windows_on_a_real_drive(data, tmp_path):
     files = data / "KittiEquivBiasedImu.txt", data / "KittiGps_converted.txt"
