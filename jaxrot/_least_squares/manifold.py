@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from numbers import Real
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxrot import quat_pose, sim3, son
 from jaxrot._backend import DEVICE, Backend, Floats, magnitude
 from jaxrot._calling.errors import BadArgument
+from jaxrot._calling.prefixes import spread_prefix
 from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
@@ -68,39 +68,13 @@ def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(jax.eval_shape(space.adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1])
 
 
-def spread_prefix(argument: str, prefix: Any, params: Any) -> list[tuple[Any, bool]]:
-    """For each leaf its part of the prefix, and whether no other leaf shares that.
-
-    A dict also matches other mappings, such as Flax's `State`.
-    """
-    is_leaf = jax.tree_util.all_leaves([params])
-    if prefix is None or jax.tree_util.all_leaves([prefix]) or (is_leaf and _is_numbers(prefix)):
-        return [(prefix, is_leaf)] * len(jax.tree.leaves(params))
-
-    def children(tree: Any) -> dict[Any, Any]:
-        root = iter([False])
-        pairs, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda _: next(root, True))
-        return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
-
-    given, wanted = children(prefix), children(params)
-    if given.keys() != wanted.keys():
-        expected = f"be a prefix of the parameters, {jax.tree.structure(params)}"
-        raise BadArgument(argument, expected, repr(prefix))
-    return [x for key, child in wanted.items() for x in spread_prefix(argument, given[key], child)]
-
-
-def _is_numbers(x: object) -> bool:
-    kinds = Real, np.ndarray, jax.Array
-    return isinstance(x, list | tuple) and all(isinstance(n, kinds) for n in jax.tree.leaves(x))
-
-
 @dataclass(frozen=True)
 class Manifold:
     spaces: tuple[Any, ...]
 
     @classmethod
     def of(cls, groups: Any, params: Any) -> "Manifold":
-        return cls(tuple(space_of(x) for x, _ in spread_prefix("groups", groups, params)))
+        return cls(tuple(space_of(x.value) for x in spread_prefix("groups", groups, params)))
 
     def _map(self, function: Callable[..., Any], params: Any, *trees: Any) -> Any:
         spaces = iter(self.spaces)

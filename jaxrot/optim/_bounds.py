@@ -10,7 +10,8 @@ from jaxrot._backend import Flags, Floats, Tree
 from jaxrot._calling.arrays import as_array
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument
-from jaxrot._least_squares.manifold import Manifold, Ordinary, spread_prefix
+from jaxrot._calling.prefixes import spread_prefix
+from jaxrot._least_squares.manifold import Manifold, Ordinary
 
 
 class Bounds(NamedTuple):
@@ -31,7 +32,7 @@ def _one_side(argument: str, prefix: Any, free: float, params: Tree, manifold: M
         spread_prefix(argument, prefix, params),
         jax.tree.leaves(manifold.shapes(params)),
     )
-    for (bound, is_own), like, space in zip(given, tangents, manifold.spaces, strict=True):
+    for (bound, is_own, _), like, space in zip(given, tangents, manifold.spaces, strict=True):
         array = as_array(argument, free if bound is None else bound)[0]
         if space is not Ordinary:
             if is_own and (is_traced(values_of(array)) or np.isfinite(values_of(array)).any()):
