@@ -1,11 +1,14 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from scipy.spatial.transform import Rotation
 
 from jaxrot import curves, quat, se2, se3, sim3, so2, so3
-from tests.helpers import assert_rotation, close, finite_differences, strict
+from tests.helpers import assert_rotation, close, finite_differences, matrices, strict
 
 KEY = jax.random.key(0)
 
@@ -17,6 +20,7 @@ def field(size):
     return velocity
 
 
+@pytest.mark.exhaustive(unless="so3|se3|so2")
 @pytest.mark.parametrize(
     "group",
     [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, se2, se3, sim3))],
@@ -99,6 +103,7 @@ def test_a_repeated_call_compiles_nothing_and_bad_input_is_refused(compilations)
         ("velocity", {"velocity": lambda t, R: R}),
         ("start", {"start": np.eye(4)}),
         ("diffusion", {"diffusion": np.ones(2), "key": KEY}),
+        ("method", {"method": "heun"}),
     ]:
         with pytest.raises(ValueError, match=f"curves.flow: `{name}` must"):
             curves.flow(so3, **good | change)
@@ -160,3 +165,130 @@ def test_any_unit_of_time_and_of_length():
         for x in (1e-30, 1e-10)
     )
     close(tiny, small, 1e-6)
+
+
+INERTIA, SPIN = np.array([1.0, 2.0, 3.5]), np.array([1.0, 0.7, -0.8])
+
+
+@pytest.mark.slow(unless="midpoint")
+@pytest.mark.parametrize(("method", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])
+@pytest.mark.x64
+def test_each_method_has_its_order_on_a_free_top(method, order):
+    """Euler's equations, and a third leaf whose rate depends on the time and the attitude."""
+
+    def velocity(t, state):
+        q, w, _ = state
+        return w, jnp.cross(INERTIA * w, w) / INERTIA, jnp.cos(t) * q[0]
+
+    @jax.jit
+    def slope(t, y):
+        w, dw, dx = velocity(t, (q := y[:4], y[4:7], y[7]))
+        return jnp.r_[-q[1:] @ w / 2, (q[0] * w + jnp.cross(q[1:], w)) / 2, dw, dx]
+
+    start, errors = ([1, 0, 0, 0], SPIN, 0.0), []
+    exact = integrate.solve_ivp(slope, (0, 2), np.hstack(start), "DOP853", rtol=1e-13, atol=1e-13)
+    for times in np.linspace(0, 2, 33).repeat(2)[1:], np.linspace(0, 2, 65):
+        with strict():
+            q, w, x = curves.flow((quat, None, None), velocity, start, times, method=method)
+        assert (q.shape, w.shape, x.shape) == ((65, 4), (65, 3), (65,))
+        momentum = Rotation.from_quat(np.array(q), scalar_first=True).apply(INERTIA * np.array(w))
+        error = np.r_[q[-1], w[-1], x[-1]] - exact.y[:, -1]
+        errors.append([abs(error).max(), abs(momentum - INERTIA * SPIN).max()])
+    close(np.log2(np.divide(*errors)), order, 0.2)
+
+
+@pytest.mark.slow(unless="euler")
+@pytest.mark.parametrize(("method", "calls"), [("euler", 1), ("midpoint", 2)])
+def test_straight_paths_reach_their_targets_with_no_call_at_the_end(method, calls, rng):
+    R, target = matrices(rng.normal(size=(10, 3))).reshape(2, 5, 3, 3)
+    (x, goal), seen = rng.normal(size=(2, 5, 3)), []
+
+    def velocity(t, state):
+        jax.debug.callback(seen.append, t)
+        return {"R": so3.minus(target, state["R"]) / (1 - t), "x": (goal - state["x"]) / (1 - t)}
+
+    groups, start = {"R": so3, "x": None}, {"R": R, "x": x}
+    path = curves.flow(groups, velocity, start, [0, 1], substeps=19, method=method)
+    assert (path["R"].shape, path["x"].shape) == ((5, 2, 3, 3), (5, 2, 3))
+    close((path["R"][:, -1], path["x"][:, -1]), (target, goal), 2e-6)
+    jax.effects_barrier()
+    close(np.sort(seen), np.arange(19 * calls) / (19 * calls), 2e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", ["euler", pytest.param("midpoint", marks=pytest.mark.exhaustive), "rk4"]
+)
+def test_each_item_axis_and_leaf_has_its_own_noise(method):
+    count, sigma = 20_000, np.array([[0, 0, 0], [1.5, 1.5, 1.5], [0, 0, 0.5], [0.01, 0.02, 0.03]])
+    start = so3.identity((count, 4)), *np.zeros((3, count, 4, 3))
+
+    def diffusion(t):  # Its square has the mean 1. Only "rk4" may ask for it at the end.
+        rate = 3**0.5 * t / ((t < 1) | (method == "rk4")).astype(t.dtype)
+        return rate * sigma, rate * sigma[:, 2:], lambda t: 2.0, None
+
+    with strict():
+        paths = curves.flow(
+            (so3, None, None, None), lambda *_: np.zeros((4, 3)).tolist(), start, [0, 1],
+            method=method, diffusion=diffusion, key=KEY,
+        )  # fmt: skip
+    R, x, y, still = (np.float64(path[:, :, -1]) for path in paths)
+    close((R[:, 0], x[:, 0], still), (np.eye(3), 0, 0), 0)
+    close(R[:, 1].mean(axis=0), np.exp(-(1.5**2)) * np.eye(3), 0.016)
+    close(np.std(so3.log(R[:, 2:]), axis=0), sigma[2:], 0, 0.02)
+    close((x.std(axis=0), y.std(axis=0)), (sigma[:, 2:], 2), 0, 0.02)
+    close(np.corrcoef([x[:, 3, 0], y[:, 3, 0], so3.log(R[:, 3])[:, 0]]), np.eye(3), 0.03)
+
+
+@pytest.mark.slow
+def test_a_key_gives_the_path_that_it_always_gave():
+    def end(diffusion):
+        path = curves.flow(
+            so3, field(3), np.eye(3), [0, 1], substeps=19, diffusion=diffusion, key=KEY
+        )
+        return so3.log(path[-1])
+
+    for diffusion in 0.7, [0.7] * 3:
+        close(
+            end(diffusion), [0.5650568, 0.7138503, 0.6579651], 2e-6
+        )  # From the first release with `flow`.
+
+
+def test_an_ordinary_array_loses_no_small_steps():
+    path = curves.flow(None, lambda t, x: 1.0, 1000.0, [0, 1], substeps=10**6, method="euler")
+    close(path, [1000, 1001], 1e-4)
+
+
+def test_one_group_reads_equal_shapes_as_a_batch_and_others_as_a_tree():
+    def shapes(start, velocity):
+        path = jax.eval_shape(lambda: curves.flow(so3, lambda *_: velocity, start, [0, 1]))
+        return jax.tree.map(jnp.shape, path)
+
+    R, v = np.eye(3), np.zeros(3)
+    assert shapes((R, R, R), v) == (3, 2, 3, 3)
+    assert shapes((R, R[None]), (v, v)) == ((2, 3, 3), (1, 2, 3, 3))
+
+
+V = np.zeros(3)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"velocity": {"R": V}}, "`velocity` must be a prefix of `start`, .* no velocity['x']"),
+        ({"velocity": {"R": V, "x": [V, V, V]}}, "got an extra velocity['x'][2]"),
+        ({"velocity": {"R": V, "x": [V, V[:2]]}}, "`velocity['x'][1]` must .* shape .5, 3."),
+        ({"velocity": {"R": None, "x": [V, V]}}, "`velocity['R']` must give .*, got None"),
+        ({"velocity": {"R": V, "x": V}}, "`velocity['x'][0]` must .* one value for its branch"),
+        ({"velocity": {"R": {"a": V}, "x": [V, V]}}, "got an extra velocity['R']['a']"),
+        ({"diffusion": {"R": 1, "y": 1}}, "an extra diffusion['y'] and no diffusion['x']"),
+        ({"diffusion": {"R": np.ones(5), "x": 1}}, "`diffusion['R']` must broadcast to"),
+        ({"group": {"R": quat, "x": None}}, "`start['R']` must have shape"),
+        ({"group": {"R": so3}}, "`group` must be a prefix of `start`, .* no group['x']"),
+    ],
+)
+def test_a_tree_that_does_not_fit_is_named(change, message):
+    options = {"group": {"R": so3, "x": None}, "velocity": {"R": V, "x": [V, V]}} | change
+    given, start = options.pop("velocity"), {"R": so3.identity(5), "x": [np.zeros((5, 3))] * 2}
+    with pytest.raises(ValueError, match=re.sub(r"([][])", r"\\\1", message)):
+        curves.flow(velocity=lambda *_: given, start=start, times=[0, 1], key=KEY, **options)
