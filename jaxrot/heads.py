@@ -72,8 +72,6 @@ def from_10d(x: ArrayLike) -> Array:
     x is the matrix's upper triangle, row by row. If the smallest eigenvalue repeats, some vector of
     its space is taken. The bias (0, 0, 0, 0, 1, 0, 0, 1, 0, 1) starts it at the identity.
     """
-    a, b, c, d, e, f, g, h, i, j = rescale(vector(x))[0]
-    A = Mat.of((a, b, c, d), (b, e, f, g), (c, f, h, i), (d, g, i, j))
-    # 4qᵀAq = tr A + tr MᵀR(q) with M = from_products(A). So the Jacobi sweeps of the 3×3 SVD of
-    # −M diagonalise A, and the gap to its next eigenvalue is that problem's (σ₂ ± σ₃)/2.
-    return so3.project(join(-quaternion.from_products(A)))
+    # The Jacobi sweeps of this 3×3 SVD diagonalise the 4×4 matrix, and the gap to its next
+    # eigenvalue is that problem's (σ₂ ± σ₃)/2.
+    return so3.project(join(-quaternion.from_triangle(rescale(vector(x))[0])))

@@ -111,6 +111,10 @@ class Vec(_Parts[Array]):
     def cross(self, other: Vec) -> Vec:
         return Vec(*bilinear([*self, *other], _CROSS))
 
+    def as_diagonal(self) -> Mat:
+        size = range(len(self))
+        return Mat.of(*([x if i == j else 0 * x for j in size] for i, x in enumerate(self)))
+
     def outer(self, other: Vec, summed: int | None = None) -> Mat:
         """With `summed`, its sum along that batch axis, which stays with length 1."""
         return _product(self.parts, other.parts, 1, summed)

@@ -99,6 +99,12 @@ def from_products(P: Mat) -> Mat:
     return _matrix(P, 2.0, operator.sub)
 
 
+def from_triangle(x: Vec) -> Mat:
+    """M with 4qᵀAq = tr A + tr MᵀR(q), for the symmetric A whose upper triangle is x, by rows."""
+    a, b, c, d, e, f, g, h, i, j = x
+    return from_products(Mat.of((a, b, c, d), (b, e, f, g), (c, f, h, i), (d, g, i, j)))
+
+
 def to_matrix(q: Vec, inverse_square: Scalar | None = None) -> Mat:
     """The rotation matrix of a quaternion of moderate length. The caller may know 1/|q|².
 

@@ -26,6 +26,11 @@ def sign(x: Array) -> Array:
     return jnp.where(x < 0, -1, jnp.ones_like(x))
 
 
+def not_below_zero(x: Array) -> Array:
+    """For an x that only rounding can make negative. It keeps its slope there."""
+    return x - lax.stop_gradient(jnp.minimum(x, 0))
+
+
 def largest_component(v: Vec) -> Array:
     """Its size, which has no derivative."""
     return reduce(jnp.maximum, map(abs, lax.stop_gradient(v)))

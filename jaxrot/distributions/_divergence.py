@@ -35,8 +35,7 @@ def _kl(p: Array, q: Array, sigma: Array | None = None) -> Array:
         u, v, B = principal_frame(p)
         return _cross_entropy(u, v, _bingham.second_moment(B), q) - MatrixFisher(p).entropy()
     u, spread = quat.from_matrix(p), -jnp.expm1(-(sigma**2)) / 4  # From E[R] = exp(−σ²)·mean.
-    diagonal = 1 - 3 * spread, spread, spread, spread
-    moment = Mat.of(*([x * float(i == j) for j in range(4)] for i, x in enumerate(diagonal)))
+    moment = Vec(1 - 3 * spread, spread, spread, spread).as_diagonal()
     v = quat.identity((1,) * sigma.ndim, u.dtype)
     return _cross_entropy(u, v, moment, q) - IsotropicGaussian(p, sigma).entropy()
 
