@@ -18,13 +18,14 @@ from jaxrot._compiler.local_x64 import draw
 from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import nan_where, taint
-from jaxrot._formulas.scaling import eps, sqrt
+from jaxrot._formulas.scaling import eps, not_below_zero, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
 from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, padded_items, refuse_negative, weighted
 from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples
+from jaxrot.distributions._table import interpolate
 
 _ITEMS = {"mean": (3, 3), "sigma": ()}
 # At σ = 1, both the second pair of images and the tenth character are below float64's eps.
@@ -54,8 +55,7 @@ def _log_density_narrow(x: Array, sigma: Array) -> Array:
     z2, angle = jnp.where(near, a * a * x, 0), jnp.sqrt(jnp.where(near, 1, x))
     cosh, sinhc = (series(bessel_term(order, hyperbolic=True), z2, 1.0) for order in (-1, 0))
     near_images = 2 * jnp.exp(-math.pi * a) * (cosh - 2 * math.pi * a * sinhc)
-    to_half_turn = jnp.where(angle > math.pi, 0, math.pi - angle)  # Rounding may carry θ past π.
-    far_images = jnp.exp(-a * to_half_turn) * (1 - 2 * math.pi / angle)
+    far_images = jnp.exp(-a * not_below_zero(math.pi - angle)) * (1 - 2 * math.pi / angle)
     far_images += jnp.exp(-a * (math.pi + angle)) * (1 + 2 * math.pi / angle)
     shape = (1 - jnp.where(near, near_images, far_images)) / bessel(0, 0.25 * x, True)
     scale = _LOG_PEAK - 3 * jnp.log(sigma) + sigma**2 / 8
@@ -198,15 +198,8 @@ def _stretch(radius: Array, sigma: Array) -> Array:
     spacing = _TABLE_END / _TABLE_NODES
     nodes = jnp.asarray(spacing * abs(np.arange(-1, _TABLE_NODES + 2) + 0.5)[None], sigma.dtype)
     angles = _angle(jnp.broadcast_to(nodes, (sigma.size, nodes.size)), sigma.reshape(-1, 1))
-    table = (angles / nodes).ravel()
-    place = jnp.minimum(radius / spacing - 0.5, _TABLE_NODES - 1)
-    first = jnp.maximum(jnp.floor(place), 0)
-    row = jnp.arange(sigma.size, dtype=jnp.int32).reshape(sigma.shape)
-    index = first.astype(jnp.int32) + nodes.size * row
-    windows = jnp.stack([table[k : len(table) - 3 + k] for k in range(4)], axis=-1)
-    (a, b, c, d), t = vector(windows.at[index].get(mode="promise_in_bounds")), place - first
-    bend = (2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)
-    return b + t * (c - b) + t * (t - 1) / 6 * bend
+    table = (angles / nodes).reshape(*sigma.shape, nodes.size)
+    return interpolate(table, jnp.minimum(radius / spacing - 0.5, _TABLE_NODES - 1))
 
 
 @method("IsotropicGaussian.sample", **_ITEMS)

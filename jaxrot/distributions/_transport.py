@@ -20,9 +20,12 @@ from jax.scipy import special
 
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.elementwise import elementwise
+from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas.scaling import eps, sign, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
+from jaxrot.distributions._table import interpolate
 
+_TABLE_NODES = 64  # The speeds are then good to 1e-5, on average over the samples.
 _NODES = {32: 24, 64: 48}
 _REACH = {32: 20.0, 64: 40.0}  # Energies at which the density has fallen below rounding.
 
@@ -71,8 +74,18 @@ def _circle_speed(x: Array, y: Array, gap: Array) -> Array:
     return _integral(flux, angle) * sign(x) * sign(y)
 
 
-def _tilt_speed(eta: Array, values: Vec, changes: Vec) -> Array:
-    (a, b, c, d), (da, db, dc, dd) = values, changes
+def _farthest_tilt(values: Vec) -> Array:
+    a, _, c, _ = values
+    reach = _REACH[jnp.finfo(a.dtype).bits]
+    return _angle(jnp.maximum(c - a - reach, 0), jnp.full_like(a, reach))
+
+
+def _integrated_tilt_speeds(eta: Array, values: Vec) -> Vec:
+    """How fast η moves as each of the last three values grows away from the first.
+
+    It integrates over √η, because a last value far above the others makes a sharp bend near 0.
+    """
+    a, b, c, d = values
 
     def density(x: Array) -> Array:
         sin, cos = sincos(x)
@@ -90,16 +103,32 @@ def _tilt_speed(eta: Array, values: Vec, changes: Vec) -> Array:
             [cos * cos * first, sin * sin * (1 - second), sin * sin * second, jnp.ones_like(first)]
         )
 
-    def moments(end: Array) -> Array:
-        return _integral(lambda x: density(x[0])[None] * shares(x[0]), end[None])
+    def moments(start: Array, stop: Array) -> Array:
+        def integrand(root: Array) -> Array:
+            x = root[0] * root[0]
+            return (2 * root[0] * density(x))[None] * shares(x)
 
-    reach = _REACH[jnp.finfo(a.dtype).bits]
-    end = _angle(jnp.maximum(c - a - reach, 0), jnp.full_like(a, reach))
-    whole, part, here = moments(end), moments(eta), density(eta)
-    speeds = (part[:3] - part[3:] * (whole[:3] / whole[3:])) / jnp.where(here > 0, here, jnp.inf)[
-        None
-    ]
-    return speeds[0] * (db - da) + speeds[1] * (dc - da) + speeds[2] * (dd - da)
+        first = sqrt(start)[None]
+        return _integral(lambda u: integrand(first + u), sqrt(stop)[None] - first)
+
+    # The flux is zero at both ends. In the tail, the sum from 0 would be all rounding.
+    end, in_tail = _farthest_tilt(values), (c - a) * sincos(eta)[0] ** 2 > 1
+    whole, here = moments(jnp.zeros_like(end), end), density(eta)
+    part = moments(jnp.where(in_tail, jnp.maximum(end, eta), 0), eta)
+    fluxes = part[:3] - part[3:] * (whole[:3] / jnp.where(whole[3:] > 0, whole[3:], 1))
+    return Vec(*(flux / jnp.where(here > 0, here, jnp.inf) for flux in jnp.unstack(fluxes)))
+
+
+def _tilt_speeds(eta: Array, values: Vec) -> Vec:
+    """`_integrated_tilt_speeds`. Where many samples share their values, from a table in √η."""
+    end = _farthest_tilt(values)
+    if not is_plain(eta) or eta.size <= _TABLE_NODES * end.size:
+        return _integrated_tilt_speeds(eta, values)
+    roots = (np.arange(_TABLE_NODES)[(None,) * end.ndim] + 0.5) / _TABLE_NODES
+    nodes = end[..., None] * jnp.asarray(roots**2, end.dtype)
+    tables = _integrated_tilt_speeds(nodes, Vec(*(x[..., None] for x in values)))
+    place = sqrt(jnp.minimum(eta / end, 1)) * _TABLE_NODES - 1.5
+    return Vec(*(interpolate(table, place) for table in tables))
 
 
 def velocity(q: Vec, B: Mat, dB: Mat) -> Vec:
@@ -108,7 +137,8 @@ def velocity(q: Vec, B: Mat, dB: Mat) -> Vec:
     values = Vec(*itertools.accumulate(values, jnp.maximum))
     squares = [x * x for x in q]
     inner, outer = squares[0] + squares[1], squares[2] + squares[3]
-    d_eta = _tilt_speed(_angle(inner, outer), values, changes)
+    gains = Vec(*(changes[i] - changes[0] for i in (1, 2, 3)))
+    d_eta = _tilt_speeds(_angle(inner, outer), values) @ gains
     # Each circle's squared radius changes by ∓ this.
     growth = 2 * sqrt(inner * outer) * d_eta
     turns: dict[tuple[int, int], Any] = defaultdict(float)
