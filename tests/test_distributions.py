@@ -7,7 +7,14 @@ from scipy import integrate, special, stats
 from scipy.spatial.transform import Rotation
 
 from jaxrot import sample, so3
-from jaxrot.distributions import IsotropicGaussian, MatrixFisher, TangentNormal, _isotropic
+from jaxrot._compiler.components import Vec
+from jaxrot.distributions import (
+    IsotropicGaussian,
+    MatrixFisher,
+    TangentNormal,
+    _isotropic,
+    _transport,
+)
 from tests.helpers import (
     assert_finite,
     assert_portable,
@@ -251,6 +258,20 @@ def test_fisher_gradient_of_the_log_normaliser_is_the_mean(dtype, eps):
     close((drawn.mean(axis=0) - np.eye(3) * np.array(slopes)[:, None]) / stats.sem(drawn), 0, 4.5)
 
 
+@pytest.mark.slow
+def test_fisher_of_any_concentration():
+    """So narrow, it is a normal distribution along each axis that is not free."""
+    scale = np.float32([1e8, 1e16, 1e30])[:, None, None, None]
+    p = MatrixFisher(scale * np.float32(fisher([(3, 2, 1), (1, 0, 0), (1, 1, -1)])))
+    precisions = np.float64(scale[:, 0, 0]) * [3, 4, 5]
+    normal = stats.norm(0, precisions**-0.5).entropy().sum(axis=1) - np.log(8 * np.pi**2)
+    entropy, mean = p.entropy(), p.first_moment()
+    close((entropy[:, 0], mean[:, 0]), (normal, MEAN @ OTHER.T), 1e-6, 1e-6)
+    close(OTHER[:, 0] @ mean[:, 1].mT, MEAN[:, 0], 1e-6)
+    assert (entropy < 0).all()
+    assert abs(mean).max() <= 1
+
+
 @pytest.mark.x64
 def test_fisher_from_bingham(rng):
     A, R = rng.normal(size=(4, 4)), sample.uniform(KEY, (20,))
@@ -302,6 +323,31 @@ def test_fisher_samples_have_an_unbiased_gradient(dtype, rng):
     differences = slopes - (f - f.mean(axis=0)) * (score - score.mean(axis=0))
     close(differences.mean(axis=0) / stats.sem(differences), 0, 4)
     assert (abs(slopes.mean(axis=0)) > 6 * stats.sem(differences)).sum() >= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [20, 200], ids=["integrated", "from a table"])
+def test_a_fisher_samples_tilt_keeps_its_quantile(count):
+    """Also for a long, thin distribution, and in the tails."""
+    values = np.array([(0, 0.1, 0.2, 0.3), (0, 1, 3, 100), (0, 0.1, 21, 1e6), (0, 1e6, 2e6, 3e6)])
+    roots, quantiles = np.linspace(0, 1, 20_001), special.expit(np.linspace(-7, 7, count))
+
+    def tilts(values, end):
+        (_, b, c, d), sin = values, np.sin(end * roots**2)
+        bessels = special.i0e(b * (1 - sin**2) / 2) * special.i0e((d - c) * sin**2 / 2)
+        density = roots * np.sin(2 * end * roots**2) * np.exp(-c * sin**2) * bessels
+        cdf = integrate.cumulative_simpson(density, initial=0)
+        return end * np.interp(quantiles, cdf / cdf[-1], roots) ** 2
+
+    eta, exact = [], []
+    for row in values:
+        end, steps = min(np.pi / 2, 5 / (row[2] + 1) ** 0.5), 1e-3 * np.diag(row + 1)[1:]
+        eta.append(tilts(row, end))
+        exact.append([(tilts(row + h, end) - tilts(row - h, end)) / 2e-3 for h in steps])
+    eta, columns = np.float32(eta), np.float32(values.T[..., None])
+    found = jax.jit(_transport._tilt_speeds)(eta, Vec(*columns))
+    for k, speed in enumerate(found):
+        close(((columns[k + 1] + 1) * speed - np.array(exact)[:, k]) / eta.std(1)[:, None], 0, 1e-3)
 
 
 @pytest.mark.x64

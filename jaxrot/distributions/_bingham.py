@@ -43,13 +43,20 @@ def log_normaliser(B: Mat) -> Array:
     z, terms = (
         jnp.asarray(x, dtype)[(None,) * rank] for x in _talbot(_NODES[jnp.finfo(real).bits])
     )
-    rows = jax.tree.map(lambda x: x.astype(dtype)[..., None], B).plus_identity(z)
+    # With rows and columns scaled to a diagonal of at most 1, nothing leaves the dtype's range.
+    scales = [lax.rsqrt(jnp.maximum(lax.stop_gradient(B[i][i]), 1)) for i in range(4)]
+
+    def entry(i: int, j: int) -> Array:
+        x, scale = (y.astype(dtype)[..., None] for y in (B[i][j], scales[i] * scales[j]))
+        return scale * (x + z if i == j else x)
+
+    rows = Mat.of(*([entry(i, j) for j in range(4)] for i in range(4)))
     for _ in range(4):
         # Each pivot of the elimination lies in the upper half plane, so its root is the principal.
         (pivot,), first = rows[0].split(1)
         terms *= lax.rsqrt(pivot)
         rows = Mat(*(row.split(1)[1] for row in rows.parts[1:])) - first.outer(first * (1 / pivot))
-    return jnp.log(terms.real.sum(axis=-1))
+    return jnp.log(terms.real.sum(axis=-1)) + total(map(jnp.log, scales))
 
 
 def second_moment(B: Mat) -> Mat:

@@ -14,12 +14,12 @@ from jaxrot._calling.errors import reporting
 from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.linalg import gram, symmetric_part
-from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import eps
+from jaxrot._formulas.nans import keeps_nan, taint
+from jaxrot._formulas.scaling import eps, largest_component
 from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, padded_items, weighted
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
@@ -29,6 +29,11 @@ from jaxrot.distributions._likelihood import least_variance, minimum, samples
 from jaxrot.distributions._transport import velocity
 
 _ITEMS = {"F": (3, 3)}
+_HEADROOM = 2.0**28  # Below the dtype's largest number, so that millions of log densities can add.
+
+
+def _unchanged(_: Mat, __: Mat, dB: Mat) -> Mat:
+    return dB
 
 
 def principal_frame(F: Array) -> tuple[Array, Array, Mat]:
@@ -41,7 +46,10 @@ def principal_frame(F: Array) -> tuple[Array, Array, Mat]:
     D = matrix(so3.compose(quat.to_matrix(u).mT, so3.compose(F, quat.to_matrix(v))))
     edge, block = -2 * skew.axial(D), (-D - D.T).plus_identity(2 * D.trace())
     rows = ((entry, *row) for entry, row in zip(edge, block, strict=True))
-    return u, v, Mat.of((taint(D), *edge), *rows)
+    B = Mat.of((taint(D), *edge), *rows)
+    # For a large F, rounding alone would make B indefinite. So its value is made exactly diagonal.
+    values = stage(Vec(*(jnp.maximum(lax.stop_gradient(B[i][i]), 0) for i in range(4))))
+    return u, v, implicit(values.as_diagonal(), B, _unchanged)
 
 
 @method("MatrixFisher.log_prob", **_ITEMS, R=(3, 3))
@@ -51,11 +59,16 @@ def _log_prob(F: Array, R: ArrayLike) -> Array:
     return -(q @ (B @ q)) - _bingham.log_normaliser(B)
 
 
+@method("MatrixFisher.score", **_ITEMS, R=(3, 3))
+def _score(F: Array, R: ArrayLike) -> Array:
+    return join(2 * keeps_nan(skew.axial)(matrix(R).T @ matrix(F)))
+
+
 @method("MatrixFisher.sample", **_ITEMS)
 def _sample(F: Array, key: Array, shape: Shape) -> Array:
     def draw(F: Array, key: Array) -> Array:
         u, v, B = principal_frame(F[(None,) * len(as_shape(shape))])
-        diagonal = Vec(*(jnp.maximum(lax.stop_gradient(B[i][i]), 0) for i in range(4)))
+        diagonal = lax.stop_gradient(Vec(*(B[i][i] for i in range(4))))
         q = vector(_bingham.sample(key, diagonal, (*as_shape(shape), *F.shape[:-2])))
         q = quaternion.multiply(vector(u), implicit(q, B, velocity))
         return rotations.write_matrix(quaternion.multiply(q, quaternion.conjugate(vector(v))))
@@ -144,6 +157,14 @@ def _from_bingham(A: ArrayLike) -> Array:
     return join(0.25 * quaternion.from_products(matrix(symmetric_part(jnp.asarray(A)))))
 
 
+@method("MatrixFisher.from_10d", x=(10,))
+def _from_10d(x: ArrayLike) -> Array:
+    entries = vector(x)
+    most = float(jnp.finfo(entries[0].dtype).max) / _HEADROOM
+    scale = 1 / jnp.maximum(largest_component(entries) * (1 / most), 1)
+    return join(keeps_nan(quaternion.from_triangle)(entries * (-0.25 * scale)))
+
+
 class MatrixFisher(Distribution):
     """The density proportional to exp(tr FᵀR), for any F (..., 3, 3).
 
@@ -162,6 +183,16 @@ class MatrixFisher(Distribution):
     def from_bingham(cls, A: ArrayLike) -> Self:
         """The density proportional to exp(qᵀAq) in the quaternion q = (w, x, y, z)."""
         return cls(_from_bingham(A))
+
+    @classmethod
+    def from_10d(cls, x: ArrayLike) -> Self:
+        """The density proportional to exp(−qᵀAq), where x (..., 10) is A's upper triangle, by rows.
+
+        Its mode is `heads.from_10d(x)`, and the larger x is, the narrower it is. Zeros give the
+        uniform distribution. So that `log_prob` is finite for any finite x, one with an entry
+        beyond about 1e30 in float32 is scaled down to that.
+        """
+        return cls(_from_10d(x))
 
     @classmethod
     def fit(cls, R: ArrayLike, weights: ArrayLike | None = None) -> Self:
@@ -197,3 +228,7 @@ class MatrixFisher(Distribution):
     def log_prob(self, R: ArrayLike) -> Array:
         """The log density at R."""
         return _log_prob(self.F, R)
+
+    def score(self, R: ArrayLike) -> Array:
+        """The gradient (..., 3) of `log_prob(so3.plus(R, v))` in v, at v = 0."""
+        return _score(self.F, R)

@@ -16,8 +16,8 @@ from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.local_x64 import draw
 from jaxrot._formulas.linalg import symmetric_part
-from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import eps, exact_sqrt
+from jaxrot._formulas.nans import nan_where, taint
+from jaxrot._formulas.scaling import eps, exact_sqrt, not_below_zero
 from jaxrot._formulas.trig import bessel, sincos
 from jaxrot._kernels import rotations
 from jaxrot.distributions._base import Distribution, method
@@ -53,16 +53,20 @@ def _eigenvalues(covariance: ArrayLike) -> NDArray[np.float64]:
     return np.linalg.eigvalsh(finite + finite.mT) / 2
 
 
+def _refuse_singular(covariance: Array) -> None:
+    least = _eigenvalues(covariance).min(initial=np.inf)
+    if least <= 0:
+        raise BadArgument("covariance", "be positive definite", f"the eigenvalue {least:g}")
+
+
 def _log_wrapped(angle: Array, precision: Array) -> Array:
     """log Σ (r/θ)²·exp(−precision·r²/2) over the signed lengths r = θ + 2πk along one axis."""
     wide = precision < _WIDE_PRECISION
     p = jnp.where(wide, 1, precision)
     others = []
     for k in _WRAPS:
-        excess = 2 * math.pi * k * (math.pi * k + angle)  # (r² − θ²)/2, negative by rounding alone.
-        others.append(
-            (1 + 2 * math.pi * k / angle) ** 2 * jnp.exp(-p * jnp.where(excess < 0, 0, excess))
-        )
+        excess = not_below_zero(2 * math.pi * k * (math.pi * k + angle))  # (r² − θ²)/2
+        others.append((1 + 2 * math.pi * k / angle) ** 2 * jnp.exp(-p * excess))
     narrow_value = jnp.log1p(total(others)) - 0.5 * p * angle**2
 
     # The same sum by Poisson's formula.
@@ -91,6 +95,16 @@ def _log_prob(mean: Array, covariance: Array, R: ArrayLike) -> Array:
     volume = 2 * jnp.log(bessel(0, 0.25 * x, True)) - math.log(8 * math.pi**2)
     normaliser = 1.5 * math.log(2 * math.pi) + total(jnp.log(L[i][i]) for i in range(3))
     return jnp.where(at_mean, -0.5 * mahalanobis, wrapped) - normaliser - volume
+
+
+@method("TangentNormal.score", **_ITEMS, R=(3, 3))
+def _score(mean: Array, covariance: Array, R: ArrayLike) -> Array:
+    values, pull_back = jax.vjp(
+        lambda v: _log_prob(mean, covariance, so3.plus(R, v)),
+        jnp.zeros_like((mean + covariance + jnp.asarray(R))[..., 0]),
+    )
+    score: Array = pull_back(jnp.ones_like(values))[0]
+    return nan_where(jnp.isnan(values)[..., None], score)
 
 
 @method("TangentNormal.sample", **_ITEMS)
@@ -130,7 +144,11 @@ class TangentNormal(Distribution):
     @reporting
     def log_prob(self, R: ArrayLike) -> Array:
         """The log density at R. A singular covariance has none: it is refused, or NaN if traced."""
-        least = _eigenvalues(self.covariance).min(initial=np.inf)
-        if least <= 0:
-            raise BadArgument("covariance", "be positive definite", f"the eigenvalue {least:g}")
+        _refuse_singular(self.covariance)
         return _log_prob(self.mean, self.covariance, R)
+
+    @reporting
+    def score(self, R: ArrayLike) -> Array:
+        """The gradient (..., 3) of `log_prob(so3.plus(R, v))` in v, at v = 0."""
+        _refuse_singular(self.covariance)
+        return _score(self.mean, self.covariance, R)
