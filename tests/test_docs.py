@@ -22,7 +22,7 @@ def case(page):
     return pytest.param(page, id=page.name, marks=marks)
 
 
-@pytest.mark.slow(unless="README|files|heads|migrating")
+@pytest.mark.slow(unless="README|files|migrating")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

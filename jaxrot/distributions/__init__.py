@@ -2,12 +2,14 @@
 
 Each is a pytree, and its parameters may have batch axes. `sample(key, shape)` returns
 (*shape, *batch, 3, 3). `log_prob(R)` broadcasts R against the batch, and is a density against
-the uniform distribution, which itself has `log_prob` 0.
+the uniform distribution, which itself has `log_prob` 0. `score(R)` is its gradient in the tangent
+at R.
 """
 
 from jaxrot.distributions._divergence import kl
 from jaxrot.distributions._isotropic import IsotropicGaussian
 from jaxrot.distributions._matrix_fisher import MatrixFisher
+from jaxrot.distributions._mixture import Mixture
 from jaxrot.distributions._tangent_normal import TangentNormal
 
-__all__ = ["IsotropicGaussian", "MatrixFisher", "TangentNormal", "kl"]
+__all__ = ["IsotropicGaussian", "MatrixFisher", "Mixture", "TangentNormal", "kl"]

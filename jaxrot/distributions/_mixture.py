@@ -1,0 +1,127 @@
+"""A weighted sum of distributions of one kind."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot._calling.arrays import ArrayLike, as_array, check_key, common_dtype, working_dtype
+from jaxrot._calling.context import with_automatic_sharding
+from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._calling.shapes import Shape, as_shape, batch_shapes
+from jaxrot._compiler.layout import scalar
+from jaxrot._compiler.local_x64 import argmax, draw
+from jaxrot._compiler.typed import jit
+from jaxrot._formulas.nans import nan_where
+from jaxrot.distributions._base import Distribution, method
+from jaxrot.distributions._isotropic import IsotropicGaussian
+from jaxrot.distributions._matrix_fisher import MatrixFisher
+from jaxrot.distributions._tangent_normal import TangentNormal
+
+Components = IsotropicGaussian | MatrixFisher | TangentNormal
+_ITEMS = {"components": ("k",), "logits": ("k",)}
+
+
+def _joint(logits: Array, log_probs: Array) -> Array:
+    """log p(component, R). Where the weight is zero, the component has no say."""
+    # Stored, or each and its maximum could round differently, and exp would magnify that.
+    log_weights, log_probs = jax.nn.log_softmax(scalar(logits)), scalar(log_probs)
+    return log_weights + jnp.where(log_weights == -jnp.inf, 0, log_probs)
+
+
+@method("Mixture.log_prob", logits=("k",), log_probs=("k",))
+def _log_prob(logits: Array, log_probs: Array) -> Array:
+    return jax.nn.logsumexp(_joint(logits, log_probs), axis=-1)
+
+
+@method("Mixture.score", logits=("k",), log_probs=("k",), scores=("k", 3))
+def _score(logits: Array, log_probs: Array, scores: Array) -> Array:
+    shares = jax.nn.softmax(_joint(logits, log_probs))[..., None]
+    return jnp.sum(shares * jnp.where(shares == 0, 0, scores), axis=-2)
+
+
+def _batch(components: Components) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*batch_shapes(vars(components), components._items).values())
+
+
+@jit("shape")
+def _sample(logits: Array, components: Components, key: Array, shape: tuple[int, ...]) -> Array:
+    """It chooses the parameters first, so that each sample costs one draw."""
+    batch = jnp.broadcast_shapes(logits.shape, _batch(components))
+    choosing, drawing = jax.random.split(key)
+    logits = jnp.broadcast_to(logits.astype(working_dtype(logits.dtype)), batch)
+    log_weights = jax.nn.log_softmax(scalar(logits))[(None,) * len(shape)]
+    which = argmax(log_weights + draw(jax.random.gumbel, choosing, shape + batch, logits.dtype))
+
+    def chosen(name: str) -> Array:
+        item: Any = components._items[name]
+        options = jnp.broadcast_to(getattr(components, name), batch + item)[(None,) * len(shape)]
+        index = which.reshape(*which.shape, 1, *[1] * len(item))
+        return jnp.take_along_axis(options, index, which.ndim).squeeze(which.ndim)
+
+    R = components._unflatten(None, map(chosen, components._items)).sample(drawing)
+    return nan_where(jnp.isnan(log_weights).any(-1)[..., None, None], R)
+
+
+class Mixture(Distribution):
+    """The mixture of k `components`, with the weights softmax(`logits`).
+
+    `logits` has shape (..., k), and may hold −∞ to leave a component out. `components` is one of
+    the other distributions, whose last batch axis has length k. The axes before k broadcast.
+
+    >>> from jaxrot import so3
+    >>> two = Mixture([0, 0], IsotropicGaussian(so3.about_z([0, 3]), sigma=0.1))
+    >>> R = two.sample(jax.random.key(0), (1000,))
+    >>> round(float((so3.angle(R) < 1).mean()), 1), two.log_prob(R).shape
+    (0.5, (1000,))
+    """
+
+    _items = _ITEMS
+    logits: Array
+    components: Components
+
+    @reporting
+    def __init__(self, logits: ArrayLike, components: Components) -> None:
+        if not isinstance(components, Components):
+            expected = "be one IsotropicGaussian, MatrixFisher or TangentNormal with batch axes"
+            raise BadArgument("components", expected, type(components).__name__, TypeError)
+        given, typed = as_array("logits", logits)
+        batch = _batch(components)
+        if not batch or batch[-1] == 0:
+            raise BadArgument("components", "have a last batch axis to mix", f"batch shape {batch}")
+        outlines = {"components": jax.ShapeDtypeStruct(batch, given.dtype), "logits": given}
+        batch_shapes(outlines, _ITEMS)
+        dtype = common_dtype([given.dtype] * typed + [x.dtype for x in jax.tree.leaves(components)])
+        self.logits = jnp.asarray(given, dtype)
+        self.components = jax.tree.map(lambda x: x.astype(dtype), components)
+
+    def _for_each_component(self, R: ArrayLike) -> Any:
+        given, typed = as_array("R", R)
+        batch = jnp.broadcast_shapes(self.logits.shape, _batch(self.components))
+        outlines = {"logits": jax.ShapeDtypeStruct(batch, given.dtype), "R": given}
+        batch_shapes(outlines, {"logits": ("k",), "R": (3, 3)})
+        return (given if typed else given.astype(self.logits.dtype))[..., None, :, :]
+
+    @reporting
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        """Rotations (*shape, *batch, 3, 3), differentiable in the components as theirs are.
+
+        The choice of a component has no derivative, so the gradient in `logits` is zero. For that
+        of an average, weigh an average over each component by softmax(`logits`).
+        """
+        check_key(key)
+        draw_all = partial(_sample, shape=as_shape(shape))
+        return with_automatic_sharding(draw_all, self.logits, self.components, key)
+
+    @reporting
+    def log_prob(self, R: ArrayLike) -> Array:
+        """The log density at R."""
+        return _log_prob(self.logits, self.components.log_prob(self._for_each_component(R)))
+
+    @reporting
+    def score(self, R: ArrayLike) -> Array:
+        """The gradient (..., 3) of `log_prob(so3.plus(R, v))` in v, at v = 0."""
+        each = self._for_each_component(R)
+        return _score(self.logits, self.components.log_prob(each), self.components.score(each))
