@@ -6,7 +6,7 @@ from jax.sharding import AxisType, Mesh
 
 from jaxrot import sample, so3
 from jaxrot.distributions import IsotropicGaussian
-from jaxrot.montecarlo import Estimate, expectation, merge
+from jaxrot.montecarlo import Estimate, expectation, merge, posterior
 from tests.helpers import assert_portable, close, in_two_processes, strict
 
 KEY = jax.random.key(7)
@@ -118,16 +118,21 @@ def test_the_mesh_does_not_change_the_estimate(kind, n):
 @pytest.mark.slow
 def test_two_processes():
     results = in_two_processes("""
-from jaxrot.montecarlo import expectation
+from jaxrot.montecarlo import expectation, posterior
 seen, mesh = [], jax.make_mesh((4,), ("devices",))
 estimate = expectation(
     jax.numpy.trace, jax.random.key(7), 10_500, chunk_size=1000, mesh=mesh, on_progress=seen.append
 )
-print(json.dumps([float(estimate.mean), float(estimate.stderr), [e.count for e in seen]]))
+found = posterior(
+    jax.numpy.trace, jax.random.key(7), 10_500, jax.numpy.trace, chunk_size=1000, mesh=mesh
+)
+print(json.dumps([[float(x) for x in both] for both in (estimate, found, [e.count for e in seen])]))
 """)
     alone = expectation(jnp.trace, KEY, 10_500, chunk_size=1000)
-    for mean, stderr, counts in results:
-        close((mean, stderr), (alone.mean, alone.stderr), 1e-7)
+    weighted = posterior(jnp.trace, KEY, 10_500, jnp.trace, chunk_size=1000)
+    for estimate, found, counts in results:
+        close(estimate, tuple(alone), 1e-7)
+        close(found, tuple(weighted), 0, 1e-6)
         assert counts == [4000, 8000, 10_500]
 
 

@@ -1,49 +1,22 @@
-"""The loop over chunks of samples."""
+"""The two averages over random rotations: a plain one, and one weighted by a likelihood."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxrot import sample
-from jaxrot._calling.arrays import check_key
-from jaxrot._calling.context import check_mesh, is_traced
-from jaxrot._calling.errors import BadArgument, one_of, reporting, whole
-from jaxrot._calling.limits import CHUNK_SIZE
-from jaxrot._compiler.programs import Program, run_compiled
-from jaxrot._compiler.sharding import on_every_device, replicated
-from jaxrot.montecarlo._estimate import Estimate, Moments, as_estimate, combine, pool
-from jaxrot.montecarlo._quasi import Sets, as_samples, with_rounding
+from jaxrot._calling.arrays import ArrayLike, as_array
+from jaxrot._calling.context import is_traced, values_of
+from jaxrot._calling.errors import BadArgument, reporting, warn
+from jaxrot.montecarlo._estimate import Estimate, Unweighted
+from jaxrot.montecarlo._loop import average
+from jaxrot.montecarlo._posterior import Posterior, Weighted
 
-# A chunk should fit in a CPU's cache, and be large enough to fill a GPU. A TPU's compiler takes
-# longer as the chunk grows: about ten seconds for this one, and minutes for a GPU's.
-_CHUNKS = {"cpu": 2**15, "tpu": 2**16}
-_GPU_CHUNK = 2**20
-_MOST_CHUNKS = 2**30  # Chunks are numbered in 32 bits.
-_MOST_REPORTS = 100
-
-
-def _ceil_divide(a: int, b: int) -> int:
-    return -(-a // b)
-
-
-def _pool_chunks(
-    chunk: Callable[[Array], list[Moments]], rounds: int, device: Array | int
-) -> list[Moments]:
-    # Reverse mode draws each chunk again, so it need not keep them all.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def add_chunk(k: Array, so_far: list[Moments]) -> list[Moments]:
-        return combine(so_far, chunk(k))
-
-    nothing = jax.tree.map(jnp.zeros_like, chunk(jnp.asarray(0)))
-    # Through `device`, so that the carry is placed as that is. In JAX 0.10.0 a `where` fails here.
-    nothing = jax.tree.map(lambda x: x + jnp.asarray(device < 0, x.dtype), nothing)
-    moments: list[Moments] = lax.fori_loop(0, rounds, add_chunk, nothing)
-    return moments
+# Two standard errors cover the truth 94 times in 100 at this count, 90 at 10, and 80 at 3.
+_FEWEST_EFFECTIVE = 100
 
 
 @reporting
@@ -75,73 +48,69 @@ def expectation(
         quasi: Use evenly spread sets, at least 32 and none larger than a chunk, each turned at
             random. For a smooth `fn` the error is far smaller. It rules out a `sampler`.
 
+    >>> import jax
     >>> estimate = expectation(jnp.trace, jax.random.key(0), 100_000)
     >>> bool(abs(estimate.mean) < 4 * estimate.stderr), estimate.count
     (True, 100000)
     """
-    check_key(key)
-    n = whole("n", n, minimum=1)
-    if chunk_size is None:
-        chunk_size = _CHUNKS.get(jax.default_backend(), _GPU_CHUNK)
-    size = min(n, whole("chunk_size", chunk_size, minimum=1))
-    whole("chunk_size", size, limit=CHUNK_SIZE)
-    if n > size * _MOST_CHUNKS:
-        raise BadArgument(
-            "chunk_size", f"be at least {_ceil_divide(n, _MOST_CHUNKS)} for this n", size
-        )
-    check_mesh(mesh)
-    devices = 1 if mesh is None else mesh.size
-    one_of("quasi", quasi, (False, True))
-    if quasi and sampler is not sample.uniform:
-        expected = "be left out with `quasi`. Weigh `fn` by the density instead"
-        raise BadArgument("sampler", expected, sampler)
-    sets = Sets.of(n, size)
-    rounds = _ceil_divide(sets.count, devices) if quasi else _ceil_divide(n, size * devices)
-    stride = rounds if on_progress is None else _ceil_divide(rounds, _MOST_REPORTS)
-
-    structure = None
-
-    def draw(key: Array, index: Array) -> tuple[Array, Array]:
-        rotations = sampler(key, (size,))
-        if jnp.shape(rotations)[:1] != (size,):
-            raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
-        # The last chunk is drawn whole, and its surplus gets weight 0.
-        is_whole, is_last = (x.astype(int) for x in (index < n // size, index == n // size))
-        wanted = size * is_whole + n % size * is_last
-        return rotations, jnp.arange(size) < wanted
-
-    def chunk(key: Array, index: Array) -> list[Moments]:
-        nonlocal structure
-        rotations, wanted = (sets.draw if quasi else draw)(jax.random.fold_in(key, index), index)
-        values, structure = jax.tree.flatten(jax.vmap(fn)(rotations))
-        pooled = [pool(Moments.of(replicated(x), wanted)) for x in values]
-        return [x for m in pooled for x in as_samples(m, index < sets.count)] if quasi else pooled
-
-    def run(key: Array, first_round: Array) -> list[Moments]:
-        """`stride` rounds, in each of which every device takes one chunk."""
-
-        def share(device: Array | int) -> list[Moments]:
-            def own_chunk(k: Array) -> list[Moments]:
-                return chunk(key, (first_round + k) * devices + device)
-
-            return _pool_chunks(own_chunk, stride, device)
-
-        return share(0) if mesh is None else list(map(pool, on_every_device(share, mesh)))
-
-    program = Program.of(run, key, 0)
-    moments: Any = None
-    for first in range(0, rounds, stride):
-        new = run_compiled(Program.__call__, program, key, first)
-        moments = new if moments is None else jax.jit(combine)(moments, new)
-        done = (first + stride) * devices
-        if quasi:
-            estimate = with_rounding(moments, structure, min(done, sets.count), sets.points(done))
-        else:
-            estimate = as_estimate(moments, structure, min(n, done * size))
-        if on_progress is not None:
-            if is_traced(estimate):
-                raise BadArgument(
-                    "on_progress", "be None under jit, vmap and grad", repr(on_progress)
-                )
-            on_progress(jax.block_until_ready(estimate))
+    estimate: Estimate = average(
+        Unweighted, fn, key, n, sampler, chunk_size, mesh, on_progress, quasi
+    )
     return estimate
+
+
+@reporting
+def posterior(
+    log_likelihood: Callable[[Array], ArrayLike],
+    key: Array,
+    n: int,
+    fn: Callable[[Array], Any] | None = None,
+    *,
+    sampler: Callable[[Array, tuple[int]], Array] = sample.uniform,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    on_progress: Callable[[Posterior], object] | None = None,
+    quasi: bool = False,
+) -> Posterior:
+    """Estimate log E[L] and E[L·fn]/E[L] over n random rotations, for L = exp(`log_likelihood`).
+
+    L itself is never formed, so its logarithm may have any size. The `sampler` is the prior. It can
+    be jitted and differentiated as `expectation` can, and has the same options. An eager call warns
+    if the effective count is below 100, because the error bars may then be too small.
+
+    Args:
+        log_likelihood: Maps one rotation to one number. −∞ means a likelihood of zero. NaN or +∞
+            for any sample makes the whole result NaN.
+        key: A random key. The samples are those that `expectation` draws from it.
+        n: The number of samples, a static integer of any size.
+        fn: Maps one rotation to an array or a pytree of arrays, whose posterior mean is wanted.
+        sampler: As in `expectation`.
+        chunk_size: As in `expectation`.
+        mesh: As in `expectation`.
+        on_progress: Called with the `Posterior` so far, at most 100 times.
+        quasi: As in `expectation`.
+
+    >>> import jax
+    >>> found = posterior(lambda R: 500 + jnp.trace(R), jax.random.key(0), 100_000, jnp.trace)
+    >>> round(float(found.log_evidence), 1), round(float(found.mean), 1)
+    (500.6, 1.3)
+    """
+
+    def both(R: Array) -> tuple[Array, Any]:
+        log = as_array("log_likelihood", log_likelihood(R))[0]
+        if log.shape:
+            expected = "give one number. Sum over the data, or `vmap` the whole call"
+            raise BadArgument("log_likelihood", expected, f"shape {log.shape}")
+        return jnp.asarray(log), None if fn is None else fn(R)
+
+    found: Posterior = average(
+        Weighted, both, key, n, sampler, chunk_size, mesh, on_progress, quasi
+    )
+    effective = values_of(found.effective_count)
+    if not is_traced(effective) and effective < _FEWEST_EFFECTIVE:
+        warn(
+            f"montecarlo.posterior: the effective count is {effective:.3g} of {n:,} samples, too"
+            " few to trust the estimates or their error bars. Raise `n`, or pass a `sampler` near"
+            " the peak and subtract its `log_prob` from the log likelihood"
+        )
+    return found

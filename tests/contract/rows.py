@@ -354,8 +354,10 @@ CONSTRUCTORS = {
 TESTED_APART = {
     "losses.symmetry_group": "tests/test_losses.py",
     **{f"distributions.{name}": "tests/test_distributions.py" for name in distributions.__all__},
+    "distributions.Mixture": "tests/test_mixture.py",
     "distributions.kl": "tests/test_moments.py",
     **{f"montecarlo.{name}": "tests/test_montecarlo.py" for name in montecarlo.__all__},
+    **{f"montecarlo.{name}": "tests/test_posterior.py" for name in ("Posterior", "posterior")},
     **{f"optim.{name}": "tests/test_optim.py" for name in optim.__all__},
     **{
         f"posegraph.{name}": "tests/posegraph/test_solve.py"

@@ -44,8 +44,14 @@ def averaged(x):
     return montecarlo.expectation(lambda R: jnp.sum(jnp.sin(x @ R)), KEY, 1001, chunk_size=300).mean
 
 
+def inferred(x):
+    found = montecarlo.posterior(lambda R: jnp.mean(x @ R), KEY, 1001, jnp.trace, chunk_size=300)
+    return found.log_evidence + found.mean
+
+
 DRIVERS = {
     "expectation": averaged,
+    "posterior": inferred,
     "least_squares": solved,
     "align_vectors": lambda x: fit.align_vectors(x, jnp.sin(x), x[:, 0] ** 2),
     "align_points": lambda x: fit.align_points(x, jnp.sin(x)).rotation,
@@ -118,6 +124,9 @@ OTHERS = {
     "isotropic": lambda x: own_sample(distributions.IsotropicGaussian.fit(so3.exp(x))),
     "Fisher": lambda x: own_sample(distributions.MatrixFisher.fit(so3.exp(x))),
     "tangent": lambda x: own_sample(distributions.TangentNormal(np.eye(3), x.T @ x)),
+    "mixture": lambda x: own_sample(
+        distributions.Mixture(x[:, 0], distributions.TangentNormal(so3.exp(x), np.eye(3)))
+    ),
     "noise": lambda x: curves.flow(se2, lambda *_: x, se2.exp(x), [0, 1], diffusion=0.1, key=KEY),
     "search": lambda x: grids.search(lambda R: jnp.sum(R * x[:3]), start_level=0, end_level=1)[1],
     "check": lambda x: so3.check(so3.exp(x)),
@@ -170,7 +179,7 @@ def test_gradient_steps_through_an_expectation_on_a_mesh(current):
 
 
 @pytest.mark.slow(unless="expectation")
-@pytest.mark.parametrize("name", ["expectation", "least_squares"])
+@pytest.mark.parametrize("name", ["expectation", "posterior", "least_squares"])
 @pytest.mark.x64
 def test_a_repeated_eager_call_compiles_nothing_and_sees_new_arrays(name, rng, compilations):
     x, y = rng.normal(0, 0.5, (2, 8, 3))

@@ -20,10 +20,12 @@ TYPES = {
     ),
     "Reduced": lambda: so3.reduce(R),
     "Estimate": lambda: montecarlo.Estimate(R, R, 10**12),
+    "Posterior": lambda: montecarlo.Posterior(R[0], R[1], None, None, R[2], 10**12),
     "Rotation": compat.Rotation.identity,
     "RigidTransform": compat.RigidTransform.identity,
     "Slerp": lambda: compat.Slerp([0, 1], compat.Rotation.identity(2)),
     "MatrixFisher": lambda: distributions.MatrixFisher(R),
+    "Mixture": lambda: distributions.Mixture([0], distributions.MatrixFisher([R])),
     "PoseGraph": lambda: GRAPH,
     "Plan": lambda: posegraph.analyse(GRAPH),
     "FactorGraph": lambda: factorgraph.FactorGraph(

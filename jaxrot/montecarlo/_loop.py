@@ -1,0 +1,154 @@
+"""The loop over chunks of samples."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxrot import sample
+from jaxrot._calling.arrays import check_key
+from jaxrot._calling.context import check_mesh, is_traced
+from jaxrot._calling.errors import BadArgument, one_of, whole
+from jaxrot._calling.limits import CHUNK_SIZE
+from jaxrot._compiler.programs import Program, run_compiled
+from jaxrot._compiler.sharding import on_every_device, replicated
+from jaxrot.montecarlo._quasi import Sets
+
+# A chunk should fit in a CPU's cache, and be large enough to fill a GPU. A TPU's compiler takes
+# longer as the chunk grows: about ten seconds for this one, and minutes for a GPU's.
+_CHUNKS = {"cpu": 2**15, "tpu": 2**16}
+_GPU_CHUNK = 2**20
+_MOST_CHUNKS = 2**30  # Chunks are numbered in 32 bits.
+_MOST_REPORTS = 100
+
+
+def _ceil_divide(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+class Tally(Protocol):
+    """What the loop keeps of some samples: a pytree whose size does not depend on their number."""
+
+    @classmethod
+    def of(cls, values: Any, wanted: Array) -> Self:
+        """The tally of the wanted samples, whose values are along the leading axis."""
+
+    def pooled(self) -> Self:
+        """One tally of all those along the leading axis."""
+
+    def as_sample(self) -> Self:
+        """The tally of a single sample, whose values are the means of these."""
+
+    def result(self, count: int) -> Any:
+        """What the user gets, if the samples are independent."""
+
+    def quasi_result(self, count: int, of_sets: Any) -> Any:
+        """The same if they came in independent sets, given the `result` of each `as_sample`."""
+
+
+T = TypeVar("T", bound=Tally)
+Tallies = list[Tally]
+"""That of the samples, and with `quasi` also that of the sets."""
+
+
+def combine(*parts: T) -> T:
+    stacked: T = jax.tree.map(lambda *x: jnp.stack(x), *parts)
+    return stacked.pooled()
+
+
+def _add(so_far: Tallies, new: Tallies) -> Tallies:
+    return list(map(combine, so_far, new))
+
+
+def _pool_chunks(chunk: Callable[[Array], Tallies], rounds: int, device: Array | int) -> Tallies:
+    # Reverse mode draws each chunk again, so it need not keep them all.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def add_chunk(k: Array, so_far: Tallies) -> Tallies:
+        return _add(so_far, chunk(k))
+
+    nothing = jax.tree.map(jnp.zeros_like, chunk(jnp.asarray(0)))
+    # Through `device`, so that the carry is placed as that is. In JAX 0.10.0 a `where` fails here.
+    nothing = jax.tree.map(lambda x: x + jnp.asarray(device < 0, x.dtype), nothing)
+    tallies: Tallies = lax.fori_loop(0, rounds, add_chunk, nothing)
+    return tallies
+
+
+def average(
+    tally: type[Tally],
+    fn: Callable[[Array], Any],
+    key: Array,
+    n: int,
+    sampler: Callable[[Array, tuple[int]], Array],
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    on_progress: Callable[[Any], object] | None,
+    quasi: bool,
+) -> Any:
+    """The result of that kind of tally for the values of `fn`. `expectation` has the arguments."""
+    check_key(key)
+    n = whole("n", n, minimum=1)
+    if chunk_size is None:
+        chunk_size = _CHUNKS.get(jax.default_backend(), _GPU_CHUNK)
+    size = min(n, whole("chunk_size", chunk_size, minimum=1))
+    whole("chunk_size", size, limit=CHUNK_SIZE)
+    if n > size * _MOST_CHUNKS:
+        raise BadArgument(
+            "chunk_size", f"be at least {_ceil_divide(n, _MOST_CHUNKS)} for this n", size
+        )
+    check_mesh(mesh)
+    devices = 1 if mesh is None else mesh.size
+    one_of("quasi", quasi, (False, True))
+    if quasi and sampler is not sample.uniform:
+        expected = "be left out with `quasi`. Weigh `fn` by the density instead"
+        raise BadArgument("sampler", expected, sampler)
+    sets = Sets.of(n, size)
+    rounds = _ceil_divide(sets.count, devices) if quasi else _ceil_divide(n, size * devices)
+    stride = rounds if on_progress is None else _ceil_divide(rounds, _MOST_REPORTS)
+
+    def draw(key: Array, index: Array) -> tuple[Array, Array]:
+        rotations = sampler(key, (size,))
+        if jnp.shape(rotations)[:1] != (size,):
+            raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
+        # The last chunk is drawn whole, and its surplus gets weight 0.
+        is_whole, is_last = (x.astype(int) for x in (index < n // size, index == n // size))
+        wanted = size * is_whole + n % size * is_last
+        return rotations, jnp.arange(size) < wanted
+
+    def chunk(key: Array, index: Array) -> Tallies:
+        rotations, wanted = (sets.draw if quasi else draw)(jax.random.fold_in(key, index), index)
+        points = tally.of(jax.tree.map(replicated, jax.vmap(fn)(rotations)), wanted)
+        return [points, points.as_sample()] if quasi else [points]
+
+    def run(key: Array, first_round: Array) -> Tallies:
+        """`stride` rounds, in each of which every device takes one chunk."""
+
+        def share(device: Array | int) -> Tallies:
+            def own_chunk(k: Array) -> Tallies:
+                return chunk(key, (first_round + k) * devices + device)
+
+            return _pool_chunks(own_chunk, stride, device)
+
+        return share(0) if mesh is None else [x.pooled() for x in on_every_device(share, mesh)]
+
+    program = Program.of(run, key, 0)
+    tallies: Tallies = []
+    for first in range(0, rounds, stride):
+        new = run_compiled(Program.__call__, program, key, first)
+        tallies = jax.jit(_add)(tallies, new) if tallies else new
+        done = (first + stride) * devices
+        if quasi:
+            of_sets = tallies[1].result(min(done, sets.count))
+            result = tallies[0].quasi_result(sets.points(done), of_sets)
+        else:
+            result = tallies[0].result(min(n, done * size))
+        if on_progress is not None:
+            if is_traced(result):
+                raise BadArgument(
+                    "on_progress", "be None under jit, vmap and grad", repr(on_progress)
+                )
+            on_progress(jax.block_until_ready(result))
+    return result

@@ -1,0 +1,50 @@
+"""Pooling the results of independent runs."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot.montecarlo._estimate import Estimate, Unweighted
+from jaxrot.montecarlo._loop import combine
+from jaxrot.montecarlo._posterior import Posterior, Weighted
+
+Result = TypeVar("Result", Estimate, Posterior)
+
+
+def _merge_posteriors(parts: Sequence[Posterior], count: int) -> Posterior:
+    def by_error_bar(part: Posterior) -> Weighted:
+        """After `quasi`, the evidence is much better than the effective count implies."""
+        stderr = part.log_evidence_stderr
+        # If one sample has all the weight, the evidence is as uncertain as it is large.
+        spread = jnp.where(jnp.isinf(stderr), 1, stderr) * (part.count - 1) ** 0.5
+        return Weighted.behind(part._replace(mean=None, stderr=None), spread)
+
+    merged = combine(*map(Weighted.behind, parts)).result(count)
+    evidence = combine(*map(by_error_bar, parts)).result(count)
+    return merged._replace(log_evidence_stderr=evidence.log_evidence_stderr)
+
+
+@reporting
+def merge(*estimates: Result) -> Result:
+    """The result from all the samples of independent runs, such as those with different keys.
+
+    They are all `Estimate`s, or all `Posterior`s of the same likelihood and prior.
+    """
+    if not estimates:
+        raise BadArgument("estimates", "be at least one", "none")
+    kind: Any = Posterior if isinstance(estimates[0], Posterior) else Estimate
+    count = 0
+    for estimate in estimates:
+        if not isinstance(estimate, kind):
+            expected = "each be an Estimate, or each a Posterior"
+            raise BadArgument("estimates", expected, type(estimate).__name__, TypeError)
+        count += whole("count", estimate.count, minimum=1)
+        first, layout = (jax.tree.map(jnp.shape, x.mean) for x in (estimates[0], estimate))
+        if layout != first:
+            raise BadArgument("estimates", f"all have means shaped {first}", layout)
+    if isinstance(estimates[0], Posterior):
+        return _merge_posteriors(estimates, count)
+    return combine(*map(Unweighted.behind, estimates)).result(count)

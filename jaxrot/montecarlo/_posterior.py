@@ -1,0 +1,154 @@
+"""The mean of samples that are weighted by a likelihood L, of which only log L is in range."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrot._calling.pytrees import exportable
+from jaxrot._compiler.layout import scalar
+from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.scaling import eps, exact_sqrt
+from jaxrot.montecarlo._moments import Moments, hypot, never_zero, over, pool, pool_with
+
+_ONE_SAMPLE = 1.5  # An effective count that rounds to 1 shows no scatter, so it has no error bar.
+
+
+class Posterior(NamedTuple):
+    """What `posterior` finds, for a likelihood L.
+
+    Attributes:
+        log_evidence: log E[L], which is −∞ if L was zero at every sample.
+        log_evidence_stderr: Its standard error, which counts its rounding too.
+        mean: E[L·fn]/E[L], a pytree like the result of `fn`, or None without one.
+        stderr: Its standard error. Both errors are infinite if one sample has most of the weight.
+        effective_count: (ΣL)²/ΣL², the number of equally weighted samples that these are worth.
+        count: The number of samples, a Python integer that is static under `jit`.
+    """
+
+    log_evidence: Array
+    log_evidence_stderr: Array
+    mean: Any
+    stderr: Any
+    effective_count: Array
+    count: int  # type: ignore[assignment]  # It hides tuple.count.
+
+
+jax.tree_util.register_pytree_node(
+    Posterior, lambda p: (p[:-1], p.count), lambda count, x: Posterior._make((*x, count))
+)
+exportable(Posterior)
+
+
+def _reweighted(leaves: list[Moments], factor: Array) -> list[Moments]:
+    return [m._replace(weight=m.weight * factor.astype(m.weight.dtype)) for m in leaves]
+
+
+def _mean_only(m: Moments) -> Moments:
+    """So that the compiler drops the pass for the deviation."""
+    return m._replace(deviation=jnp.zeros_like(m.deviation))
+
+
+def _common_unit(logs: Array, wanted: Array) -> tuple[Array, Array]:
+    """The largest of the wanted logarithms, and each number in units of that one."""
+    logs = jnp.where(wanted, logs, -jnp.inf)
+    shift = lax.stop_gradient(logs).max(initial=jnp.finfo(logs.dtype).min)
+    return shift, jnp.exp(logs - shift)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Weighted:
+    """The `Tally` behind a `Posterior`. It measures L in units of exp(`shift`).
+
+    The variance of a weighted mean μ is ΣL²(f − μ)²/(ΣL)², and μ is not known until the end. So
+    each leaf f has its moments twice: `first` with the weights L, and `second` with L².
+    """
+
+    shift: Array
+    likelihood: Moments
+    first: list[Moments]
+    second: list[Moments]
+    structure: Any = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, values: Any, wanted: Array) -> Self:
+        """`values` is a pair, of log L and the pytree to average."""
+        # Stored, or it and its maximum could round differently, and exp would magnify that.
+        shift, L = _common_unit(scalar(Moments.of(values[0]).rough), wanted)
+        leaves, structure = jax.tree.flatten(values[1])
+        both = [pool_with(Moments.of(x, L), L, L * L) for x in leaves]
+        first, second = [_mean_only(m) for m, _ in both], [m for _, m in both]
+        return cls(shift, pool(Moments.of(L, wanted)), first, second, structure)
+
+    @classmethod
+    def behind(cls, found: Posterior, spread: Array | None = None) -> Self:
+        """With `spread`, that is L's relative deviation, whatever the effective count says."""
+        count, effective = float(found.count), jnp.asarray(found.effective_count)
+        if spread is None:
+            spread = exact_sqrt(over(jnp.maximum(count - effective, 0), effective))
+        shift, (means, structure) = jnp.asarray(found.log_evidence), jax.tree.flatten(found.mean)
+        likelihood = Moments.of(jnp.ones_like(shift), count)._replace(deviation=spread)
+        first, second = [Moments.of(x, count) for x in means], []
+        for m, stderr in zip(first, jax.tree.leaves(found.stderr), strict=True):
+            root = exact_sqrt(jnp.maximum(effective - 1, 0)).astype(m.deviation.dtype)
+            second.append(m._replace(deviation=jnp.where(jnp.isinf(stderr), 0, stderr) * root))
+        return cls(shift, likelihood, first, _reweighted(second, over(count, effective)), structure)
+
+    def pooled(self) -> Self:
+        weight, *others = self.likelihood
+        shift, ratio = _common_unit(self.shift, weight > 0)
+        return replace(
+            self,
+            shift=shift,
+            likelihood=pool(Moments(weight, *(x * ratio for x in others))),
+            first=[_mean_only(pool(m)) for m in _reweighted(self.first, ratio)],
+            second=[pool(m) for m in _reweighted(self.second, ratio * ratio)],
+        )
+
+    def as_sample(self) -> Self:
+        L = self.likelihood.mean
+        first = _reweighted([m.as_sample() for m in self.first], L)
+        likelihood = self.likelihood.as_sample()
+        return replace(self, likelihood=likelihood, first=first, second=_reweighted(first, L))
+
+    def result(self, count: int) -> Posterior:
+        return Posterior._make((*_estimates(self, float(count)), count))
+
+    def quasi_result(self, count: int, of_sets: Posterior) -> Posterior:
+        errors = map(Moments.rounding_added, self.second, jax.tree.leaves(of_sets.stderr))
+        return of_sets._replace(
+            stderr=self.structure.unflatten(errors),
+            effective_count=self.result(count).effective_count,
+            count=count,
+        )
+
+
+@jax.jit
+def _estimates(tally: Weighted, count: Array) -> tuple[Any, ...]:
+    """The arrays of a `Posterior`."""
+    L, spread = tally.likelihood.mean, over(tally.likelihood.deviation, tally.likelihood.mean)
+    log_evidence = tally.shift + jnp.log(L)
+    effective = jnp.where(L == 0, 0, jnp.maximum(count / (1 + spread * spread), 1))
+    is_lone = effective < _ONE_SAMPLE
+
+    def standard_error(deviation: Array, count: Array) -> Array:
+        root = jnp.sqrt(jnp.where(is_lone, 1, count - 1)).astype(deviation.dtype)
+        return jnp.where(is_lone, jnp.inf, never_zero(deviation / root, deviation))
+
+    # A rounding error is uniform within half a step, and exp and log add about an eps each.
+    rounding = eps(L) * (2 + abs(lax.stop_gradient(log_evidence)) / 12**0.5)
+    means, errors = [], []
+    for first, second in zip(tally.first, tally.second, strict=True):
+        offset = (second.rough - first.rough) + (second.fine - first.fine)
+        means.append(nan_where(L == 0, first.mean))
+        errors.append(standard_error(hypot(second.deviation, abs(offset)), effective))
+    return (
+        log_evidence,
+        hypot(standard_error(spread, count), rounding),
+        tally.structure.unflatten(means),
+        tally.structure.unflatten(errors),
+        effective,
+    )
