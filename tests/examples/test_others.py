@@ -22,7 +22,10 @@ def test_monte_carlo(tmp_path):
     printed = numbers("monte_carlo.py", "--samples", "1e6", cwd=tmp_path)
     mean, stderr = printed["estimate"]
     close(mean, -0.2075180, 4 * stderr)
-    assert (tmp_path / "monte_carlo.png").exists()
+    assert printed["log evidence"][0] > printed["of noise alone"][0] + 30
+    assert printed["effective count"][0] > 100
+    assert printed["within 30°"][0] > 0.5  # Of all rotations, under 1% are.
+    assert all((tmp_path / f"{name}.png").exists() for name in ("monte_carlo", "posterior"))
 
 
 @pytest.mark.heavy
