@@ -1,4 +1,4 @@
-"""Throughput of the distributions, and time and peak memory of `expectation`."""
+"""Throughput of the distributions, time and peak memory of `expectation`, and `posterior`."""
 
 import time
 
@@ -22,6 +22,36 @@ def costs(name: str, distribution) -> dict:
         budget=1,
     )
     return {"distribution": name} | {k: times[k] / times["uniform"] for k in ("sample", "log_prob")}
+
+
+def sample_gradient(F, count: int) -> dict:
+    def draw(F, key):
+        return distributions.MatrixFisher(F).sample(key, (count,) if F.ndim == 2 else ())
+
+    def loss(F, key):
+        return jnp.sin(draw(F, key)).sum()
+
+    calls = {"sample": draw, "gradient": jax.grad(loss)}
+    times = race({name: compiled(f, F, jax.random.key(0)) for name, f in calls.items()})
+    sharing = "shared" if F.ndim == 2 else "one for each"
+    return {"F": sharing, "samples": count, "ratio": times["gradient"] / times["sample"]}
+
+
+def weighing(name: str, fn, F) -> dict:
+    """The likelihood and the integrands are nearly free, which is the worst case for the ratio."""
+
+    def log_likelihood(R):
+        return jnp.sum(F * R)
+
+    def both(R):
+        return log_likelihood(R), fn and fn(R)
+
+    calls = {
+        "expectation": lambda key: montecarlo.expectation(both, key, 2**20),
+        "posterior": lambda key: montecarlo.posterior(log_likelihood, key, 2**20, fn),
+    }
+    times = race({k: compiled(f, jax.random.key(0)) for k, f in calls.items()}, budget=8)
+    return {"fn": name, "ratio": times["posterior"] / times["expectation"]}
 
 
 def stream(n: int) -> dict:
@@ -48,6 +78,18 @@ def main() -> None:
         **{f"MatrixFisher, {k:g}": distributions.MatrixFisher(k * mean) for k in (1, 10, 1e4)},
     }
     print_table("cost in uniform samples", [costs(*pair) for pair in each.items()])
+    F = mean * jnp.array([[5.0, 2, 1]])
+    table = [sample_gradient(F, count) for count in (256, 4096, ITEMS)]
+    table.append(sample_gradient(jnp.tile(F, (4096, 1, 1)), 4096))
+    print_table("time of a gradient through MatrixFisher.sample, over that of the sample", table)
+    integrands = {
+        "none": None,
+        "the trace": jnp.trace,
+        "R": lambda R: R,
+        "64 numbers": lambda R: jnp.arange(64.0) * R[0, 0],
+    }
+    table = [weighing(*pair, F) for pair in integrands.items()]
+    print_table("time of posterior, over that of expectation of the same values", table, ".2f")
 
 
 if __name__ == "__main__":
