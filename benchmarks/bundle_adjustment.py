@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from benchmarks.graphs import ever_new
+from benchmarks.pose_graph import gtsam_settings
 from benchmarks.timing import compiled, in_turns, print_machine, print_table, race, seconds
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, io
@@ -67,7 +68,8 @@ def gtsam_solver(path: Path):
         values.insert(count + j, (track := data.track(j)).point3())
         for i, pixel in track.measurements:
             graph.add(gtsam.GeneralSFMFactorCal3Bundler(pixel, noise, i, count + j))
-    return lambda: graph.error(gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())
+    optimiser = partial(gtsam.LevenbergMarquardtOptimizer, graph, values, gtsam_settings(TOLERANCE))
+    return lambda: graph.error(optimiser().optimize())
 
 
 def generated(cameras: int, points: int) -> dict:

@@ -1,13 +1,16 @@
 """`posegraph.solve` beside GTSAM, on a generated torus and the g2o files in $JAXROT_DATA.
 
-Each graph gets a fresh process with no cache. All times include the start (chordal, except for
-GTSAM in 2D) and leave out reading the file. GTSAM analyses the graph in every call. jaxrot does so
-in the column "new graph", reuses the analysis in "repeated", and is given its plan in "jitted".
+Each graph gets a fresh process with no cache, and both solvers stop at the same tolerance. In 3D
+each works out its own chordal start, and that is timed. GTSAM has none in 2D, so there both are
+given jaxrot's. GTSAM analyses the graph in every call. jaxrot does so in the column "new graph",
+reuses the analysis in "repeated", and is given its plan in "jitted".
 """
 
+import argparse
 import itertools
 import os
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -20,8 +23,19 @@ from benchmarks.graphs import torus
 from benchmarks.timing import compiled, in_fresh_process, print_machine, print_table, race, seconds
 from jaxrot import posegraph
 
+TOLERANCE = 1e-9  # jaxrot's default for more than 100 unknowns. GTSAM's is 1e-5.
 
-def gtsam_solver(path: Path, in_space: bool):
+
+def gtsam_settings(tolerance: float = TOLERANCE):
+    """It stops, as jaxrot does, when a step gains less than this share of the cost."""
+    settings = gtsam.LevenbergMarquardtParams()
+    settings.setRelativeErrorTol(tolerance)
+    settings.setAbsoluteErrorTol(0)
+    return settings
+
+
+def gtsam_solver(path: Path, in_space: bool, tolerance: float = TOLERANCE):
+    """From its chordal start in 3D, and from the file's poses in 2D."""
     graph, values = gtsam.readG2o(str(path), in_space)
     prior, first = (
         (gtsam.PriorFactorPose3, values.atPose3)
@@ -34,9 +48,20 @@ def gtsam_solver(path: Path, in_space: bool):
 
     def solve() -> float:
         start = gtsam.InitializePose3.initialize(graph) if in_space else values
-        return graph.error(gtsam.LevenbergMarquardtOptimizer(graph, start).optimize())
+        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, gtsam_settings(tolerance))
+        return graph.error(optimiser.optimize())
 
     return solve
+
+
+def with_shared_start(path: Path, folder: Path) -> Path:
+    """A copy of a planar graph whose poses are the chordal start. A graph in space as it is."""
+    graph = posegraph.read_g2o(path)
+    if graph.poses.shape[-1] == 4:
+        return path
+    start = posegraph.solve(graph, max_steps=0).params
+    posegraph.write_g2o(folder / path.name, replace(graph, poses=start))
+    return folder / path.name
 
 
 def shorter(graph: posegraph.PoseGraph, by: int) -> posegraph.PoseGraph:
@@ -45,23 +70,19 @@ def shorter(graph: posegraph.PoseGraph, by: int) -> posegraph.PoseGraph:
     return posegraph.PoseGraph(poses[:-by], edges[kept], measurements[kept], information[kept])
 
 
-def beside_gtsam(path: Path) -> dict:
+def beside_gtsam(path: Path, tolerance: float) -> dict:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     graph = posegraph.read_g2o(path)
-    ours, theirs = partial(posegraph.solve, graph), gtsam_solver(path, graph.poses.shape[-1] == 4)
+    in_space = graph.poses.shape[-1] == 4
+    solve = partial(posegraph.solve, init="chordal" if in_space else None, tolerance=tolerance)
+    ours, theirs = partial(solve, graph), gtsam_solver(path, in_space, tolerance)
     first = seconds(ours)
     others = itertools.cycle([shorter(graph, k) for k in range(1, 9)])  # More than are kept.
     traced = compiled(
-        lambda graph, plan: posegraph.solve(graph, linear_solver=plan),
-        graph,
-        posegraph.analyse(graph),
+        lambda graph, plan: solve(graph, linear_solver=plan), graph, posegraph.analyse(graph)
     )
-    contenders = {
-        "new graph": lambda: posegraph.solve(next(others)),
-        "repeated": ours,
-        "jitted": traced,
-    }
+    contenders = {"new graph": lambda: solve(next(others)), "repeated": ours, "jitted": traced}
     times = race(contenders | {"GTSAM": theirs}, budget=3)
     return {
         "graph": path.stem,
@@ -73,6 +94,9 @@ def beside_gtsam(path: Path) -> dict:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tolerance", type=float, default=TOLERANCE)
+    tolerance = parser.parse_args().tolerance
     jax.config.update("jax_enable_x64", True)
     print_machine()
     files = (
@@ -80,8 +104,9 @@ def main() -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         posegraph.write_g2o(generated := Path(folder) / "torus.g2o", torus())
-        table = [in_fresh_process(beside_gtsam, path) for path in [*files, generated]]
-    print_table("speed-up over GTSAM, in float64", table, ".3g")
+        files = [with_shared_start(path, Path(folder)) for path in [*files, generated]]
+        table = [in_fresh_process(beside_gtsam, path, tolerance) for path in files]
+    print_table(f"speed-up over GTSAM, in float64, at a tolerance of {tolerance:g}", table, ".3g")
     for name in "new graph", "repeated", "jitted":
         print(f"geometric mean, {name}: {geometric_mean(row[name] for row in table):.2f}×")
 

@@ -1,7 +1,7 @@
 """The fixed-lag smoother of `examples/imu_gps.py` beside GTSAM's batch one, on the same drive.
 
 A step preintegrates a second of readings, solves ten states, finds the newest pose's covariance and
-marginalises the oldest state. Each solver has its default tolerance. The drive is KITTI's if
+marginalises the oldest state. GTSAM is given jaxrot's tolerance. The drive is KITTI's if
 $JAXROT_DATA is set. The smoothers take turns, twenty steps at a time.
 """
 
@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from gtsam.symbol_shorthand import B, V, X
 
+from benchmarks.pose_graph import gtsam_settings
 from benchmarks.timing import compilations, print_machine, print_table, seconds
 from examples import imu_gps as ours
 
@@ -33,7 +34,8 @@ def by_gtsam(times, gyro, accel, stamps, fixes, is_used, size: int) -> Iterator[
     settings.setIntegrationCovariance(np.zeros((3, 3)))
     velocity, bias = (fixes[1] - fixes[0]) / (stamps[1] - stamps[0]), gtsam.imuBias.ConstantBias()
     pose = gtsam.Pose3(gtsam.Rot3.Yaw(np.arctan2(velocity[1], velocity[0])), fixes[0])
-    smoother, state = gtsam.BatchFixedLagSmoother(size - 1.5), gtsam.NavState(pose, velocity)
+    smoother = gtsam.BatchFixedLagSmoother(size - 1.5, gtsam_settings())
+    state = gtsam.NavState(pose, velocity)
     cuts, spans = times.searchsorted(stamps), np.diff(times).tolist()
     for k in range(len(stamps)):
         new, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
