@@ -4,7 +4,6 @@
 """
 
 import argparse
-import importlib.util
 import os
 import tempfile
 from dataclasses import replace
@@ -70,29 +69,6 @@ def first_and_later(name: str, way: str) -> dict:
     return {"graph": name, "way": way, "first (s)": first, "later (s)": later}
 
 
-def by_pypose(graph: posegraph.PoseGraph) -> None:
-    """From the true poses. It too gives no gradient of the optimum."""
-    import pypose
-    import torch
-
-    poses, Z = (
-        pypose.mat2SE3(torch.tensor(np.array(x))) for x in (graph.poses, graph.measurements)
-    )
-    (i, j), weight = torch.tensor(graph.edges.T), torch.tensor(graph.information)
-
-    class Edges(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.poses = pypose.Parameter(poses)
-
-        def forward(self, Z):
-            return (Z.Inv() @ self.poses[i].Inv() @ self.poses[j]).Log().tensor()
-
-    optimizer = pypose.optim.LM(Edges(), solver=pypose.optim.solver.Cholesky())
-    for _ in range(3):
-        optimizer.step(Z, weight=weight)
-
-
 def many_small() -> dict:
     """GTSAM gives no gradient, so it only solves."""
     from benchmarks.pose_graph import gtsam_solver
@@ -106,15 +82,11 @@ def many_small() -> dict:
             posegraph.write_g2o(path := Path(folder, "small.g2o"), replace(graph, measurements=Z))
             solvers.append(gtsam_solver(path, in_space=True))
     position = partial(last_position, graph=graph)
-    times = race({
+    return race({
         "GTSAM's solves": lambda: [solve() for solve in solvers],
         "vmap(solve)": compiled(jax.vmap(position), measurements),
         "vmap(grad)": compiled(jax.vmap(jax.grad(position)), measurements),
     })  # fmt: skip
-    if importlib.util.find_spec("pypose"):
-        one = race({"three steps": partial(by_pypose, graph)})["three steps"]
-        times["PyPose's solves, from one"] = SMALL_GRAPHS * one
-    return times
 
 
 def main() -> None:
