@@ -13,6 +13,7 @@ SUITES = {
     "projection": rows.projection,
     "eigen": rows.eigen,
     "rigid": rows.rigid,
+    "quaternions": rows.quaternions,
     "poses": rows.poses,
     "step": rows.step,
 }

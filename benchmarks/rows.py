@@ -135,30 +135,39 @@ def rigid(items: int, dtype=np.float32) -> list[Row]:
     return [row for first in forward for row in (first, first.backward())]
 
 
-def poses(items: int, dtype=np.float32) -> list[Row]:
-    """Both keep 7 numbers for a pose. Each reads them in its own order."""
-    v, w, points = (normal(seed, (items, size), dtype) for seed, size in enumerate((6, 6, 3)))
-    a, b = ((g, jnp.roll(g, 4, -1)) for g in map(quat_pose.exp, (v, w)))
+def _as_stored(G, Lie, items: int, dtype) -> list[Row]:
+    """Both keep a quaternion, each in its own order, so that neither converts anything."""
+    sizes = Lie.tangent_dim, Lie.tangent_dim, 3
+    v, w, points = (normal(seed, (items, size), dtype) for seed, size in enumerate(sizes))
+    a, b = ((g, jnp.roll(g, 4, -1)) for g in map(G.exp, (v, w)))
+    prefix = G.__name__.removeprefix("jaxrot.")
 
     def step(v, a, b):
-        return jnp.sum(quat_pose.minus(quat_pose.plus(a[0], v), b[0]) ** 2)
+        return jnp.sum(G.minus(G.plus(a[0], v), b[0]) ** 2)
 
     def their_step(v, a, b):
-        return jnp.sum((SE3(b[1]).inverse() @ SE3(a[1]) @ SE3.exp(v)).log() ** 2)
+        return jnp.sum((Lie(b[1]).inverse() @ Lie(a[1]) @ Lie.exp(v)).log() ** 2)
 
     def row(name, theirs, *arguments):
-        return Row(f"quat_pose {name}", arguments, getattr(quat_pose, name), {"jaxlie": theirs})
+        return Row(f"{prefix} {name}", arguments, getattr(G, name), {"jaxlie": theirs})
 
     forward = [
-        row("exp", lambda v: SE3.exp(v).wxyz_xyz, v),
-        row("log", lambda g: SE3(g).log(), a[0]),
-        row("compose", lambda a, b: (SE3(a) @ SE3(b)).wxyz_xyz, a[0], b[0]),
-        row("apply", lambda g, x: SE3(g).apply(x), a[0], points),
+        row("exp", lambda v: Lie.exp(v).parameters(), v),
+        row("log", lambda g: Lie(g).log(), a[0]),
+        row("compose", lambda a, b: (Lie(a) @ Lie(b)).parameters(), a[0], b[0]),
+        row("apply", lambda g, x: Lie(g).apply(x), a[0], points),
     ]
-    whole = Row(
-        "plus and minus, gradient", (v, a, b), jax.grad(step), {"jaxlie": jax.grad(their_step)}
-    )
+    peers = {"jaxlie": jax.grad(their_step)}
+    whole = Row(f"{prefix} plus and minus, gradient", (v, a, b), jax.grad(step), peers)
     return [*(row for first in forward for row in (first, first.backward())), whole]
+
+
+def quaternions(items: int, dtype=np.float32) -> list[Row]:
+    return _as_stored(quat, SO3, items, dtype)
+
+
+def poses(items: int, dtype=np.float32) -> list[Row]:
+    return _as_stored(quat_pose, SE3, items, dtype)
 
 
 def projection(items: int, dtype=np.float32) -> list[Row]:
