@@ -15,7 +15,7 @@ from benchmarks import native, rows, workloads
 from benchmarks.graphs import last_position, torus
 from benchmarks.timing import ITEMS, compiled, print_machine, race
 from jaxrot import harmonics, so3
-from jaxrot._compiler import bilinear, deferred, hints, loops, products, reductions
+from jaxrot._compiler import bilinear, deferred, hints, implicit, loops, products, reductions
 
 
 def without_rewrites(*unwanted):
@@ -25,6 +25,10 @@ def without_rewrites(*unwanted):
         return bind(x, **{k: loops.plain if f in unwanted else f for k, f in rewrites.items()})
 
     return mock.patch.object(hints._hint, "bind", others)
+
+
+def without_twins(value, inputs, rule, as_usual=implicit.implicit):
+    return rule.twin(*inputs) if hasattr(rule, "twin") else as_usual(value, inputs, rule)
 
 
 PARTS = {
@@ -40,8 +44,8 @@ PARTS = {
         mock.patch.object(deferred._deferred, "bind", deferred._evaluate),
         "one body.*gradient|protein frames, gradient",
     ),
-    "together": (
-        mock.patch.object(deferred, "together", lambda results: results),
+    "in_one_loop": (
+        mock.patch.object(deferred, "in_one_loop", lambda results: results),
         "1,000 bodies.*gradient",
     ),
     "bilinear": (
@@ -50,7 +54,7 @@ PARTS = {
     ),
     "shared operands": (mock.patch.object(bilinear, "_REUSE", 2**40), "rotations and points"),
     "reduce_together": (
-        mock.patch.object(reductions, "is_plain", return_value=False),
+        mock.patch.object(reductions, "has_fixed_layout", return_value=False),
         "gradient: se3, n points$|align one cloud$",
     ),
     "reciprocal": (
@@ -65,8 +69,8 @@ PARTS = {
         mock.patch.object(products._block_product, "bind", products.by_broadcasting),
         "pose graph",
     ),
-    "restated": (
-        mock.patch.object(hints, "implicit", lambda _, inputs, rule: rule.like(*inputs)),
+    "with_derivative_of": (
+        mock.patch.object(implicit, "implicit", without_twins),
         "^exp$|matrix product|se3 compose$|scans: s",
     ),
 }

@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 
 from jaxrot import euler, quat
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, one_of, whole
+from jaxrot._calling.context import has_fixed_layout
+from jaxrot._calling.errors import BadArgument, one_of, static_int
 from jaxrot._calling.limits import HARMONIC_DEGREE
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.implicit import frozen, implicit
+from jaxrot._compiler.implicit import detached, implicit
 from jaxrot._compiler.layout import vector
 from jaxrot._compiler.products import matmul
-from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.linalg import determinant
 from jaxrot._formulas.scaling import norm, sign, unit
@@ -39,7 +39,7 @@ _SHARED = 16  # For so many sets of coefficients it pays to build a rotation's m
 
 
 def _degree(name: str, value: int) -> int:
-    return whole(name, value, minimum=0, limit=HARMONIC_DEGREE)
+    return static_int(name, value, minimum=0, limit=HARMONIC_DEGREE)
 
 
 def _present(max_degree: int) -> NDArray[np.bool_]:
@@ -131,7 +131,7 @@ def _rotated(q: Array, x: Array) -> Array:
         moved = _times(_matrices(q, degrees), dx)
         return wigner.spun(_angular_velocity(q, dq), y, degrees) + moved
 
-    return implicit(wigner.turned(_angles(q), frozen(x), degrees), (q, x), tangent)
+    return implicit(wigner.turned(_angles(q), detached(x), degrees), (q, x), tangent)
 
 
 def _block_diagonal(R: Array, max_degree: int) -> Array:
@@ -153,7 +153,9 @@ def rotate(R: ArrayLike, coefficients: ArrayLike) -> Array:
     if max_degree < 0 or (max_degree + 1) ** 2 != c.shape[-1]:
         raise BadArgument("coefficients", "have shape (..., (L + 1)²)", c.shape)
     present = _present(_degree("degree", max_degree))
-    is_shared = is_plain(R, c) and _SHARED * math.prod(R.shape[:-2]) <= math.prod(c.shape[:-1])
+    is_shared = has_fixed_layout(R, c) and _SHARED * math.prod(R.shape[:-2]) <= math.prod(
+        c.shape[:-1]
+    )
     if is_shared and max_degree <= _MOST_DENSE:
         return _times(_block_diagonal(R, max_degree), c)
     padded = c[..., (np.cumsum(present) - 1).reshape(present.shape)]

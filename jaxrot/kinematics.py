@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 
 from jaxrot import quat_pose, se2, se3, sim3
 from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
 from jaxrot._calling.unrounded import Digits, as_digits, positions
-from jaxrot._compiler.reductions import is_plain
 from jaxrot._compiler.typed import scan
 from jaxrot._kernels import poses, rigid
 from jaxrot.group import Group
@@ -97,7 +97,7 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     order = np.array(_parents_first(parents), np.int32)
     g, axis = _by_joint(group, parents, "local", local)
     above = np.array([*parents, -1], np.int32) % (len(parents) + 1)
-    few = is_plain(g) and math.prod(g.shape[1 : axis + 1]) <= _MOST_BY_DOUBLING
+    few = has_fixed_layout(g) and math.prod(g.shape[1 : axis + 1]) <= _MOST_BY_DOUBLING
     world = _by_doubling(group, above, g) if few else _one_by_one(group, order, above, g)
     return jnp.moveaxis(world[:-1], 0, axis)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, one_of, whole
+from jaxrot._calling.errors import BadArgument, one_of, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape, as_shape
@@ -96,7 +96,7 @@ def uniform_son(key: Array, n: int, shape: Shape = (), dtype: DTypeLike | None =
 
     Step k sends axis k to a uniform direction among the first k + 1 axes, with one reflection.
     """
-    n = whole("n", n, minimum=2, limit=DIMENSION)
+    n = static_int("n", n, minimum=2, limit=DIMENSION)
     directions = unit_item(jnp.tril(draw(jax.random.normal, key, (*as_shape(shape), n, n), dtype)))
     sides = sign(jnp.diagonal(directions, axis1=-2, axis2=-1))
     normals = unit_item(directions + identity_like(directions) * sides[..., None])
@@ -122,6 +122,6 @@ def spiral(n: int, dtype: DTypeLike | None = None) -> Array:
     With s = i + ½, quaternion i is (r sin α, r cos α, R sin β, R cos β), where r² = s/n,
     R² = 1 − s/n, α = 2πs/φ and β = 2πs/ψ.
     """
-    if (n := whole("n", n, minimum=0)) >= 2**31:
+    if (n := static_int("n", n, minimum=0)) >= 2**31:
         raise BadArgument("n", "be below 2³¹", n)
     return rotations.write_matrix(haar.spiral(n, n, dtype))

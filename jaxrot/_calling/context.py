@@ -67,6 +67,17 @@ def in_pallas_kernel() -> bool:
     return True
 
 
+def has_fixed_layout(*arrays: Any) -> bool:
+    """Whether they have no symbolic size, are on no mesh, and are outside any Pallas kernel.
+
+    The package's primitives and special loops take only such arrays. Others get plain JAX.
+    """
+    types = {jax.typeof(x) for x in arrays}
+    return not in_pallas_kernel() and all(
+        x.sharding.mesh.empty and all(isinstance(n, int) for n in x.shape) for x in types
+    )
+
+
 def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function whose gathers, loops and sums cannot each be given an explicit sharding.
 

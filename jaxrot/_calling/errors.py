@@ -56,7 +56,9 @@ def reporting(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-def whole(argument: str, value: Any, minimum: int | None = None, limit: int | None = None) -> int:
+def static_int(
+    argument: str, value: Any, minimum: int | None = None, limit: int | None = None
+) -> int:
     """`value` as a Python integer."""
     try:
         number = operator.index(value)

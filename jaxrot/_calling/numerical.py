@@ -27,7 +27,7 @@ from jaxrot._calling.context import (
     with_automatic_sharding,
     without_scan3,
 )
-from jaxrot._calling.errors import BadArgument, public_name, reporting, whole
+from jaxrot._calling.errors import BadArgument, public_name, reporting, static_int
 from jaxrot._calling.limits import RESULT_BYTES
 from jaxrot._calling.padding import Padding, can_be_padded
 from jaxrot._calling.shapes import (
@@ -51,11 +51,11 @@ def _option(name: str, value: Any, default: Any) -> Any:
     if name == "parents":
         if is_traced(value) or np.ndim(value) != 1:
             raise BadArgument(name, "be a static list of integers", repr(value), TypeError)
-        return tuple(whole(name, parent) for parent in np.asarray(value).tolist())
+        return tuple(static_int(name, parent) for parent in np.asarray(value).tolist())
     if isinstance(default, bool) and not isinstance(value, bool | np.bool_):
         raise BadArgument(name, "be a static True or False", repr(value), TypeError)
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
-        return whole(name, value)
+        return static_int(name, value)
     try:
         hash(value)
     except TypeError:

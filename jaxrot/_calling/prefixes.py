@@ -9,7 +9,7 @@ import numpy as np
 from jaxrot._calling.errors import BadArgument
 
 
-class Part(NamedTuple):
+class LeafValue(NamedTuple):
     """What a prefix holds for one leaf."""
 
     value: Any
@@ -33,7 +33,9 @@ def _children(tree: Any) -> dict[str, tuple[str, Any]]:
     return {keystr(path, simple=True): (keystr(path), child) for path, child in pairs}
 
 
-def spread_prefix(argument: str, prefix: Any, tree: Any, of: str = "the parameters") -> list[Part]:
+def spread_prefix(
+    argument: str, prefix: Any, tree: Any, of: str = "the parameters"
+) -> list[LeafValue]:
     """The part of `prefix` for each leaf of `tree`, which errors call `of`.
 
     A dict also matches other mappings, such as Flax's `State`.
@@ -41,7 +43,7 @@ def spread_prefix(argument: str, prefix: Any, tree: Any, of: str = "the paramete
     is_leaf = jax.tree_util.all_leaves([tree])
     if prefix is None or jax.tree_util.all_leaves([prefix]) or (is_leaf and _is_numbers(prefix)):
         paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree))
-        return [Part(prefix, is_leaf, argument + path) for path in paths]
+        return [LeafValue(prefix, is_leaf, argument + path) for path in paths]
     given, wanted = _children(prefix), _children(tree)
     faults = [f"an extra {argument}{key}" for k, (key, _) in given.items() if k not in wanted]
     faults += [f"no {argument}{key}" for k, (key, _) in wanted.items() if k not in given and key]

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxrot._calling.errors import BadArgument, whole
+from jaxrot._calling.errors import BadArgument, static_int
 
 Shape: TypeAlias = Sequence[int] | int
 
@@ -37,7 +37,7 @@ class Times(Unbatched):
 def as_shape(shape: Any) -> tuple[Any, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(
-        n if jax.export.is_symbolic_dim(n) else whole("shape", n, minimum=0) for n in sizes
+        n if jax.export.is_symbolic_dim(n) else static_int("shape", n, minimum=0) for n in sizes
     )
 
 
@@ -50,7 +50,7 @@ def refuse_symbolic(argument: str, tree: object) -> None:
 
 def batch_axis(axis: Any, shape: tuple[int, ...], item_rank: int) -> int:
     """`axis`, counted as NumPy counts it, as the index of a batch axis of `shape`."""
-    index = whole("axis", axis)
+    index = static_int("axis", axis)
     index += len(shape) if index < 0 else 0
     if not 0 <= index < len(shape) - item_rank:
         raise BadArgument("axis", f"be a batch axis of shape {shape}, not an item's own", axis)

@@ -18,13 +18,14 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from jaxrot._compiler.loops import together
-from jaxrot._compiler.reductions import is_plain, reduce_together
-from jaxrot._compiler.rules import teach_jet, teach_lowering, teach_vmap
+from jaxrot._calling.context import has_fixed_layout
+from jaxrot._compiler.loops import in_one_loop
+from jaxrot._compiler.reductions import reduce_together
+from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
 
-Terms: TypeAlias = tuple[tuple[tuple[float, int, int], ...], ...]
+Products: TypeAlias = tuple[tuple[tuple[float, int, int], ...], ...]
 """For each result its terms (c, i, j), which stand for c·operand[i]·operand[j]."""
-Shapes: TypeAlias = tuple[tuple[int, ...], ...]
+ResultShapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 _REUSE = 16
@@ -42,7 +43,7 @@ def _sum_of_products(operands: Sequence[Any], terms: Iterable[tuple[float, int, 
     return result
 
 
-def _evaluate(*operands: Array, terms: Terms, shapes: Shapes) -> list[Array]:
+def _evaluate(*operands: Array, terms: Products, shapes: ResultShapes) -> list[Array]:
     """Each result is summed or broadcast to its shape."""
     results = [_sum_of_products(operands, each) for each in terms]
     sums = defaultdict(list)
@@ -58,12 +59,12 @@ def _evaluate(*operands: Array, terms: Terms, shapes: Shapes) -> list[Array]:
     ]
 
 
-def _evaluate_on_cpu(*operands: Array, terms: Terms, shapes: Shapes) -> list[Array]:
+def _evaluate_on_cpu(*operands: Array, terms: Products, shapes: ResultShapes) -> list[Array]:
     """Operands that are used many times are worked out once, and laid out for vector loads."""
     size = math.prod(np.broadcast_shapes(*(x.shape for x in operands)))
     given = dict(enumerate(operands))
     shared = {k: x for k, x in given.items() if x.shape[-1:] > (1,) and _REUSE * x.size <= size}
-    return _evaluate(*(given | together(shared)).values(), terms=terms, shapes=shapes)
+    return _evaluate(*(given | in_one_loop(shared)).values(), terms=terms, shapes=shapes)
 
 
 def _bind(
@@ -77,12 +78,12 @@ def _bind(
         return [None] * len(terms)
     arrays = [operands[k] for k in used]
     sizes = tuple(shape for shape, each in zip(shapes, terms, strict=True) if each)
-    bind = _bilinear.bind if is_plain(*arrays) else _evaluate
+    bind = _bilinear.bind if has_fixed_layout(*arrays) else _evaluate
     results = iter(bind(*arrays, terms=kept, shapes=sizes))
     return [next(results) if each else None for each in terms]
 
 
-def bilinear(operands: Sequence[Any], terms: Terms, summed: int | None = None) -> list[Any]:
+def bilinear(operands: Sequence[Any], terms: Products, summed: int | None = None) -> list[Any]:
     """The results, summed along the axis `summed` if there is one, which stays with length 1.
 
     Operands may be Python floats. A literal zero drops out, for XLA has to keep x·0.
@@ -96,7 +97,7 @@ def bilinear(operands: Sequence[Any], terms: Terms, summed: int | None = None) -
     kinds = {(x.ndim, x.dtype, x.weak_type) for x in map(jax.typeof, operands)}
     # In a sum of terms that broadcast differently, the transpose would miscount the smaller ones.
     is_uneven = summed is not None and any(len(each) > 1 for each in terms)
-    if is_uneven or len(kinds) != 1 or kinds.pop()[2] or not is_plain(*operands):
+    if is_uneven or len(kinds) != 1 or kinds.pop()[2] or not has_fixed_layout(*operands):
         results = (_sum_of_products(operands, each) for each in terms)
         return [
             x if summed is None else reduce_together([x], [summed % x.ndim])[0] for x in results
@@ -117,7 +118,7 @@ def _broadcast_shape(shapes: frozenset[tuple[int, ...]], summed: int | None) -> 
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, terms: Terms, shapes: Shapes
+    operands: Sequence[Array], tangents: Sequence[Any], *, terms: Products, shapes: ResultShapes
 ) -> Any:
     n, moves = len(operands), [type(dx) is not ad.Zero for dx in tangents]
     # The product rule gives a bilinear form again, in the operands followed by their tangents.
@@ -131,7 +132,7 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, terms: Terms, shapes: Shapes
+    cotangents: Sequence[Any], *operands: Any, terms: Products, shapes: ResultShapes
 ) -> list[Any]:
     n, pulled = len(operands), defaultdict(list)
     for k, each in enumerate(terms):
@@ -154,9 +155,9 @@ def _transpose(
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, terms: Terms, shapes: Shapes
+    operands: Sequence[Array], axes: Sequence[int | None], *, terms: Products, shapes: ResultShapes
 ) -> Any:
-    if not is_plain(*operands):
+    if not has_fixed_layout(*operands):
         evaluate = jax.vmap(partial(_evaluate, terms=terms, shapes=shapes), tuple(axes))
         return evaluate(*operands), [0] * len(terms)
     pairs = list(zip(operands, axes, strict=True))
@@ -177,7 +178,7 @@ _bilinear.def_abstract_eval(
 )
 ad.primitive_jvps[_bilinear] = _jvp
 ad.primitive_transposes[_bilinear] = _transpose
-teach_vmap(_bilinear, _batch)
-teach_lowering(_bilinear, _evaluate)
-teach_lowering(_bilinear, _evaluate_on_cpu, "cpu")
-teach_jet(_bilinear)
+register_batching(_bilinear, _batch)
+register_lowering(_bilinear, _evaluate)
+register_lowering(_bilinear, _evaluate_on_cpu, "cpu")
+register_jet(_bilinear)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot._compiler.bilinear import Terms, bilinear
+from jaxrot._compiler.bilinear import Products, bilinear
 
 Scalar: TypeAlias = Array | float
 T = TypeVar("T")
@@ -28,7 +28,7 @@ def total(terms: Iterable[T]) -> T:
 
 
 @cache
-def _product_terms(rows: int, inner: int, columns: int) -> Terms:
+def _product_terms(rows: int, inner: int, columns: int) -> Products:
     """Of two matrices, whose entries stand one after the other, row by row."""
     return tuple(
         tuple((1, i * inner + k, rows * inner + k * columns + j) for k in range(inner))

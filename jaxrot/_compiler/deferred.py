@@ -16,13 +16,13 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from jaxrot._compiler.bilinear import Shapes
+from jaxrot._calling.context import has_fixed_layout
+from jaxrot._compiler.bilinear import ResultShapes
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.loops import stack, together, unstack, vector_out
-from jaxrot._compiler.reductions import is_plain
-from jaxrot._compiler.rules import teach_jet, teach_lowering, teach_vmap
+from jaxrot._compiler.loops import in_one_loop, stack, unstack, vector_out
+from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
 
 Formula: TypeAlias = Callable[..., Sequence[Vec]]
 
@@ -74,11 +74,11 @@ def _mapped(formula: Formula, axes: tuple[int | None, ...], *operands: Vec) -> S
     return jax.vmap(formula, axes)(*operands)
 
 
-def _evaluate(*operands: Array, formula: Formula, **_: Shapes) -> list[Array]:
+def _evaluate(*operands: Array, formula: Formula, **_: ResultShapes) -> list[Array]:
     return [join(y) for y in formula(*map(vector, operands))]
 
 
-def _evaluate_on_cpu(*operands: Array, formula: Formula, shapes: Shapes) -> list[Array]:
+def _evaluate_on_cpu(*operands: Array, formula: Formula, shapes: ResultShapes) -> list[Array]:
     count = max(math.prod(shape[:-1]) for shape in [*shapes, *(x.shape for x in operands)])
     if count > _MOST_IN_CACHE:
         return _evaluate(*operands, formula=formula)
@@ -88,12 +88,12 @@ def _evaluate_on_cpu(*operands: Array, formula: Formula, shapes: Shapes) -> list
     if count < _FEWEST_VECTORISED:
         return [stack(y.parts) for y in results]
     if len(results) > 1:
-        return [stack(y.parts) for y in together(results)]
+        return [stack(y.parts) for y in in_one_loop(results)]
     return [vector_out(stack(results[0].parts), in_scan=True)]
 
 
-def _bind(formula: Formula, operands: Sequence[Array], shapes: Shapes) -> list[Array]:
-    bind = _deferred.bind if is_plain(*operands) else _evaluate
+def _bind(formula: Formula, operands: Sequence[Array], shapes: ResultShapes) -> list[Array]:
+    bind = _deferred.bind if has_fixed_layout(*operands) else _evaluate
     return list(bind(*operands, formula=formula, shapes=shapes))
 
 
@@ -108,13 +108,15 @@ def deferred(formula: Callable[..., Vec], size: int, *arguments: Any) -> Array:
     return _bind(_Transformed(_of_leaves, formula, structure), leaves, (shape,))[0]
 
 
-def _jvp(xs: Sequence[Array], dxs: Sequence[Any], *, formula: Formula, shapes: Shapes) -> Any:
+def _jvp(xs: Sequence[Array], dxs: Sequence[Any], *, formula: Formula, shapes: ResultShapes) -> Any:
     moving = {k: dx for k, dx in enumerate(dxs) if type(dx) is not ad.Zero}
     tangent = _Transformed(_tangent, formula, tuple(moving))
     return _bind(formula, xs, shapes), _bind(tangent, [*xs, *moving.values()], shapes)
 
 
-def _transpose(cotangents: Sequence[Any], *xs: Any, formula: Formula, **_: Shapes) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *xs: Any, formula: Formula, **_: ResultShapes
+) -> list[Any]:
     shapes = tuple(x.aval.shape if ad.is_undefined_primal(x) else None for x in xs)
     held = [x for x in xs if not ad.is_undefined_primal(x)]
     operands = [*held, *map(ad.instantiate_zeros, cotangents)]
@@ -123,7 +125,9 @@ def _transpose(cotangents: Sequence[Any], *xs: Any, formula: Formula, **_: Shape
     return [shape and next(results) for shape in shapes]
 
 
-def _batch(xs: Sequence[Array], axes: Sequence[Any], *, formula: Formula, shapes: Shapes) -> Any:
+def _batch(
+    xs: Sequence[Array], axes: Sequence[Any], *, formula: Formula, shapes: ResultShapes
+) -> Any:
     moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(xs, axes, strict=True)]
     size = next(x.shape[k] for x, k in zip(xs, axes, strict=True) if k is not None)
     mapped = _Transformed(_mapped, formula, tuple(None if k is None else 0 for k in axes))
@@ -138,7 +142,7 @@ _deferred.def_abstract_eval(
 )
 ad.primitive_jvps[_deferred] = _jvp
 ad.primitive_transposes[_deferred] = _transpose
-teach_vmap(_deferred, _batch)
-teach_lowering(_deferred, _evaluate)
-teach_lowering(_deferred, _evaluate_on_cpu, "cpu")
-teach_jet(_deferred)
+register_batching(_deferred, _batch)
+register_lowering(_deferred, _evaluate)
+register_lowering(_deferred, _evaluate_on_cpu, "cpu")
+register_jet(_deferred)

@@ -17,7 +17,7 @@ from jax.interpreters import ad
 
 from jaxrot._calling.context import in_pallas_kernel
 from jaxrot._compiler.components import total
-from jaxrot._compiler.rules import teach_jet, teach_lowering, teach_vmap
+from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -59,9 +59,9 @@ def elementwise(derivative: Callable[..., Any], results: int = 1) -> Callable[[F
         primitive.def_impl(evaluate)
         primitive.def_abstract_eval(lambda x, *_, **__: [x] * results)
         ad.primitive_jvps[primitive] = lambda *x, **k: jvp(partial(primitive.bind, **k), *x, **k)
-        teach_vmap(primitive, batch)
-        teach_lowering(primitive, evaluate)
-        teach_jet(primitive)
+        register_batching(primitive, batch)
+        register_lowering(primitive, evaluate)
+        register_jet(primitive)
 
         @functools.wraps(function)
         def call(*xs: Array, **options: Any) -> Any:

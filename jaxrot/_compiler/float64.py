@@ -20,9 +20,9 @@ from jax.interpreters import ad, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxrot._calling.context import is_eager, is_traced
-from jaxrot._compiler.implicit import partial_jvp
+from jaxrot._compiler.partials import partial_jvp
 from jaxrot._compiler.programs import run_compiled
-from jaxrot._compiler.rules import teach_vmap
+from jaxrot._compiler.rules import register_batching
 
 T = TypeVar("T")
 FLOAT64 = np.dtype(np.float64)
@@ -159,5 +159,5 @@ _float64.def_impl(_evaluate)
 _float64.def_effectful_abstract_eval(lambda *_, sealed: (sealed.out_avals, sealed.effects))
 ad.primitive_jvps[_float64] = _jvp
 ad.primitive_transposes[_float64] = _transpose
-teach_vmap(_float64, _batch)
+register_batching(_float64, _batch)
 mlir.register_lowering(_float64, _lower)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._compiler.hints import restated
+from jaxrot._compiler.implicit import with_derivative_of
 
 F = TypeVar("F", bound=Callable[..., Array])
 
@@ -38,6 +38,6 @@ def single_kernel(function: F) -> F:
     @functools.wraps(function)
     def restatement(*args: Array, **kwargs: Array) -> Array:
         inputs = inspect.signature(function).bind(*args, **kwargs).args
-        return restated(by_platform, like=function)(*inputs)
+        return with_derivative_of(function)(by_platform)(*inputs)
 
     return cast(F, restatement)

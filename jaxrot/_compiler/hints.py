@@ -4,11 +4,8 @@ Reverse mode meets a stack as the transpose of a split, where `custom_jvp` has n
 hints are a linear primitive, with one of the rewrites in `loops` for either direction.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental import jet
@@ -16,9 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.implicit import frozen, implicit
 from jaxrot._compiler.loops import Rewrite, plain
-from jaxrot._compiler.rules import teach_lowering, teach_vmap
+from jaxrot._compiler.rules import register_batching, register_lowering
 
 
 def hint(x: Array, forward: Rewrite = plain, backward: Rewrite = plain) -> Array:
@@ -43,21 +39,6 @@ _hint.def_impl(lambda x, **_: x)
 _hint.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_hint, _transpose)
 jet.deflinear(_hint)
-teach_vmap(_hint, _batch)
+register_batching(_hint, _batch)
 mlir.register_lowering(_hint, lambda _, x, **hints: [x])  # Accelerators fuse well unaided.
-teach_lowering(_hint, lambda x, forward, **_: forward(x), "cpu")
-
-
-@dataclass(frozen=True)
-class _TangentOf:
-    """A rule that compares equal for equal functions, so that caches recognise it."""
-
-    like: Callable[..., Array]
-
-    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Any:
-        return jax.jvp(self.like, inputs, tangents)[1]
-
-
-def restated(function: Callable[..., Array], like: Callable[..., Array]) -> Callable[..., Array]:
-    """`function`, with the derivative of `like`, which is equal to it and transposes better."""
-    return lambda *inputs: implicit(function(*frozen(inputs)), inputs, _TangentOf(like))
+register_lowering(_hint, lambda x, forward, **_: forward(x), "cpu")

@@ -18,10 +18,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.rules import taylor_by_jvp, teach_vmap
+from jaxrot._compiler.rules import register_batching, taylor_by_jvp
 
 X = TypeVar("X")
 Y = TypeVar("Y")
+Formula = Callable[..., Array]
 FlatRule = Callable[[list[Array], list[Array], list[Array]], list[Array]]
 
 
@@ -71,7 +72,7 @@ def implicit(
     return result
 
 
-def frozen(tree: X) -> X:
+def detached(tree: X) -> X:
     """`stop_gradient`, in a form that `linear_transpose` can pass on its way to an `implicit`."""
     if in_pallas_kernel():
         return lax.stop_gradient(tree)
@@ -79,37 +80,26 @@ def frozen(tree: X) -> X:
     return leaf_by_leaf
 
 
-def partial_jvp(function: Callable[[X], Y], inputs: X, tangents: Any) -> tuple[Y, Y]:
-    """`jax.jvp` in those leaves whose tangent is not None."""
-    leaves, structure = jax.tree.flatten(inputs)
-    each = cast(Any, structure).flatten_up_to(tangents)
-    changes = {k: dx for k, dx in enumerate(each) if dx is not None}
-
-    def of_moving(moving: dict[int, Any]) -> Y:
-        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values()))
-
-    both: tuple[Y, Y] = jax.jvp(of_moving, ({k: leaves[k] for k in changes},), (changes,))
-    return both
-
-
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class Wanted:
-    """Marks a leaf for `partial_vjp`. It holds no array, so a tree of marks is static."""
+class _TangentOf:
+    """A rule that compares equal for equal functions, so that caches recognise it."""
+
+    twin: Formula
+
+    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Any:
+        return jax.jvp(self.twin, inputs, tangents)[1]
 
 
-def partial_vjp(function: Callable[[X], Y], inputs: X, wanted: X, cotangent: Y) -> X:
-    """The cotangents of the inputs where `wanted` has a `Wanted`, and None where it has None."""
-    leaves, structure = jax.tree.flatten(inputs)
-    marks = cast(Any, structure).flatten_up_to(wanted)
+def with_derivative_of(twin: Formula) -> Callable[[Formula], Formula]:
+    """Differentiate `twin` in place of the decorated function. The two must be equal.
 
-    def of_moving(moving: dict[int, Any]) -> Y:
-        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values()))
+    The form that XLA runs fastest is often not the one whose transpose it runs fastest.
+    """
 
-    moving = {k: leaves[k] for k, mark in enumerate(marks) if mark is not None}
-    (found,) = jax.vjp(of_moving, moving)[1](cotangent)
-    result: X = jax.tree.unflatten(structure, map(found.get, range(len(leaves))))
-    return result
+    def decorate(function: Formula) -> Formula:
+        return lambda *inputs: implicit(function(*detached(inputs)), inputs, _TangentOf(twin))
+
+    return decorate
 
 
 def _solution(*operands: Any, count: int, **_: object) -> list[Any]:
@@ -125,7 +115,7 @@ def _jvp(
     skip_zeros: bool,
 ) -> tuple[list[Array], list[Any]]:
     ys = _implicit.bind(*operands, count=count, rule=rule, skip_zeros=skip_zeros)
-    if count == len(operands):  # It has no inputs, as in `frozen`.
+    if count == len(operands):  # It has no inputs, as in `detached`.
         return ys, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in ys]
     changes: list[Any] = [
         None if skip_zeros and type(dx) is ad.Zero else ad.instantiate_zeros(dx)
@@ -182,7 +172,7 @@ _implicit.def_impl(_solution)
 _implicit.def_abstract_eval(_solution)
 ad.primitive_jvps[_implicit] = _jvp
 ad.primitive_transposes[_implicit] = _transpose
-teach_vmap(_implicit, _batch)
+register_batching(_implicit, _batch)
 mlir.register_lowering(_implicit, lambda _, *operands, **params: _solution(*operands, **params))
 
 cast(Any, jet.jet_rules)[_implicit] = _taylor

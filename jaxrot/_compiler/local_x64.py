@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from jaxrot._compiler.reductions import is_plain
-from jaxrot._compiler.rules import teach_lowering, teach_vmap
+from jaxrot._calling.context import has_fixed_layout
+from jaxrot._compiler.rules import register_batching, register_lowering
 
 
 def argmax(x: Any, axis: int = -1, keepdims: bool = False) -> Array:
@@ -23,7 +23,11 @@ def argmax(x: Any, axis: int = -1, keepdims: bool = False) -> Array:
 
 def draw(sampler: Callable[..., Array], key: Array, shape: tuple[Any, ...], dtype: Any) -> Array:
     """`sampler(key, shape, dtype)`, for a sampler of `jax.random`."""
-    if dtype != jnp.float64 or not is_plain(key) or any(map(jax.export.is_symbolic_dim, shape)):
+    if (
+        dtype != jnp.float64
+        or not has_fixed_layout(key)
+        or any(map(jax.export.is_symbolic_dim, shape))
+    ):
         return sampler(key, shape, dtype)
     drawn: Array = _draw.bind(key, sampler=sampler, shape=shape, mapped=0)
     return drawn
@@ -39,7 +43,7 @@ def _evaluate(keys: Array, *, mapped: int, **params: Any) -> Array:
 
 def _batch(keys: Sequence[Array], axes: Sequence[int], *, mapped: int, **params: Any) -> Any:
     first = jnp.moveaxis(keys[0], axes[0], 0)
-    bind = _draw.bind if is_plain(first) else _evaluate
+    bind = _draw.bind if has_fixed_layout(first) else _evaluate
     return bind(first, mapped=mapped + 1, **params), 0
 
 
@@ -50,5 +54,5 @@ _draw.def_abstract_eval(
         keys.shape[:mapped] + shape, jnp.float64
     )
 )
-teach_vmap(_draw, _batch)
-teach_lowering(_draw, _evaluate)
+register_batching(_draw, _batch)
+register_lowering(_draw, _evaluate)

@@ -87,7 +87,7 @@ def stored_matrix_out(x: Array) -> Array:
     return _by_rows(unstack(stored(_one_pass(row))) for row in entries(x))
 
 
-def _in_one_loop(parts: Sequence[Array]) -> Sequence[Array]:
+def _multi_output(parts: Sequence[Array]) -> Sequence[Array]:
     """Only a reduction has several results. So each part is summed with −0, which changes none."""
     if len(parts) == 1:
         return [stored(parts[0])]
@@ -99,11 +99,11 @@ def _in_one_loop(parts: Sequence[Array]) -> Sequence[Array]:
     return sums
 
 
-def together(tree: T) -> T:
+def in_one_loop(tree: T) -> T:
     """Have the arrays of each shape worked out in one loop, and each written to memory once."""
     leaves, structure = jax.tree.flatten(tree)
     by_shape = {
-        shape: iter(_in_one_loop([x for x in leaves if x.shape == shape]))
+        shape: iter(_multi_output([x for x in leaves if x.shape == shape]))
         for shape in dict.fromkeys(x.shape for x in leaves)
     }
     result: T = jax.tree.unflatten(structure, [next(by_shape[x.shape]) for x in leaves])

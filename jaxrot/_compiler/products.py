@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.components import total
-from jaxrot._compiler.hints import restated
+from jaxrot._compiler.implicit import with_derivative_of
 from jaxrot._compiler.layout import join, matrix
 from jaxrot._compiler.loops import stored
-from jaxrot._compiler.reductions import is_plain
-from jaxrot._compiler.rules import teach_lowering, teach_vmap
+from jaxrot._compiler.rules import register_batching, register_lowering
 
 _MOST_UNROLLED = 6
 
@@ -41,7 +41,7 @@ def block_product(a: Array, b: Array) -> Array:
     """a @ b for one of many blocks. A library call for each small one would be all overhead."""
     if not _is_short(a.shape[-1]):
         return matmul(a, b)
-    is_regular = is_plain(a, b) and a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype
+    is_regular = has_fixed_layout(a, b) and a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype
     return _block_product.bind(a, b) if is_regular else by_broadcasting(a, b)
 
 
@@ -75,13 +75,13 @@ ad.defjvp(
     _block_product, lambda da, _, b: block_product(da, b), lambda db, a, _: block_product(a, db)
 )
 ad.primitive_transposes[_block_product] = _transpose
-teach_vmap(_block_product, _batch)
-teach_lowering(_block_product, by_broadcasting)
+register_batching(_block_product, _batch)
+register_lowering(_block_product, by_broadcasting)
 # Fused into one loop, a chain of products would work out each entry again for every use of it.
-teach_lowering(_block_product, lambda a, b: stored(_unrolled(a, b)), "cpu")
+register_lowering(_block_product, lambda a, b: stored(_unrolled(a, b)), "cpu")
 
 
-@partial(restated, like=lambda a, b: join(matrix(a) @ matrix(b)))
+@with_derivative_of(lambda a, b: join(matrix(a) @ matrix(b)))
 def small_product(a: Array, b: Array) -> Array:
     """a @ b, elementwise. Broadcasting is faster than components, but it transposes into sums."""
     return by_broadcasting(a, b)

@@ -1,19 +1,16 @@
 """A user's function as a pytree, so that compiled code can be reused for it safely.
 
-Keying a cache on the function would miss a new lambda, and go stale when an array that it reads
-changes. So the function is traced on every call, which takes milliseconds. What it computes is the
-key, and the arrays that it reads are ordinary arguments.
+A cache that is keyed on the function would miss a new lambda, and would go stale when an array that
+the function reads changes. So the function is traced on every call, which takes milliseconds. The
+trace's fingerprint is the key, and the arrays that it reads become ordinary arguments.
 
-A custom derivative rule is Python code, which cannot be compared. So the key also has as many
-derivatives as the caller will take. Under a transformation, which may take any number, a program
-with such a rule is not reused at all.
+A transformation may take any number of derivatives, which no fingerprint covers. So under one, a
+program with a custom derivative rule is not reused at all.
 """
 
-import hashlib
-import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar, cast
 
 import jax
@@ -22,38 +19,10 @@ import numpy as np
 from jax.extend import core
 
 from jaxrot._calling.context import is_traced, without_scan3
+from jaxrot._compiler.fingerprints import Code, fingerprint
 
 T = TypeVar("T")
-_MOST_PROGRAMS = 64
-_DRAWS = "random_bits", "random_gamma", "rng_bit_generator", "rng_uniform"
-_CALLS_OUT = "pure_callback", "io_callback", "ffi_call"
-_RULE, _RULE_NAMES = object(), ("fwd", "bwd", "jvp_rule", "out_trees")
-_DESCRIBED: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
-
-
-def _parameters(eqn: Any) -> dict[str, Any]:
-    """With `_RULE` for each custom rule. Newer primitives keep theirs in an object of their own."""
-    params = dict(eqn.params)
-    for name, x in eqn.params.items():
-        if isinstance(getattr(x, "params", None), dict):
-            params |= {name: type(x), **x.params}
-    is_custom = bool(params.keys() & {"call_jaxpr", "traced"})
-
-    def plain(name: str, x: Any) -> Any:
-        if hasattr(x, "call_wrapped") or (is_custom and name in _RULE_NAMES):
-            return _RULE
-        return x.jaxpr if isinstance(x, jax.stages.Traced) else x
-
-    return {name: plain(name, x) for name, x in params.items()}
-
-
-def _steps(jaxpr: Any) -> Iterator[Any]:
-    """The equations, with those of every inner function."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jax.tree.leaves(list(_parameters(eqn).values())):
-            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                yield from _steps(inner)
+_MOST_PROGRAMS = 64  # Each holds compiled code, so a loop of ever new ones must not keep them all.
 
 
 def _reads(jaxpr: Any, place: int) -> bool:
@@ -67,112 +36,9 @@ def _reads(jaxpr: Any, place: int) -> bool:
     )
 
 
-def _describe_steps(jaxpr: Any) -> Hashable:
-    names = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def read(v: Any) -> Hashable:
-        return (v.aval, _describe(np.asarray(v.val))) if isinstance(v, core.Literal) else names[v]
-
-    steps: list[Hashable] = [tuple(v.aval for v in names)]
-    for eqn in jaxpr.eqns:
-        steps.append((eqn.primitive, _describe(_parameters(eqn)), *map(read, eqn.invars)))
-        for v in eqn.outvars:
-            names.setdefault(v, len(names))
-    return (*steps, *map(read, jaxpr.outvars))
-
-
-def _describe(x: Any) -> Hashable:
-    """A value that is equal for two jaxprs, or parameters of one, that compute the same."""
-    if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
-        if x not in _DESCRIBED:
-            _DESCRIBED[x] = (
-                _describe_steps(getattr(x, "jaxpr", x)),
-                _describe(getattr(x, "consts", ())),
-            )
-        return _DESCRIBED[x]
-    if isinstance(x, dict):
-        return tuple((k, _describe(v)) for k, v in x.items())
-    if isinstance(x, list | tuple):
-        return tuple(map(_describe, x))
-    if isinstance(x, np.ndarray | jax.Array):
-        data = np.asarray(
-            jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
-        )
-        return x.shape, x.dtype, hashlib.blake2b(data.tobytes()).digest()
-    try:
-        hash(x)
-    except TypeError:
-        return object()
-    # With the type and the sign, or 1 would equal 1.0, and 0.0 would equal −0.0.
-    return cast(Hashable, (type(x), repr(x) if isinstance(x, float) else x))
-
-
-def _describe_derivatives(jaxpr: Any, order: int) -> Hashable:
-    """The reverse derivative to that order in all the inputs, or a value that equals no other."""
-
-    def with_pullback(function: Callable[..., Any]) -> Callable[..., Any]:
-        def both(*inputs: Any) -> Any:
-            outputs, pull_back = jax.vjp(lambda *x: floats(function(*x)), *inputs)
-            return outputs, pull_back(outputs)
-
-        return both
-
-    def floats(tree: Any) -> list[Any]:
-        return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
-
-    function = core.jaxpr_as_fun(jaxpr)
-    for _ in range(order):
-        function = with_pullback(function)
-    try:
-        return _describe(jax.make_jaxpr(function)(*jaxpr.in_avals))
-    except (TypeError, ValueError, NotImplementedError):
-        return object()
-
-
-class _Code:
-    """A jaxpr without its arrays, which compares by what it computes."""
-
-    def __init__(self, jaxpr: Any, results: Any, order: int) -> None:
-        self.jaxpr, self.results = jaxpr, results
-        self.has_rules = any(x is _RULE for eqn in _steps(jaxpr) for x in _parameters(eqn).values())
-        derivatives = _describe_derivatives(jaxpr, order) if self.has_rules and order else None
-        self._key = _describe(jaxpr), results, derivatives
-        self._hash = hash(self._key)
-
-    @cached_property
-    def depends_on_dtype(self) -> bool:
-        """Whether another dtype would draw other random numbers, or surprise foreign code."""
-        return any(eqn.primitive.name in _DRAWS + _CALLS_OUT for eqn in _steps(self.jaxpr))
-
-    @cached_property
-    def narrowed_eps(self) -> float:
-        """That of the coarsest dtype to which it rounds a float, or 0 if it rounds none."""
-        casts = (
-            (eqn.invars[0].aval, eqn.outvars[0].aval)
-            for eqn in _steps(self.jaxpr)
-            if eqn.primitive.name == "convert_element_type"
-        )
-        return max(
-            (
-                float(jnp.finfo(new.dtype).eps)
-                for old, new in casts
-                if all(jnp.issubdtype(x.dtype, jnp.floating) for x in (old, new))
-                and new.dtype.itemsize < old.dtype.itemsize
-                and not old.weak_type
-            ),
-            default=0.0,
-        )
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self._key == other._key
-
-
 @lru_cache(_MOST_PROGRAMS)
-def _known_code(description: Hashable) -> list[_Code]:
-    """A place for the code of traces with this description, which are then not traced again."""
+def _known_code(key: Hashable) -> list[Code]:
+    """A place for the code of traces with this fingerprint, which are then not traced again."""
     return []
 
 
@@ -213,7 +79,7 @@ class Program:
     """A function of fixed shapes. Its leaves are the arrays that it closed over."""
 
     arrays: list[Any]
-    code: _Code = field(metadata={"static": True})
+    code: Code = field(metadata={"static": True})
 
     @classmethod
     @without_scan3()
@@ -239,11 +105,11 @@ class Program:
             )
 
         results = jax.tree.structure(shapes)
-        if known := _known_code((_describe_steps(jaxpr), len(arrays), results)):
+        if known := _known_code((fingerprint(jaxpr), len(arrays), results)):
             return cls(arrays + scalars, known[0])
         # Traced again, because in JAX 0.12 the jaxpr itself holds on to its constants.
         bare = jax.make_jaxpr(evaluate)(arrays + scalars, *jax.tree.leaves(example))
-        if not (code := _Code(bare, results, order)).has_rules:
+        if not (code := Code(bare, results, order)).has_rules:
             known.append(code)
         return cls(arrays + scalars, code)
 
@@ -274,7 +140,7 @@ class Program:
         eqns = [eqn.replace(invars=renamed(eqn.invars)) for eqn in jaxpr.eqns]
         changed = jaxpr.replace(invars=renamed(jaxpr.invars), eqns=eqns)
         closed = core.ClosedJaxpr(changed, self.code.jaxpr.consts)
-        return Program(arrays, _Code(closed, self.code.results, order=0))
+        return Program(arrays, Code(closed, self.code.results, order=0))
 
     def uses(self, argument: int) -> bool:
         """Whether any step or result reads that leaf of the arguments."""

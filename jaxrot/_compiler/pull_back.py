@@ -18,8 +18,9 @@ from jax.interpreters import ad, batching
 
 from jaxrot._calling.context import is_traced
 from jaxrot._compiler.float64 import packed
-from jaxrot._compiler.implicit import implicit, partial_jvp
-from jaxrot._compiler.rules import teach_lowering, teach_vmap
+from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.partials import partial_jvp
+from jaxrot._compiler.rules import register_batching, register_lowering
 
 X = TypeVar("X")
 Y = TypeVar("Y")
@@ -124,5 +125,5 @@ _linear.def_impl(_evaluate)
 _linear.def_abstract_eval(lambda *_, types, **__: list(types))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose
-teach_vmap(_linear, _batch)
-teach_lowering(_linear, _evaluate)
+register_batching(_linear, _batch)
+register_lowering(_linear, _evaluate)

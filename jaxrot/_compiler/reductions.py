@@ -4,24 +4,15 @@ from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._calling.context import in_pallas_kernel
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.loops import unstack
 
 _MOST_UNROLLED = 5  # So few are added elementwise, which vectorises over the batch.
 _BLOCK = 256  # A pass adds one item after another, so it is kept short for the sake of rounding.
-
-
-def is_plain(*arrays: Any) -> bool:
-    """Whether their shapes are fixed, and no mesh or kernel has a say in how they are handled."""
-    types = {jax.typeof(x) for x in arrays}
-    return not in_pallas_kernel() and all(
-        x.sharding.mesh.empty and all(isinstance(n, int) for n in x.shape) for x in types
-    )
 
 
 def reduce_together(
@@ -36,7 +27,7 @@ def reduce_together(
     if len(axes) == 1 and isinstance(lengths[0], int) and 0 < lengths[0] <= _MOST_UNROLLED:
         sums = [reduce(combine, jnp.split(x, lengths[0], axes[0])) for x in parts]
         return [jnp.maximum(x, 0) for x in sums] if maximum else sums
-    if not is_plain(*parts) or parts[0].size == 0:
+    if not has_fixed_layout(*parts) or parts[0].size == 0:
         return [reduce_one(x, tuple(axes), keepdims=True) for x in parts]
     shape = parts[0].shape
     axis = max(axes, key=shape.__getitem__)

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 
-def teach_lowering(
+def register_lowering(
     primitive: Primitive, function: Callable[..., Any], platform: str | None = None
 ) -> None:
     """As `function`, which is traced late: after a caller's `jax.enable_x64` block has ended."""
@@ -29,7 +29,7 @@ def teach_lowering(
     mlir.register_lowering(primitive, lower, platform)
 
 
-def teach_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:
+def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
     """`rule(operands, axes, **params)` is asked only if some operand is mapped."""
 
     def batch(_: object, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
@@ -66,6 +66,6 @@ def taylor_by_jvp(
     return along(zero), [list(each) for each in zip(*terms, strict=True)]
 
 
-def teach_jet(primitive: Primitive) -> None:
+def register_jet(primitive: Primitive) -> None:
     """From its ordinary derivative. It must have multiple results."""
     jet.jet_rules[primitive] = partial(taylor_by_jvp, primitive)

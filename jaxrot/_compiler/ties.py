@@ -10,7 +10,7 @@ from jax.interpreters import ad, mlir
 from jaxrot._calling.context import in_pallas_kernel
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
-from jaxrot._compiler.rules import teach_vmap
+from jaxrot._compiler.rules import register_batching
 
 
 def settled(x: Array, *sources: Array) -> Array:
@@ -27,6 +27,6 @@ _settled.def_impl(lambda x, *_: x)
 _settled.def_abstract_eval(lambda x, *_: x)
 # The sources are operands only so that this rule runs when x itself has no tangent.
 ad.primitive_jvps[_settled] = lambda xs, dxs: (hint(xs[0], stored), dxs[0])
-teach_vmap(_settled, lambda xs, axes: (settled(*xs), axes[0]))
+register_batching(_settled, lambda xs, axes: (settled(*xs), axes[0]))
 cast(Any, jet.jet_rules)[_settled] = lambda xs, series: (hint(xs[0], stored), series[0])
 mlir.register_lowering(_settled, lambda _, x, *sources: [x])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._compiler.bilinear import Terms, bilinear
+from jaxrot._compiler.bilinear import Products, bilinear
 from jaxrot._compiler.components import Mat, Scalar, Vec, select
 from jaxrot._compiler.layout import vector
 from jaxrot._compiler.newton import reciprocal, rsqrt
@@ -30,7 +30,7 @@ def conjugate(q: Vec) -> Vec:
     return Vec(w, *-v)
 
 
-def _hamilton_terms() -> Terms:
+def _hamilton_terms() -> Products:
     scalar = ((1, 0, 4), *((-1, i, 4 + i) for i in (1, 2, 3)))
     cycles = (1, 2, 3), (2, 3, 1), (3, 1, 2)
     return scalar, *(

@@ -8,7 +8,7 @@ from functools import cache
 import jax.numpy as jnp
 from jax import Array
 
-Term = Callable[[int], Fraction]
+TaylorTerm = Callable[[int], Fraction]
 _TAYLOR_TERMS = 40  # Far beyond float64 on every interval in use.
 
 
@@ -21,7 +21,7 @@ def _chebyshev(degree: int, upper: Fraction) -> list[Fraction]:
 
 
 @cache
-def _economised(term: Term, upper: float, error: float) -> list[float]:
+def _economised(term: TaylorTerm, upper: float, error: float) -> list[float]:
     """Lanczos economisation: trade top terms for Chebyshev polynomials, up to a relative error.
 
     The constant term is left out of the trade, so the value at zero stays exact.
@@ -40,7 +40,7 @@ def _economised(term: Term, upper: float, error: float) -> list[float]:
     return [float(c) for c in (constant, *tail)]
 
 
-def series(term: Term, x: Array, upper: float, within: float = 1 / 8) -> Array:
+def series(term: TaylorTerm, x: Array, upper: float, within: float = 1 / 8) -> Array:
     """Σ term(k)·xᵏ for 0 ≤ x ≤ upper, cut off `within` so many eps of x's dtype."""
     *rest, second, top = _economised(term, upper, within * float(jnp.finfo(x.dtype).eps))
     value = top * x + second

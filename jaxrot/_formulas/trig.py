@@ -16,7 +16,7 @@ from jaxrot._compiler.elementwise import elementwise
 from jaxrot._compiler.newton import reciprocal, root_and_inverse
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, rescale
-from jaxrot._formulas.series import Term, series
+from jaxrot._formulas.series import TaylorTerm, series
 
 _PI = Fraction(math.pi) + Fraction(math.sin(math.pi))  # sin of the rounded π is what it lacks.
 _QUARTER_TURN_SQUARED = (math.pi / 2) ** 2
@@ -24,7 +24,7 @@ _TAN_EIGHTH_TURN = math.sqrt(2) - 1  # tan(π/8)
 
 
 @cache
-def bessel_term(order: int, hyperbolic: bool = False) -> Term:
+def bessel_term(order: int, hyperbolic: bool = False) -> TaylorTerm:
     """Taylor coefficients, in x = h², of j_order(h) / h^order. Order −1 is cos h, or cosh h."""
     ratio = Fraction(1 if hyperbolic else -1, 2)
     return lambda k: ratio**k / (math.factorial(k) * math.prod(range(1, 2 * (order + k) + 2, 2)))

@@ -1,7 +1,6 @@
 """Rigid motions of any dimension as homogeneous matrices [[R, t], [0, 1]]."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +8,7 @@ from jax import Array, lax
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.unrounded import Digits, as_digits
 from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.hints import restated
+from jaxrot._compiler.implicit import with_derivative_of
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.products import by_broadcasting
 from jaxrot._formulas import planar, quaternion, skew
@@ -96,7 +95,7 @@ def _product(a: Array, b: Array) -> Array:
     return write(R @ S, _top_rows(R, t) @ _with_one(u, t[0]))
 
 
-@partial(restated, like=_product)
+@with_derivative_of(_product)
 def compose(a: Array, b: Array) -> Array:
     """By whole rows. The last ones are read as (0, …, 0, 1), but NaN in them still shows."""
     column = lax.broadcasted_iota(jnp.int32, (1,) * (a.ndim - 1) + a.shape[-1:], a.ndim - 1)

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.hints import restated
-from jaxrot._compiler.implicit import frozen, implicit
+from jaxrot._compiler.implicit import detached, implicit, with_derivative_of
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.loops import stored_matrix_out
 from jaxrot._compiler.newton import reciprocal
-from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas import frames, jacobians, quaternion, skew
 from jaxrot._formulas.axes import about
 from jaxrot._formulas.trig import sincos
@@ -39,7 +38,7 @@ def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
     return quaternion.to_matrix(q, scale), Vec(*rest)
 
 
-@partial(restated, like=lambda q: join(quaternion.to_matrix(q), stored_matrix_out))
+@with_derivative_of(lambda q: join(quaternion.to_matrix(q), stored_matrix_out))
 def write_matrix(q: Vec) -> Array:
     """Its derivative has no stage, for the backward pass is faster if it works q out again."""
     return join(staged_matrix(q)[0])
@@ -51,7 +50,7 @@ def write_about(axis: int, angle: ArrayLike) -> Array:
 
 def write_frame(x: Array, transposed: bool) -> Array:
     """`frames.complete_frame` of two vectors (..., 6)."""
-    frame = frames.complete_frame(*vector(frozen(x)).split(3))
+    frame = frames.complete_frame(*vector(detached(x)).split(3))
     first, second = stage(Vec(*frame[0], *frame[1])).split(3)
     rows = Mat(first, second, first.cross(second))
     return implicit(join(rows.T if transposed else rows), x, _FRAME_TANGENTS[transposed])
@@ -70,7 +69,7 @@ _FRAME_TANGENTS = {flag: partial(_frame_tangent, transposed=flag) for flag in (F
 
 def rotate(q: Vec, points: Vec) -> Vec:
     """A quaternion that serves many points is quicker as a matrix."""
-    if is_plain(q[0], points[0]) and 4 * q[0].size <= points[0].size:
+    if has_fixed_layout(q[0], points[0]) and 4 * q[0].size <= points[0].size:
         return matrix(write_matrix(q)) @ points
     return quaternion.rotate(q, points)
 

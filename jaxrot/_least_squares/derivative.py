@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrot._backend import YES, ZERO, Flags, Floats, Integers, Tree
 from jaxrot._calling.context import values_of
-from jaxrot._compiler.implicit import Wanted
+from jaxrot._compiler.partials import Wanted
 from jaxrot._compiler.pull_back import with_pull_back
 from jaxrot._least_squares.damping import LIGHT
 from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution

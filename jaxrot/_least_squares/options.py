@@ -8,7 +8,7 @@ import numpy as np
 from jaxrot._backend import Flags, Floats, Integers
 from jaxrot._calling.arrays import as_array
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import BadArgument, whole
+from jaxrot._calling.errors import BadArgument, static_int
 
 _MOST_UNKNOWNS_SMALL = 100  # Up to here, a step costs less than the call around it.
 _LARGE_TOLERANCE = 1e-9  # A few thousandths of a standard deviation, for 10⁴ residuals.
@@ -31,7 +31,7 @@ def checked_tolerance(tolerance: object, unknowns: int, dtype: np.dtype[Any]) ->
 
 
 def checked_max_steps(max_steps: object) -> Integers:
-    return np.array(min(whole("max_steps", max_steps, minimum=0), 2**31 - 1), np.int32)
+    return np.array(min(static_int("max_steps", max_steps, minimum=0), 2**31 - 1), np.int32)
 
 
 def is_positive(x: Floats) -> Flags:

@@ -14,7 +14,7 @@ from jaxrot import quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_numbers, check_key, working_dtype
 from jaxrot._calling.clock import Clock
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, one_of, reporting, warn, whole
+from jaxrot._calling.errors import BadArgument, one_of, reporting, static_int, warn
 from jaxrot._compiler.components import total
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
@@ -185,7 +185,7 @@ def flow(
     >>> so3.angle(path).round(4)
     Array([0.  , 0.25, 1.  ], dtype=float32)
     """
-    substeps, clock = whole("substeps", substeps, minimum=1), _checked_clock(times)
+    substeps, clock = static_int("substeps", substeps, minimum=1), _checked_clock(times)
     one_of("method", method, METHODS)
     state = State.of(group, start)
     t = varying(jnp.zeros((), working_dtype(state.dtype)), clock)

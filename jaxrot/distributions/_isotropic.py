@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxrot import quat
 from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.local_x64 import draw
-from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, not_below_zero, sqrt
@@ -193,7 +193,11 @@ def _angle(radius: Array, sigma: Array) -> Array:
 
 def _stretch(radius: Array, sigma: Array) -> Array:
     """`_angle` over the radius. Where many float32 samples share a σ, from a cubic table."""
-    if not is_plain(radius) or eps(radius) < 1e-10 or radius.size < 4 * _TABLE_NODES * sigma.size:
+    if (
+        not has_fixed_layout(radius)
+        or eps(radius) < 1e-10
+        or radius.size < 4 * _TABLE_NODES * sigma.size
+    ):
         return _angle(radius, sigma) / radius
     spacing = _TABLE_END / _TABLE_NODES
     nodes = jnp.asarray(spacing * abs(np.arange(-1, _TABLE_NODES + 2) + 0.5)[None], sigma.dtype)

@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.elementwise import elementwise
-from jaxrot._compiler.reductions import is_plain
 from jaxrot._formulas.scaling import eps, sign, sqrt
 from jaxrot._formulas.trig import arctan2, sincos
 from jaxrot.distributions._table import interpolate
@@ -122,7 +122,7 @@ def _integrated_tilt_speeds(eta: Array, values: Vec) -> Vec:
 def _tilt_speeds(eta: Array, values: Vec) -> Vec:
     """`_integrated_tilt_speeds`. Where many samples share their values, from a table in √η."""
     end = _farthest_tilt(values)
-    if not is_plain(eta) or eta.size <= _TABLE_NODES * end.size:
+    if not has_fixed_layout(eta) or eta.size <= _TABLE_NODES * end.size:
         return _integrated_tilt_speeds(eta, values)
     roots = (np.arange(_TABLE_NODES)[(None,) * end.ndim] + 0.5) / _TABLE_NODES
     nodes = end[..., None] * jnp.asarray(roots**2, end.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._backend import DEVICE, Backend, Flags, Floats, over_items
-from jaxrot._compiler.implicit import Wanted, partial_vjp
+from jaxrot._compiler.partials import Wanted, partial_vjp
 from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers, float_dtype
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, static_int
 from jaxrot._calling.limits import DEEPEST_LEVEL, DEEPEST_LEVEL_X64, WHOLE_LEVEL
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import Vec, select
@@ -37,7 +37,7 @@ class Place(NamedTuple):
 
 def checked_level(name: str, level: int, whole_grid: bool = False) -> int:
     deepest = DEEPEST_LEVEL_X64 if float_dtype(None) == np.float64 else DEEPEST_LEVEL
-    return whole(name, level, minimum=0, limit=WHOLE_LEVEL if whole_grid else deepest)
+    return static_int(name, level, minimum=0, limit=WHOLE_LEVEL if whole_grid else deepest)
 
 
 def centres(cells: Array, level: int) -> Place:

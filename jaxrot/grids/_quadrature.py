@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot import so3
-from jaxrot._calling.errors import reporting, whole
+from jaxrot._calling.errors import reporting, static_int
 from jaxrot._calling.limits import QUADRATURE_DEGREE
 
 
@@ -21,7 +21,7 @@ def quadrature(degree: int) -> tuple[Array, Array]:
     >>> round(float(w @ jnp.trace(R, axis1=1, axis2=2) ** 2), 5)
     1.0
     """
-    steps = whole("degree", degree, minimum=0, limit=QUADRATURE_DEGREE) + 1
+    steps = static_int("degree", degree, minimum=0, limit=QUADRATURE_DEGREE) + 1
     cosines, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
     turns = so3.about_z(2 * np.pi * (np.arange(steps) - steps // 2) / steps)
     tilted = so3.compose(turns, so3.about_y(np.arccos(cosines))[:, None])

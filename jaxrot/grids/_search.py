@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, static_int
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import varying
@@ -32,8 +32,8 @@ def search(
     True
     """
     start = checked_level("start_level", start_level, whole_grid=True)
-    end = whole("end_level", checked_level("end_level", end_level), minimum=start)
-    keep = min(whole("keep", keep, minimum=1), BASE_CELLS * 8**start)
+    end = static_int("end_level", checked_level("end_level", end_level), minimum=start)
+    keep = min(static_int("keep", keep, minimum=1), BASE_CELLS * 8**start)
 
     def best_of(places: Place) -> tuple[Place, tuple[Array, Array]]:
         rotations = rotation_at(places)

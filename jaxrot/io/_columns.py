@@ -1,4 +1,4 @@
-"""A layout is a name for each column of a trajectory.
+"""A schema is a name for each column of a trajectory.
 
 "_" is skipped, and "0" and "1" must hold just that.
 """
@@ -22,7 +22,7 @@ FRACTIONS = {"msec": 1e3, "usec": 1e6, "nsec": 1e9}
 MOST_SECONDS, LEAST_NANOSECONDS = 1e11, 1e17  # As Unix times, the years 5138 and 1973.
 
 
-class Layout(NamedTuple):
+class Schema(NamedTuple):
     names: list[str]
     unit: str | None = None
     """Of the time, if the file states it."""
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     """Why another reading may be the right one."""
     header: Sequence[str] = ()
     """The file's own names."""
-    is_vouched: bool = True
+    is_confirmed: bool = True
     """By more than the number of columns."""
 
     @property
@@ -42,11 +42,11 @@ class Layout(NamedTuple):
     def argument(self) -> str:
         return f'columns="{" ".join(self.names)}"'
 
-    def doubting(self, *more: str) -> "Layout":
+    def doubting(self, *more: str) -> "Schema":
         return self._replace(doubts=(*self.doubts, *more))
 
 
-def is_whole(names: list[str]) -> bool:
+def names_one_pose(names: list[str]) -> bool:
     used = Counter(name for name in names if name != "_")
     is_pose = used.keys() - {"t", *FRACTIONS} in ({*POSITION, *QUATERNION}, {*MATRIX})
     return is_pose and max(used.values()) == 1 and len(used.keys() & FRACTIONS) <= used["t"]
@@ -57,7 +57,7 @@ def given_columns(columns: str | Sequence[str]) -> list[str]:
     if not (is_list or isinstance(columns, str)):
         raise BadArgument("columns", "be a string of names", repr(columns), TypeError)
     names = (" ".join(columns) if is_list else str(columns)).replace(",", " ").split()
-    if not is_whole(names):
+    if not names_one_pose(names):
         expected = "name once each x y z, and qw qx qy qz or r11 to r33, with t if there is a time"
         raise BadArgument("columns", f"{expected} and _ for any other", repr(columns))
     return names

@@ -1,6 +1,6 @@
 """The names in a header. A column is certain only if its name is known and has no rival.
 
-Where one is missing, a similar name or the usual place stands in, and the layout has a doubt.
+Where one is missing, a similar name or the usual place stands in, and the schema has a doubt.
 """
 
 import itertools
@@ -15,8 +15,8 @@ from jaxrot.io._columns import (
     QUATERNION,
     ROTATION,
     SCALAR_FIRST,
-    Layout,
-    is_whole,
+    Schema,
+    names_one_pose,
 )
 
 # `docs/files.md` shows these, and a test keeps the two alike. The last three take a component.
@@ -166,18 +166,18 @@ def _time(names: list[str]) -> _Candidate:
     return _Candidate(columns, is_alone and bool(known or not times))
 
 
-def _doubts(layout: Layout, names: list[str], roles: dict[str, _Candidate]) -> Iterator[str]:
+def _doubts(schema: Schema, names: list[str], roles: dict[str, _Candidate]) -> Iterator[str]:
     for role, (columns, is_certain) in roles.items():
         taken = ", ".join(names[k] for k in columns.values())
         if "qw" in columns and names[columns["qw"]].endswith("0"):
             last = dict(zip(SCALAR_FIRST, QUATERNION, strict=True))
-            other = Layout([last.get(x, x) for x in layout.names]).argument
+            other = Schema([last.get(x, x) for x in schema.names]).argument
             yield f"({taken}) was read with the scalar first. If it is last, pass {other}"
         elif not is_certain:
             yield f"({taken}) was taken as the {role}, but is not its one known name"
 
 
-def named_layout(header: list[str]) -> Layout | None:
+def named_schema(header: list[str]) -> Schema | None:
     """What a header says, or None if it does not name one whole pose."""
     names = list(map(_bare, header))
     rotations = [*_candidates(names, "quaternion")] or [*_candidates(names, "matrix")]
@@ -193,11 +193,11 @@ def named_layout(header: list[str]) -> Layout | None:
     if is_usual and not roles["time"].columns and not re.fullmatch(r"|index|unnamed ?0", names[0]):
         roles["time"] = _Candidate({"t": 0}, False)
     by_column = {k: name for x in roles.values() for name, k in x.columns.items()}
-    layout = Layout([by_column.get(k, "_") for k in range(len(names))], header=header)
-    if not is_whole(layout.names):
+    schema = Schema([by_column.get(k, "_") for k in range(len(names))], header=header)
+    if not names_one_pose(schema.names):
         return None
-    if "t" in layout.names:
+    if "t" in schema.names:
         # These are the stamps of `rostopic echo -p`, and of EuRoC.
         implied = "ns" if any(re.match("field |q rs ", x) for x in names) else None
-        layout = layout._replace(unit=unit_in(header[layout.names.index("t")]) or implied)
-    return layout.doubting(*_doubts(layout, names, roles))
+        schema = schema._replace(unit=unit_in(header[schema.names.index("t")]) or implied)
+    return schema.doubting(*_doubts(schema, names, roles))

@@ -1,4 +1,4 @@
-"""The rows of a trajectory file, once its layout is known."""
+"""The rows of a trajectory file, once its schema is known."""
 
 import operator
 import re
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrot._files.text import FilePath, Line, as_floats, error_at
 from jaxrot._files.values import MOST_ROUNDING, Floats, as_poses, rotation_defects, to_values
-from jaxrot.io._columns import FRACTIONS, POSITION, QUATERNION, ROTATION, Layout
+from jaxrot.io._columns import FRACTIONS, POSITION, QUATERNION, ROTATION, Schema
 
 # Columns that say whose pose a row is. A /tf topic mixes bodies, and the others may.
 _CHILD_FRAME = r".*child frame( id)?"
@@ -27,10 +27,10 @@ class Rows(NamedTuple):
     lines: Sequence[int]
 
 
-def read_rows(path: FilePath, rows: Iterator[Line], layout: Layout, may_hold_words: bool) -> Rows:
-    names = layout.names
+def read_rows(path: FilePath, rows: Iterator[Line], schema: Schema, may_hold_words: bool) -> Rows:
+    names = schema.names
     used = [k for k, name in enumerate(names) if name != "_" or not may_hold_words]
-    owners = {x: k for k, x in enumerate(layout.header[: len(names)]) if re.fullmatch(_OWNER, x)}
+    owners = {x: k for k, x in enumerate(schema.header[: len(names)]) if re.fullmatch(_OWNER, x)}
     time = [names.index("t")] if "t" in names else []
     pick, numbers, lines = operator.itemgetter(*used), array("d"), array("q")
     texts: dict[int, list[str]] = {k: [] for k in (*time, *owners.values())}
@@ -52,39 +52,39 @@ def read_rows(path: FilePath, rows: Iterator[Line], layout: Layout, may_hold_wor
     return Rows(columns, stamps, {x: texts[k] for x, k in owners.items()}, lines)
 
 
-def poses_in(path: FilePath, rows: Rows, layout: Layout) -> Floats:
+def poses_in(path: FilePath, rows: Rows, schema: Schema) -> Floats:
     t = np.column_stack([rows.columns[name] for name in POSITION])
-    if layout.order:
+    if schema.order:
         q = np.column_stack([rows.columns[name] for name in QUATERNION]).clip(-2, 2)
         defects, cause = abs(np.linalg.norm(q, axis=1) - 1), "quaternion is not of unit length"
     else:
         R = np.column_stack([rows.columns[name] for name in ROTATION]).reshape(-1, 3, 3).clip(-2, 2)
         defects, cause = rotation_defects(R), "matrix is not a rotation"
     for k in np.flatnonzero(defects > MOST_ROUNDING)[:1]:
-        reading = f'The columns were read as "{" ".join(layout.names[:20])}"'
+        reading = f'The columns were read as "{" ".join(schema.names[:20])}"'
         raise error_at(
             path, rows.lines[k], f"the {cause}. {reading}. Pass `columns` if they differ"
         )
-    if layout.order:
+    if schema.order:
         return to_values(np.hstack([t, q]), "quaternion")
     U, _, Vt = np.linalg.svd(R[defects > _VALID])
     R[defects > _VALID] = U @ Vt
     return as_poses(R, t)
 
 
-def checked_by_rows(path: FilePath, rows: Rows, layout: Layout) -> Layout:
-    """A header's layout, with what the rows say against it."""
+def checked_by_rows(path: FilePath, rows: Rows, schema: Schema) -> Schema:
+    """A header's schema, with what the rows say against it."""
     for name, cells in rows.owners.items():
         owners = list(dict.fromkeys(cells))
         mixed = f"the rows are of more than one {name!r}: {', '.join(owners[:10])[:200]}"
         if len(owners) > 1 and re.fullmatch(_CHILD_FRAME, name):
-            cure = f"Keep the rows of one, or pass {layout.argument} to read them all"
+            cure = f"Keep the rows of one, or pass {schema.argument} to read them all"
             raise error_at(path, rows.lines[cells.index(owners[1])], f"{mixed}. {cure}")
         if 1 < len(owners) < len(cells):  # Otherwise it counts the rows.
-            layout = layout.doubting(mixed)
-    for name in FRACTIONS.keys() & layout.names:
+            schema = schema.doubting(mixed)
+    for name in FRACTIONS.keys() & schema.names:
         if (rows.columns["t"] % 1).any() or (abs(rows.columns[name]) > FRACTIONS[name]).any():
-            skipped = layout.header[layout.names.index(name)]
-            layout = layout._replace(names=["_" if x == name else x for x in layout.names])
-            layout = layout.doubting(f"{skipped!r} was skipped, as it is no fraction of the time")
-    return layout
+            skipped = schema.header[schema.names.index(name)]
+            schema = schema._replace(names=["_" if x == name else x for x in schema.names])
+            schema = schema.doubting(f"{skipped!r} was skipped, as it is no fraction of the time")
+    return schema

@@ -5,16 +5,16 @@ import numpy as np
 from jaxrot._calling.clock import TIME_UNITS
 from jaxrot._files.text import FilePath, error_at, warn_about
 from jaxrot._files.values import Floats
-from jaxrot.io._columns import FRACTIONS, LEAST_NANOSECONDS, MOST_SECONDS, Layout
-from jaxrot.io._layout import both_readings
+from jaxrot.io._columns import FRACTIONS, LEAST_NANOSECONDS, MOST_SECONDS, Schema
 from jaxrot.io._rows import Rows
+from jaxrot.io._schema import both_readings
 
 # Stamps beyond these are more likely ticks of a finer unit than seconds.
 _MOST_LIKELY_SECONDS, _LONGEST_LIKELY_STEP = 2**32, 3600
 _CURE = 'Pass time_unit="s", "ms", "us" or "ns"'
 
 
-def _evident_unit(path: FilePath, rows: Rows, layout: Layout, has_tum_header: bool) -> str:
+def _evident_unit(path: FilePath, rows: Rows, schema: Schema, has_tum_header: bool) -> str:
     """Unix nanoseconds, or seconds unless these look like ticks."""
     stamps, first = rows.columns["t"], rows.stamps[0]
     largest, step = abs(stamps).max(), np.median(abs(np.diff(stamps))) if len(stamps) > 1 else 0
@@ -26,21 +26,21 @@ def _evident_unit(path: FilePath, rows: Rows, layout: Layout, has_tum_header: bo
         if signs and not (has_tum_header and first == repr(float(first))):
             warn_about(path, f"the times were read as seconds, but look like ticks. {_CURE}")
         return "s"
-    if not layout.is_vouched:
-        raise error_at(path, rows.lines[0], both_readings(len(layout.names), None))
+    if not schema.is_confirmed:
+        raise error_at(path, rows.lines[0], both_readings(len(schema.names), None))
     if abs(stamps).min() < LEAST_NANOSECONDS:
         raise error_at(path, rows.lines[0], f"the time {first[:40]} has no unit. {_CURE}")
     return "ns"
 
 
 def times_in(
-    path: FilePath, rows: Rows, layout: Layout, unit: str | None, has_tum_header: bool
+    path: FilePath, rows: Rows, schema: Schema, unit: str | None, has_tum_header: bool
 ) -> Floats:
-    """`unit` is the caller's, which overrides the layout's."""
-    times, stated = rows.columns["t"], layout.unit
+    """`unit` is the caller's, which overrides the schema's."""
+    times, stated = rows.columns["t"], schema.unit
     if unit is None and stated == "s" and abs(times).max() > MOST_SECONDS:
         warn_about(path, "the times are too large for seconds. Pass time_unit to convert them")
-    if exponent := TIME_UNITS[unit or stated or _evident_unit(path, rows, layout, has_tum_header)]:
+    if exponent := TIME_UNITS[unit or stated or _evident_unit(path, rows, schema, has_tum_header)]:
         parts = (x.lower().partition("e") for x in rows.stamps)  # So that they are rounded once.
         times = np.array([float(f"{x}e{int(own or 0) + exponent}") for x, _, own in parts])
-    return times + sum(rows.columns[x] / FRACTIONS[x] for x in FRACTIONS if x in layout.names)
+    return times + sum(rows.columns[x] / FRACTIONS[x] for x in FRACTIONS if x in schema.names)

@@ -14,8 +14,8 @@ from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._files.text import FilePath, error_at, read_lines, warn_about
 from jaxrot._files.values import MOST_ROUNDING, Floats, finite_floats, rotation_defects, to_numbers
 from jaxrot._files.writing import format_row, write_lines
-from jaxrot.io import _colmap, _layout
-from jaxrot.io._columns import MOST_SECONDS, TUM, Layout, given_columns
+from jaxrot.io import _colmap, _schema
+from jaxrot.io._columns import MOST_SECONDS, TUM, Schema, given_columns
 from jaxrot.io._rows import checked_by_rows, poses_in, read_rows
 from jaxrot.io._stamps import times_in
 
@@ -58,33 +58,33 @@ def read_trajectory(
             It overrides a header.
         time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`. It overrides a header, and the format's own.
     """
-    one_of("format", format, (None, *_layout.BY_FORMAT, "colmap"))
+    one_of("format", format, (None, *_schema.BY_FORMAT, "colmap"))
     one_of("time_unit", time_unit, (None, *TIME_UNITS))
     given = None if columns is None else given_columns(columns)
-    above, first = _layout.first_row(path, lines := read_lines(path))
+    above, first = _schema.first_row(path, lines := read_lines(path))
     lines = itertools.chain([first], lines)
-    if format == "colmap" or (not given and _layout.is_colmap(above, first)):
+    if format == "colmap" or (not given and _schema.is_colmap(above, first)):
         if format not in (None, "colmap"):
             raise error_at(path, first.number, f"the header is COLMAP's, and `format` is {format}")
         if given:
             raise BadArgument("columns", 'be None with format="colmap"', repr(columns))
-        layout = Layout(_colmap.COLUMNS)
-        rows = read_rows(path, _colmap.image_lines(path, lines), layout, may_hold_words=True)
-        return Trajectory(None, _colmap.camera_to_world(poses_in(path, rows, layout)))
+        schema = Schema(_colmap.COLUMNS)
+        rows = read_rows(path, _colmap.image_lines(path, lines), schema, may_hold_words=True)
+        return Trajectory(None, _colmap.camera_to_world(poses_in(path, rows, schema)))
     try:
-        layout = _layout.layout_of(above, first, format, given, time_unit)
+        schema = _schema.schema_of(above, first, format, given, time_unit)
     except ValueError as error:
         raise error_at(path, first.number, error) from None
-    rows = read_rows(path, lines, layout, bool(above or given))
-    poses, layout = (
-        poses_in(path, rows, layout),
-        layout if given else checked_by_rows(path, rows, layout),
+    rows = read_rows(path, lines, schema, bool(above or given))
+    poses, schema = (
+        poses_in(path, rows, schema),
+        schema if given else checked_by_rows(path, rows, schema),
     )
     has_tum_header = bool(above) and above[-1].text == _HEADERS["tum"]
-    times = times_in(path, rows, layout, time_unit, has_tum_header) if rows.stamps else None
-    if layout.doubts:
-        cure = f"To confirm this reading, pass {layout.argument}"
-        warn_about(path, f"{'. Also, '.join(layout.doubts)}. {cure}")
+    times = times_in(path, rows, schema, time_unit, has_tum_header) if rows.stamps else None
+    if schema.doubts:
+        cure = f"To confirm this reading, pass {schema.argument}"
+        warn_about(path, f"{'. Also, '.join(schema.doubts)}. {cure}")
     return Trajectory(times, poses)
 
 
@@ -96,7 +96,7 @@ def write_trajectory(
 
     KITTI has no place for times, so giving some brings a warning.
     """
-    one_of("format", format, _layout.BY_FORMAT)
+    one_of("format", format, _schema.BY_FORMAT)
     T = finite_floats("poses", poses)
     if T.shape[1:] != (4, 4) or len(T) == 0:
         raise BadArgument("poses", "have shape (n, 4, 4), n ≥ 1", T.shape)
@@ -110,7 +110,7 @@ def write_trajectory(
         if times is not None:
             warn_about(path, "KITTI's format has no times, so they are left out")
         return write_lines(path, (format_row(*x[:3].ravel().tolist()) for x in T))
-    columns = [TUM.index(name) - 1 for name in _layout.BY_FORMAT[format][1:]]
+    columns = [TUM.index(name) - 1 for name in _schema.BY_FORMAT[format][1:]]
     stamps: list[Any] = seconds.tolist()
     if format == "euroc":
         stamps = [round(Decimal(repr(t)).scaleb(9)) for t in stamps]

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxrot import sample
 from jaxrot._calling.arrays import check_key
 from jaxrot._calling.context import check_mesh, is_traced
-from jaxrot._calling.errors import BadArgument, one_of, whole
+from jaxrot._calling.errors import BadArgument, one_of, static_int
 from jaxrot._calling.limits import CHUNK_SIZE
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import on_every_device, replicated
@@ -90,11 +90,11 @@ def average(
 ) -> Any:
     """The result of that kind of tally for the values of `fn`. `expectation` has the arguments."""
     check_key(key)
-    n = whole("n", n, minimum=1)
+    n = static_int("n", n, minimum=1)
     if chunk_size is None:
         chunk_size = _CHUNKS.get(jax.default_backend(), _GPU_CHUNK)
-    size = min(n, whole("chunk_size", chunk_size, minimum=1))
-    whole("chunk_size", size, limit=CHUNK_SIZE)
+    size = min(n, static_int("chunk_size", chunk_size, minimum=1))
+    static_int("chunk_size", size, limit=CHUNK_SIZE)
     if n > size * _MOST_CHUNKS:
         raise BadArgument(
             "chunk_size", f"be at least {_ceil_divide(n, _MOST_CHUNKS)} for this n", size

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxrot._calling.errors import BadArgument, reporting, whole
+from jaxrot._calling.errors import BadArgument, reporting, static_int
 from jaxrot.montecarlo._estimate import Estimate, Unweighted
 from jaxrot.montecarlo._loop import combine
 from jaxrot.montecarlo._posterior import Posterior, Weighted
@@ -41,7 +41,7 @@ def merge(*estimates: Result) -> Result:
         if not isinstance(estimate, kind):
             expected = "each be an Estimate, or each a Posterior"
             raise BadArgument("estimates", expected, type(estimate).__name__, TypeError)
-        count += whole("count", estimate.count, minimum=1)
+        count += static_int("count", estimate.count, minimum=1)
         first, layout = (jax.tree.map(jnp.shape, x.mean) for x in (estimates[0], estimate))
         if layout != first:
             raise BadArgument("estimates", f"all have means shaped {first}", layout)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrot._backend import DEVICE, Floats, Tree
 from jaxrot._compiler.float64 import run_in
-from jaxrot._compiler.implicit import partial_vjp
+from jaxrot._compiler.partials import partial_vjp
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.programs import Program
 from jaxrot._least_squares.damping import FIRST_DAMPING

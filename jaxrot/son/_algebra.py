@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, whole
+from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.limits import BCH_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import total
@@ -69,7 +69,7 @@ def bch(a: ArrayLike, b: ArrayLike, order: int = 4) -> Array:
     It starts a + b + [a, b]/2 + [a − b, [a, b]]/12 − [b, [a, [a, b]]]/24, and its error falls as
     the size of a and b to the power order + 1.
     """
-    order = whole("order", order, minimum=1, limit=BCH_ORDER)
+    order = static_int("order", order, minimum=1, limit=BCH_ORDER)
     Series = dict[int, Array]  # From degree to term.
 
     def times(p: Series, q: Series) -> Series:

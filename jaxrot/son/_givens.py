@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, whole
+from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._formulas.linalg import identity_like
@@ -31,9 +31,9 @@ def _turn_rows(M: Array, i: Array | int, j: Array | int, angle: Array) -> Array:
 def plane_rotation(n: int, i: int, j: int, angle: ArrayLike) -> Array:
     """The rotation (..., n, n) that turns axis i towards axis j, counting from 0."""
     n, i, j, angle = (
-        whole("n", n, minimum=2, limit=DIMENSION),
-        whole("i", i),
-        whole("j", j),
+        static_int("n", n, minimum=2, limit=DIMENSION),
+        static_int("i", i),
+        static_int("j", j),
         jnp.asarray(angle),
     )
     for name, axis in ("i", i), ("j", j):

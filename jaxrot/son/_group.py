@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxrot import so2, so3
 from jaxrot._calling import validity
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import reporting, whole
+from jaxrot._calling.errors import reporting, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
@@ -31,7 +31,7 @@ from jaxrot.son._repair import nearest_orthogonal
 @numerical()
 def identity(n: int, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, n, n)."""
-    return identities(whole("n", n, minimum=2, limit=DIMENSION), shape, dtype)
+    return identities(static_int("n", n, minimum=2, limit=DIMENSION), shape, dtype)
 
 
 @numerical(v=SQUARE)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, whole
+from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
@@ -35,7 +35,7 @@ def embed(R: ArrayLike, n: int) -> Array:
     """The rotation (..., n, n) that acts as R on the first axes and fixes the others."""
     R = jnp.asarray(R)
     m = R.shape[-1]
-    n = whole("n", n, minimum=max(m, 2), limit=DIMENSION)
+    n = static_int("n", n, minimum=max(m, 2), limit=DIMENSION)
     larger = jnp.pad(R, [(0, 0)] * (R.ndim - 2) + [(0, n - m)] * 2)
     return larger + constant_like(np.diag(np.arange(n) >= m), larger)
 

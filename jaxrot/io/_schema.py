@@ -1,4 +1,4 @@
-"""The layout of a trajectory file, from the lines above its first row, or from its width."""
+"""The schema of a trajectory file, from the lines above its first row, or from its width."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -8,8 +8,8 @@ import numpy as np
 from jaxrot._files.text import FilePath, Line, as_floats, is_number
 from jaxrot._files.values import MOST_ROUNDING, rotation_defects
 from jaxrot.io import _colmap
-from jaxrot.io._columns import EUROC, HOMOGENEOUS, LEAST_NANOSECONDS, MATRIX, TUM, Layout
-from jaxrot.io._header import header_fields, named_layout, unit_in
+from jaxrot.io._columns import EUROC, HOMOGENEOUS, LEAST_NANOSECONDS, MATRIX, TUM, Schema
+from jaxrot.io._header import header_fields, named_schema, unit_in
 
 BY_FORMAT = {"tum": TUM, "euroc": EUROC, "kitti": MATRIX}
 _MATRICES = {len(x): x for x in (MATRIX, ["t", *MATRIX], HOMOGENEOUS, ["t", *HOMOGENEOUS])}
@@ -61,37 +61,37 @@ def _looks_like_a_header(line: Line, names: list[str], width: int) -> bool:
     return components >= 6 or (len(names) == width and (in_cells or components >= 3))
 
 
-def _from_header(above: Iterable[Line], row: Line) -> tuple[Layout | None, Line | None]:
-    """The layout that the lines above give, or else a header that was not understood."""
-    width, layout, unclear = len(row.fields), None, None
+def _from_header(above: Iterable[Line], row: Line) -> tuple[Schema | None, Line | None]:
+    """The schema that the lines above give, or else a header that was not understood."""
+    width, schema, unclear = len(row.fields), None, None
     for line in above:
         names = _names(line, row)
-        if (found := named_layout(names)) is not None:
+        if (found := named_schema(names)) is not None:
             used = max(k for k, name in enumerate(found.names) if name != "_") + 1
             # With too many or too few names, the columns could have shifted at any that is skipped.
             if len(names) == width or (used <= width and "_" not in found.names[:used]):
-                layout = found._replace(names=_filled(found.names[:width], width))
+                schema = found._replace(names=_filled(found.names[:width], width))
                 continue
-        elif layout is not None and len(names) == width and "t" in layout.names:  # A row of units.
-            layout = layout._replace(unit=unit_in(names[layout.names.index("t")]) or layout.unit)
+        elif schema is not None and len(names) == width and "t" in schema.names:  # A row of units.
+            schema = schema._replace(unit=unit_in(names[schema.names.index("t")]) or schema.unit)
         if not _counts_columns(line) and _looks_like_a_header(line, names, width):
             unclear = line
-    return layout, unclear if layout is None else None
+    return schema, unclear if schema is None else None
 
 
 def is_colmap(above: Iterable[Line], row: Line) -> bool:
     return any(_names(line, row)[: len(_colmap.HEADER)] == _colmap.HEADER for line in above)
 
 
-def _doubts_from(above: Iterable[Line], row: Line, layout: Layout) -> Iterator[str]:
-    """What the lines above may say against a layout."""
-    names = layout.names
+def _doubts_from(above: Iterable[Line], row: Line, schema: Schema) -> Iterator[str]:
+    """What the lines above may say against a schema."""
+    names = schema.names
     for line in above:
         fields, text = _names(line, row), line.text[:_LONGEST_HEADER].lower()
         is_for_columns = len(fields) == len(names) and not re.search(r"\bin |units?\b", text)
         if found := re.search(_OTHER_LENGTHS, fields[names.index("x")] if is_for_columns else text):
             yield f"line {line.number} gives lengths in {found[1]}, and they were not converted"
-        elif not layout.is_vouched and re.search(_ABOUT_COLUMNS, text):
+        elif not schema.is_confirmed and re.search(_ABOUT_COLUMNS, text):
             yield f"line {line.number}, {line.text[:200]!r}, was not understood"
 
 
@@ -176,41 +176,41 @@ def _starts_in_nanoseconds(row: Line, column: int = 0) -> bool:
 
 def _columns_of(
     above: list[Line], row: Line, format: str | None, given: list[str] | None, unit: str | None
-) -> Layout:
+) -> Schema:
     width, (named, unclear) = len(row.fields), _from_header(above, row)
     if given is not None:
         if len(given) != width:
             raise ValueError(f"`columns` has {len(given)} names, and the row {width} cells")
         is_same_time = named and ("t", "t") in zip(named.names, given, strict=True)
-        return Layout(given, named.unit if named and is_same_time else None)
+        return Schema(given, named.unit if named and is_same_time else None)
     if named is not None:
-        if format is not None and named.order != (order := Layout(BY_FORMAT[format]).order):
+        if format is not None and named.order != (order := Schema(BY_FORMAT[format]).order):
             got, wanted = named.order or "a matrix", order or "a matrix"
             cause = f"the header has the quaternion as {got}, and {format} as {wanted}"
             raise ValueError(f"{cause}. Leave out `format`, or pass `columns`")
         is_settled = format is not None and named.names[: len(TUM)] == BY_FORMAT[format]
         return named._replace(doubts=()) if is_settled else named
     if above and _counts_columns(above[-1]) and len(above[-1].fields) == width - 1:
-        layout = _columns_of([], row._replace(fields=row.fields[1:]), format, None, unit)
-        return layout._replace(names=["_", *layout.names])
+        schema = _columns_of([], row._replace(fields=row.fields[1:]), format, None, unit)
+        return schema._replace(names=["_", *schema.names])
     if format is not None:
-        return Layout(_from_format(format, width))
+        return Schema(_from_format(format, width))
     if unit is None and width == 17 and _starts_in_nanoseconds(row):
         unit = "ns"
     names = _from_numbers(row, unclear, unit)
-    return Layout(names, is_vouched="qw" not in names or width > len(TUM))
+    return Schema(names, is_confirmed="qw" not in names or width > len(TUM))
 
 
-def layout_of(
+def schema_of(
     above: list[Line], row: Line, format: str | None, given: list[str] | None, unit: str | None
-) -> Layout:
+) -> Schema:
     """From the caller's arguments, or else a header, or else the width of the row."""
-    layout = _columns_of(above, row, format, given, unit)
+    schema = _columns_of(above, row, format, given, unit)
     if given is None:
-        layout = layout.doubting(*_doubts_from(above, row, layout))
-    if unit is not None or "t" not in layout.names:
-        return layout
-    unit = layout.unit or _stated_unit(above, row, layout.names)
-    if unit == "s" and not format and _starts_in_nanoseconds(row, layout.names.index("t")):
+        schema = schema.doubting(*_doubts_from(above, row, schema))
+    if unit is not None or "t" not in schema.names:
+        return schema
+    unit = schema.unit or _stated_unit(above, row, schema.names)
+    if unit == "s" and not format and _starts_in_nanoseconds(row, schema.names.index("t")):
         unit = None  # A header that was copied from another file.
-    return layout._replace(unit=unit or {"tum": "s", "euroc": "ns"}.get(format or ""))
+    return schema._replace(unit=unit or {"tum": "s", "euroc": "ns"}.get(format or ""))

@@ -1,0 +1,155 @@
+"""Telling whether two traces compute the same thing, so that one compiled program can serve both.
+
+A fingerprint is a hashable value that lists a jaxpr's steps, with its variables numbered in order.
+A custom derivative rule is Python code, which cannot be compared. For a jaxpr that has one, the
+fingerprint also covers as many derivatives as the caller will take.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# The names of JAX's primitives that draw random numbers, and of those that call foreign code.
+_DRAWS = "random_bits", "random_gamma", "rng_bit_generator", "rng_uniform"
+_CALLS_OUT = "pure_callback", "io_callback", "ffi_call"
+# The parameters in which `custom_jvp` and `custom_vjp` keep their rules, and what stands for one.
+_RULE_NAMES = "fwd", "bwd", "jvp_rule", "out_trees"
+_RULE = object()
+# Inner functions recur in every trace, so each is worked through once.
+_FINGERPRINTS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+
+
+def _parameters(eqn: Any) -> dict[str, Any]:
+    """With `_RULE` for each custom rule. Newer primitives keep theirs in an object of their own."""
+    params = dict(eqn.params)
+    for name, x in eqn.params.items():
+        if isinstance(getattr(x, "params", None), dict):
+            params |= {name: type(x), **x.params}
+    is_custom = bool(params.keys() & {"call_jaxpr", "traced"})
+
+    def plain(name: str, x: Any) -> Any:
+        if hasattr(x, "call_wrapped") or (is_custom and name in _RULE_NAMES):
+            return _RULE
+        return x.jaxpr if isinstance(x, jax.stages.Traced) else x
+
+    return {name: plain(name, x) for name, x in params.items()}
+
+
+def _steps(jaxpr: Any) -> Iterator[Any]:
+    """The equations, with those of every inner function."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jax.tree.leaves(list(_parameters(eqn).values())):
+            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
+                yield from _steps(inner)
+
+
+def fingerprint(jaxpr: Any) -> Hashable:
+    """Of the steps alone. The arrays that the jaxpr closes over count only by their types."""
+    names = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def read(v: Any) -> Hashable:
+        return (v.aval, _of_value(np.asarray(v.val))) if isinstance(v, core.Literal) else names[v]
+
+    steps: list[Hashable] = [tuple(v.aval for v in names)]
+    for eqn in jaxpr.eqns:
+        steps.append((eqn.primitive, _of_value(_parameters(eqn)), *map(read, eqn.invars)))
+        for v in eqn.outvars:
+            names.setdefault(v, len(names))
+    return (*steps, *map(read, jaxpr.outvars))
+
+
+def _of_value(x: Any) -> Hashable:
+    """A value that is equal for two jaxprs, or two parameters of a step, that do the same."""
+    if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
+        if x not in _FINGERPRINTS:
+            _FINGERPRINTS[x] = (
+                fingerprint(getattr(x, "jaxpr", x)),
+                _of_value(getattr(x, "consts", ())),
+            )
+        return _FINGERPRINTS[x]
+    if isinstance(x, dict):
+        return tuple((k, _of_value(v)) for k, v in x.items())
+    if isinstance(x, list | tuple):
+        return tuple(map(_of_value, x))
+    if isinstance(x, np.ndarray | jax.Array):
+        data = np.asarray(
+            jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+        )
+        return x.shape, x.dtype, hashlib.blake2b(data.tobytes()).digest()
+    try:
+        hash(x)
+    except TypeError:
+        return object()
+    # With the type and the sign, or 1 would equal 1.0, and 0.0 would equal −0.0.
+    return cast(Hashable, (type(x), repr(x) if isinstance(x, float) else x))
+
+
+def _of_derivatives(jaxpr: Any, order: int) -> Hashable:
+    """The reverse derivative to that order in all the inputs, or a value that equals no other."""
+
+    def with_pullback(function: Callable[..., Any]) -> Callable[..., Any]:
+        def both(*inputs: Any) -> Any:
+            outputs, pull_back = jax.vjp(lambda *x: floats(function(*x)), *inputs)
+            return outputs, pull_back(outputs)
+
+        return both
+
+    def floats(tree: Any) -> list[Any]:
+        return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+    function = core.jaxpr_as_fun(jaxpr)
+    for _ in range(order):
+        function = with_pullback(function)
+    try:
+        return _of_value(jax.make_jaxpr(function)(*jaxpr.in_avals))
+    except (TypeError, ValueError, NotImplementedError):
+        return object()
+
+
+class Code:
+    """A jaxpr without its arrays, which compares by what it computes."""
+
+    def __init__(self, jaxpr: Any, results: Any, order: int) -> None:
+        self.jaxpr, self.results = jaxpr, results
+        self.has_rules = any(x is _RULE for eqn in _steps(jaxpr) for x in _parameters(eqn).values())
+        derivatives = _of_derivatives(jaxpr, order) if self.has_rules and order else None
+        self._key = _of_value(jaxpr), results, derivatives
+        self._hash = hash(self._key)
+
+    @cached_property
+    def depends_on_dtype(self) -> bool:
+        """Whether another dtype would draw other random numbers, or surprise foreign code."""
+        return any(eqn.primitive.name in _DRAWS + _CALLS_OUT for eqn in _steps(self.jaxpr))
+
+    @cached_property
+    def narrowed_eps(self) -> float:
+        """That of the coarsest dtype to which it rounds a float, or 0 if it rounds none."""
+        casts = (
+            (eqn.invars[0].aval, eqn.outvars[0].aval)
+            for eqn in _steps(self.jaxpr)
+            if eqn.primitive.name == "convert_element_type"
+        )
+        return max(
+            (
+                float(jnp.finfo(new.dtype).eps)
+                for old, new in casts
+                if all(jnp.issubdtype(x.dtype, jnp.floating) for x in (old, new))
+                and new.dtype.itemsize < old.dtype.itemsize
+                and not old.weak_type
+            ),
+            default=0.0,
+        )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._key == other._key
