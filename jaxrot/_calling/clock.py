@@ -19,6 +19,12 @@ from jaxrot._calling.unrounded import Digits
 
 TIME_UNITS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 """The values of a `time_unit`, each with its power of ten."""
+PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
+# Since 1973 a Unix time has been above 1e11 in milliseconds, and above 1e17 in nanoseconds.
+# In seconds it reaches 1e11 in the year 5138.
+MOST_SECONDS, LEAST_NANOSECONDS = 1e11, 1e17
+# A repeated time is taken at its word if the longest step spans this many gaps between floats.
+_RESOLVED_STEP = 16
 
 
 @exportable
@@ -37,6 +43,7 @@ class Clock(Digits):
         digits = jnp.finfo(x.dtype).nmant + 1 if floating else 8 * x.dtype.itemsize
         xp, parts = np if isinstance(x, np.ndarray) else jnp, []
         with np.errstate(all="ignore"):
+            # Each pass splits off as many of the remaining digits as `dtype` holds.
             for _ in range(math.ceil(digits / (np.finfo(dtype).nmant + 1))):
                 part = x.astype(dtype)
                 if not floating:  # The largest integers round up and out of their range.
@@ -56,9 +63,10 @@ def as_clock(times: Any) -> Clock:
     return times if isinstance(times, Clock) else Clock.of(times)
 
 
-def check_increasing(times: Any, strictly: bool = True, argument: str = "times") -> None:
-    """Values can be refused only outside `jit`. Inside, they have to give NaN."""
-    if is_traced(array := as_numbers(argument, times)[0]) or not array.ndim:
+def check_increasing(times: object, strictly: bool = True, argument: str = "times") -> None:
+    """Raise if concrete times are out of order. For traced ones the caller has to give NaN."""
+    array = as_numbers(argument, times)[0]
+    if is_traced(array) or not array.ndim:
         return
     values = np.asarray(array)
     later, earlier = values[..., 1:], values[..., :-1]
@@ -66,9 +74,12 @@ def check_increasing(times: Any, strictly: bool = True, argument: str = "times")
     steps = np.where(later > earlier, later - earlier, 0).astype(float)
     rounded = jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize < 8
     gap = abs(later.astype(float)) * (jnp.finfo(values.dtype).eps.item() if rounded else 0)
-    may_repeat = (16 * gap <= steps.max(axis=-1, keepdims=True, initial=0)) & (not strictly)
+    may_repeat = (_RESOLVED_STEP * gap <= steps.max(axis=-1, keepdims=True, initial=0)) & (
+        not strictly
+    )
     in_order = (later > earlier) | (may_repeat & (later == earlier))
-    for *batch, k in np.argwhere(~in_order)[:1].tolist():
+    if not in_order.all():
+        *batch, k = np.argwhere(~in_order)[0].tolist()
         first, second = values[*batch, k : k + 2]
         got = f"{first} then {second} in {values.dtype} at index {[*batch, k]}"
         if first == second and values.dtype.itemsize < 8:

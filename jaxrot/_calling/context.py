@@ -20,7 +20,7 @@ def is_traced(*trees: object) -> bool:
 
 
 def concatenated(parts: Sequence[Any], axis: int = 0) -> Any:
-    """In NumPy if they are concrete, or inside `jit` concrete indices would come out traced."""
+    """Joined in NumPy if all are concrete. Inside `jit`, JAX would make the result a tracer."""
     return (jnp if is_traced(parts) else np).concatenate(parts, axis) if parts[1:] else parts[0]
 
 
@@ -37,7 +37,7 @@ def _stopped(x: Any) -> Any:
 def values_of(tree: T) -> T:
     """The arrays without their derivatives, in NumPy unless they are still traced.
 
-    Under an eager `grad` or `jvp` none is. Under `jit` and `vmap` those that were traced stay so.
+    Under an eager `grad` or `jvp` all come out concrete. Under `jit` and `vmap` tracers remain.
     """
 
     def value(x: Any) -> Any:
@@ -55,7 +55,7 @@ def _is_numbers(x: object) -> bool:
 
 
 def in_pallas_kernel() -> bool:
-    """Pallas lowers JAX's own primitives alone, and has no public way to be taught others."""
+    """Whether a Pallas kernel is being traced. It can lower only JAX's own primitives."""
     if (pallas := sys.modules.get("jax.experimental.pallas")) is None:
         return False
     try:
@@ -89,11 +89,11 @@ def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     # Nothing says which axis of a result is which, so they are matched by length.
     leading = {x.shape[0]: x.sharding.spec[0] for x in types if x.ndim and x.sharding.spec[0]}
-    whole = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    unsharded = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     with jax.sharding.use_abstract_mesh(mesh):
         placed = jax.tree.map(
             lambda y: PartitionSpec(*map(leading.get, y.shape[:1])),
-            jax.eval_shape(function, *jax.tree.unflatten(jax.tree.structure(arguments), whole)),
+            jax.eval_shape(function, *jax.tree.unflatten(jax.tree.structure(arguments), unsharded)),
         )
         result: T = auto_axes(function, out_sharding=placed)(*arguments)
     return result
@@ -101,7 +101,7 @@ def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
 
 @contextlib.contextmanager
 def without_scan3() -> Iterator[None]:
-    """Under `jit`, JAX 0.12.1 drops the loops that `jax_scan3` makes, and returns their start."""
+    """Turn `jax_scan3` off. Under `jit`, JAX 0.12.1 drops its loops and returns their start."""
     is_on = getattr(jax.config, "jax_scan3", False)
     try:
         if is_on:

@@ -22,7 +22,7 @@ class BadArgument(Exception):
 
 
 Label: TypeAlias = str | Callable[[int], tuple[str, int]]
-"""An argument's name. For several that were joined, it finds an item's argument and its place."""
+"""An argument's name. If several were joined, a function from an item to its name and index."""
 
 
 def located(label: Label, item: SupportsIndex) -> tuple[str, int]:
@@ -30,7 +30,7 @@ def located(label: Label, item: SupportsIndex) -> tuple[str, int]:
 
 
 def warn(message: str) -> None:
-    """On behalf of the first caller outside the package."""
+    """Warn, and name the line of the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals["__name__"].startswith("jaxrot."):
         frame, level = frame.f_back, level + 1
@@ -59,7 +59,7 @@ def reporting(function: Callable[P, R]) -> Callable[P, R]:
 def static_int(
     argument: str, value: Any, minimum: int | None = None, limit: int | None = None
 ) -> int:
-    """`value` as a Python integer."""
+    """`value` as a Python integer from `minimum` to `limit`. A tracer or a float is refused."""
     try:
         number = operator.index(value)
     except TypeError:

@@ -1,11 +1,15 @@
-"""The `numerical` decorator: what every public function does with its arguments."""
+"""The `numerical` decorator: what every public function does with its arguments.
+
+The work has two halves. `_call` runs in Python before `jit`, while concrete values can still be
+checked, padded and scaled. `_traced` runs under `jit`, once for each new set of shapes and options.
+"""
 
 import functools
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +33,7 @@ from jaxrot._calling.context import (
 )
 from jaxrot._calling.errors import BadArgument, public_name, reporting, static_int
 from jaxrot._calling.limits import RESULT_BYTES
-from jaxrot._calling.padding import Padding, can_be_padded
+from jaxrot._calling.padding import Arrays, Padding, can_be_padded
 from jaxrot._calling.shapes import (
     Complex,
     Constants,
@@ -39,12 +43,113 @@ from jaxrot._calling.shapes import (
     align_ranks,
     as_shape,
 )
-from jaxrot._calling.unrounded import Digits, Unrounded, would_be_rounded
+from jaxrot._calling.unrounded import Digits, Prepare, Unrounded, would_be_rounded
 
 F = TypeVar("F", bound=Callable[..., Any])
+Options: TypeAlias = tuple[tuple[str, object, type], ...]
+"""The static arguments, each with its name. The type is there because 1.0 == 1 to jit's cache."""
 
 
-def _option(name: str, value: Any, default: Any) -> Any:
+class _Declared(NamedTuple):
+    """A function, and what its decorator says about it."""
+
+    function: Callable[..., Any]
+    signature: inspect.Signature
+    items: Mapping[str, ItemShape]
+    prepare: Mapping[str, Prepare]
+    padding: Padding | None
+
+
+def numerical(
+    padding: Padding | None = None, /, **declared: ItemShape | Unrounded
+) -> Callable[[F], F]:
+    """Compile a function, and check and convert its arguments.
+
+    Each keyword names an array argument and gives the shape of one item. The function receives
+    these as JAX arrays of one float dtype, float32 or wider, with batch axes of equal rank. Its
+    float results go back to the dtype of the inputs, or to that of a `dtype` argument. `key` is
+    a random key, `shape` becomes a tuple, and all other arguments are static.
+
+    A function with an `Unbatched` argument mixes its items, so it leaves their sharding to the
+    compiler. An `Unrounded` argument is first centred or scaled on the host, if float32 would
+    spoil it. With `padding`, concrete arguments are first brought to one of a few sizes.
+    """
+    prepare = {k: x.prepare for k, x in declared.items() if isinstance(x, Unrounded)}
+    items = {k: x.item if isinstance(x, Unrounded) else x for k, x in declared.items()}
+
+    def decorate(function: F) -> F:
+        own = _Declared(function, inspect.signature(function), items, prepare, padding)
+
+        def run(arrays: Arrays, key: Array | None, options: Options, dtype: np.dtype[Any]) -> Any:
+            traced = partial(_traced, own, options, dtype)
+            if any(isinstance(item, Unbatched) for item in items.values()):
+                return with_automatic_sharding(traced, arrays, key)
+            return traced(arrays, key)
+
+        run.__name__ = function.__name__  # For profiles and jaxprs.
+        compiled = jax.jit(run, static_argnums=(2, 3))
+
+        @reporting
+        @functools.wraps(function)
+        def call(*args: object, **kwargs: object) -> Any:
+            try:
+                given = own.signature.bind(*args, **kwargs).arguments
+            except TypeError as error:
+                raise TypeError(f"{public_name(call)}: {error}") from None
+            # A cached trace would bring our own primitives into a kernel.
+            return _call(own, run if in_pallas_kernel() else compiled, given)
+
+        return cast(F, _with_shortcut(own, call) if padding is None else call)
+
+    return decorate
+
+
+def _with_shortcut(own: _Declared, call: Callable[..., Any]) -> Callable[..., Any]:
+    """For arrays that need no preparing, jit's cache stands in for the checks. It halves a call."""
+    leading = len(list(itertools.takewhile(own.items.__contains__, own.signature.parameters)))
+    may_round = not own.prepare and not any(isinstance(x, Times) for x in own.items.values())
+    jitted = jax.jit(call)
+
+    def is_ready(x: object) -> bool:
+        if type(x) is np.ndarray:
+            return bool(x.dtype == np.float32 or (may_round and x.dtype == np.float64))
+        return not isinstance(x, jax.core.Tracer) and isinstance(x, jax.Array)
+
+    @functools.wraps(own.function)
+    def dispatch(*args: object, **kwargs: object) -> Any:
+        if not kwargs and len(args) <= leading and all(map(is_ready, args)):
+            return jitted(*args)
+        return call(*args, **kwargs)
+
+    return dispatch
+
+
+def _call(own: _Declared, run: Callable[..., Any], given: Mapping[str, Any]) -> Any:
+    """Sort the arguments into arrays and static options, and prepare the concrete arrays."""
+    arrays: Arrays = {}
+    options, dtypes = [], []
+    for name, parameter in own.signature.parameters.items():
+        value = given.get(name, parameter.default)
+        if name == "key":
+            check_key(value)
+        elif name == "dtype":
+            dtypes.append(float_dtype(value))
+        elif name in own.items and not (value is None and parameter.default is None):
+            arrays[name], kept = _array(name, value, own.items[name])
+            dtypes += kept
+        else:
+            options.append((name, _option(name, value, parameter.default), type(value)))
+    dtype, trim = common_dtype(dtypes), None
+    if own.padding is not None and can_be_padded(arrays):
+        arrays, trim = own.padding(arrays, given) or (arrays, None)
+    for name in own.prepare.keys() & arrays.keys():
+        if would_be_rounded(arrays[name], dtype):
+            arrays[name] = own.prepare[name](np.asarray(arrays[name]), given)
+    result = run(arrays, given.get("key"), tuple(options), dtype)
+    return result if trim is None else trim(result)
+
+
+def _option(name: str, value: Any, default: object) -> object:
     """Check an argument that jit treats as static."""
     if name == "shape":
         return as_shape(value)
@@ -63,16 +168,30 @@ def _option(name: str, value: Any, default: Any) -> Any:
     return value
 
 
-def _array(name: str, value: Any, item: ItemShape) -> tuple[Any, list[Any]]:
+def _array(name: str, value: object, item: ItemShape) -> tuple[object, list[np.dtype[Any]]]:
     """An array argument as `jit` can take it, and its dtype if the result should keep that."""
-    x, typed = (as_numbers if isinstance(item, Times) else as_array)(
-        name, value, isinstance(item, Complex)
-    )
-    kept = [x.dtype] if typed and not isinstance(item, Constants) else []
-    return Clock.of(x) if isinstance(item, Times) and isinstance(x, np.ndarray) else x, kept
+    if isinstance(item, Times):
+        times, typed = as_numbers(name, value)
+        return Clock.of(times) if isinstance(times, np.ndarray) else times, [times.dtype] * typed
+    x, typed = as_array(name, value, complex_ok=isinstance(item, Complex))
+    return x, [x.dtype] if typed and not isinstance(item, Constants) else []
 
 
-def _convert(x: Any, item: ItemShape, dtype: np.dtype[Any]) -> Any:
+@without_scan3()
+def _traced(
+    own: _Declared, options: Options, dtype: np.dtype[Any], arrays: Arrays, key: Array | None
+) -> Any:
+    """Call the function itself, on arrays of one dtype and one batch rank."""
+    working = working_dtype(dtype)
+    converted = {name: _convert(x, own.items[name], working) for name, x in arrays.items()}
+    arguments = {name: value for name, value, _ in options} | align_ranks(converted, own.items)
+    for name, value in ("key", key), ("dtype", working):
+        if name in own.signature.parameters:
+            arguments[name] = value
+    return jax.tree.map(partial(_result, dtype), own.function(**arguments))
+
+
+def _convert(x: Array | Digits, item: ItemShape, dtype: np.dtype[Any]) -> Array | Digits:
     if isinstance(item, Times):
         return as_clock(x)
     if isinstance(x, Digits):  # XLA would add up the parts if it knew them to be constants.
@@ -86,92 +205,3 @@ def _result(dtype: np.dtype[Any], y: Array) -> Array:
         limit = f"be within the limit of {RESULT_BYTES:,} bytes for each device"
         raise BadArgument("result", limit, f"shape {y.shape}")
     return y.astype(dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
-
-
-def _is_plain(may_round: bool, x: Any) -> bool:
-    if type(x) is np.ndarray:
-        return bool(x.dtype == np.float32 or (may_round and x.dtype == np.float64))
-    return not isinstance(x, jax.core.Tracer) and isinstance(x, jax.Array)
-
-
-def numerical(
-    padding: Padding | None = None, /, **declared: ItemShape | Unrounded
-) -> Callable[[F], F]:
-    """Compile a function, and check and convert its arguments.
-
-    Each keyword names an array argument and gives the shape of one item. The function receives
-    these as JAX arrays of one float dtype, float32 or wider, with batch axes of equal rank. Its
-    float results go back to the dtype of the inputs, or to that of a `dtype` argument. `key` is
-    a random key, `shape` becomes a tuple, and all other arguments are static. A function with an
-    `Unbatched` argument mixes its items, so it leaves their sharding to the compiler. An
-    `Unrounded` argument is first centred or scaled on the host, if float32 would spoil it.
-    With `padding`, concrete arguments are first brought to one of a few sizes.
-    """
-    prepare = {k: x.prepare for k, x in declared.items() if isinstance(x, Unrounded)}
-    items = {k: x.item if isinstance(x, Unrounded) else x for k, x in declared.items()}
-    has_times = any(isinstance(item, Times) for item in items.values())
-    is_plain = partial(_is_plain, not prepare and not has_times)
-
-    def decorate(function: F) -> F:
-        signature = inspect.signature(function)
-
-        @without_scan3()
-        def compute(arrays: dict[str, Any], key: Any, options: Any, dtype: Any) -> Any:
-            arguments = {name: value for name, value, _ in options}
-            arrays = {k: _convert(x, items[k], working_dtype(dtype)) for k, x in arrays.items()}
-            arguments |= align_ranks(arrays, items)
-            conventional = {"key": key, "dtype": working_dtype(dtype)}
-            arguments |= {k: v for k, v in conventional.items() if k in signature.parameters}
-            return jax.tree.map(partial(_result, dtype), function(**arguments))
-
-        def run(arrays: dict[str, Any], key: Any, options: Any, dtype: Any) -> Any:
-            if any(isinstance(item, Unbatched) for item in items.values()):
-                automatic = partial(compute, options=options, dtype=dtype)
-                return with_automatic_sharding(automatic, arrays, key)
-            return compute(arrays, key, options, dtype)
-
-        run.__name__ = function.__name__  # For profiles and jaxprs.
-        compiled = jax.jit(run, static_argnums=(2, 3))
-
-        @reporting
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            try:
-                given = signature.bind(*args, **kwargs).arguments
-            except TypeError as error:
-                raise TypeError(f"{public_name(call)}: {error}") from None
-            arrays, options, dtypes = {}, [], []
-            for name, parameter in signature.parameters.items():
-                value = given.get(name, parameter.default)
-                if name == "key":
-                    check_key(value)
-                elif name == "dtype":
-                    dtypes.append(float_dtype(value))
-                elif name in items and not (value is None and parameter.default is None):
-                    arrays[name], kept = _array(name, value, items[name])
-                    dtypes += kept
-                else:  # With its type, or jit's cache would take 1.0 for 1.
-                    options.append((name, _option(name, value, parameter.default), type(value)))
-            dtype, trim = common_dtype(dtypes), None
-            if padding is not None and can_be_padded(arrays):
-                arrays, trim = padding(arrays, given) or (arrays, None)
-            for name in prepare.keys() & arrays.keys():
-                if would_be_rounded(arrays[name], dtype):
-                    arrays[name] = prepare[name](np.asarray(arrays[name]), given)
-            # A cached trace would bring our own primitives into a kernel.
-            chosen = run if in_pallas_kernel() else compiled
-            result = chosen(arrays, given.get("key"), tuple(options), dtype)
-            return result if trim is None else trim(result)
-
-        leading = len(list(itertools.takewhile(items.__contains__, signature.parameters)))
-        direct = jax.jit(call)
-
-        @functools.wraps(function)
-        def dispatch(*args: Any, **kwargs: Any) -> Any:
-            # On plain arrays jit's own cache can stand in for the checks, which halves a call.
-            plain = not kwargs and len(args) <= leading and all(map(is_plain, args))
-            return direct(*args) if plain else call(*args, **kwargs)
-
-        return cast(F, dispatch if padding is None else call)
-
-    return decorate

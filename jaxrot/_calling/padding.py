@@ -1,7 +1,7 @@
 """Concrete input, padded to a few sizes, so that an eager call with a new count need not compile.
 
-A function's `Padding` adds items that it ignores. For shapes that are wrong it gives None, so that
-they are refused as they were given.
+A function's `Padding` adds items that the function ignores. If the shapes are wrong it gives None
+instead, so that the error message shows the shapes that the caller passed.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,25 +22,23 @@ _FREE_ENTRIES = 2048  # So many numbers take less time than the call around them
 
 
 def padded_size(count: int, entries: int = _FREE_ENTRIES) -> int:
-    """A power of two, so that a count compiles twice as it doubles. Each item has `entries`."""
+    """The power of two to pad `count` items to, each of which has `entries` numbers."""
     return 1 << (max(count, _FREE_ENTRIES // max(entries, 1)) - 1).bit_length()
 
 
 def extended(tree: Any, axis: int, size: int) -> Any:
-    """With copies of the last item, which are as harmless as it is."""
+    """Padded to `size` with copies of the last item, which can cause no new NaN."""
 
     def one(x: Any) -> Any:
-        return (
-            x
-            if x.shape[axis] == size
-            else np.take(np.asarray(x), np.arange(size), axis, mode="clip")
-        )
+        if x.shape[axis] == size:
+            return x
+        return np.take(np.asarray(x), np.arange(size), axis, mode="clip")
 
     return jax.tree.map(one, tree)
 
 
 def shortened(tree: Any, axis: int, count: int) -> Any:
-    """On the host, because JAX would compile a slice for each count."""
+    """The first `count` items. NumPy cuts them, as JAX would compile a slice for each count."""
     if jax.tree.leaves(tree)[0].shape[axis] == count:
         return tree
     return jax.device_put(jax.tree.map(lambda x: np.asarray(x).take(np.arange(count), axis), tree))

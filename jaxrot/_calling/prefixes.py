@@ -26,8 +26,11 @@ def _is_numbers(x: object) -> bool:
 
 
 def _children(tree: Any) -> dict[str, tuple[str, Any]]:
-    """Each with its key as Python writes it, under a name that is the same for any container."""
-    root = iter([False])
+    """The children of the root, each with its key as Python writes it, such as `['x']` or `.x`.
+
+    They are filed under the bare key, so that a dict can be matched with a dataclass.
+    """
+    root = iter([False])  # The first node that JAX asks about is the root. All others are leaves.
     pairs, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda _: next(root, True))
     keystr = jax.tree_util.keystr
     return {keystr(path, simple=True): (keystr(path), child) for path, child in pairs}

@@ -38,7 +38,7 @@ def _converted(fields: dict[str, Any], kind: type, convert: Callable[[Any], Any]
     }
 
 
-def _encoded(x: Any) -> Any:
+def _encoded(x: Any) -> dict[str, object]:
     """The static part of a pytree as JSON. Tuples are lists, and all else has a tag."""
     if isinstance(x, bytes):
         return {"bytes": x.hex()}
@@ -52,13 +52,14 @@ def _encoded(x: Any) -> Any:
 
 
 def _decoded(x: Any) -> Any:
-    """It imports and calls nothing but jaxrot's own."""
+    """The inverse of `_encoded`. A stored file may be foreign, so only jaxrot's code is run."""
     if not isinstance(x, dict):
         return tuple(map(_decoded, x)) if isinstance(x, list) else x
     if "bytes" in x:
         return bytes.fromhex(x["bytes"])
     if "instance" in x:
-        if not issubclass(cls := _decoded(x["instance"]), HoldsGroups):
+        cls = _decoded(x["instance"])
+        if not issubclass(cls, HoldsGroups):
             raise TypeError(f"{cls} is no part of a graph")
         return cls(*_decoded(x["fields"]))
     load = importlib.import_module if x["module"].startswith("jaxrot.") else sys.modules.__getitem__
@@ -67,16 +68,17 @@ def _decoded(x: Any) -> Any:
 
 
 def _stored_name(cls: type) -> str:
-    """Stored programs hold it, so it must not follow the private file."""
+    """The name in a stored program, which must stay the same if the class moves."""
     return f"jaxrot.{cls.__name__}"
 
 
 def exportable_tuple(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a named tuple."""
     return jax.export.register_namedtuple_serialization(cls, serialized_name=_stored_name(cls))
 
 
 def exportable(cls: type[T]) -> type[T]:
-    """For a class that is registered as a pytree."""
+    """Let `jax.export` serialise a class that is already registered as a pytree."""
     if not cls.__module__.startswith("jaxrot."):  # A user's subclass is theirs to register.
         return cls
     return jax.export.register_pytree_node_serialization(

@@ -34,7 +34,8 @@ class Times(Unbatched):
     """An argument that keeps all its digits. The function receives it as a `Clock`."""
 
 
-def as_shape(shape: Any) -> tuple[Any, ...]:
+def as_shape(shape: object) -> tuple[Any, ...]:
+    """A `shape` argument as a tuple of integers, or of the symbolic sizes of an export."""
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(
         n if jax.export.is_symbolic_dim(n) else static_int("shape", n, minimum=0) for n in sizes
@@ -43,12 +44,13 @@ def as_shape(shape: Any) -> tuple[Any, ...]:
 
 def refuse_symbolic(argument: str, tree: object) -> None:
     for x in jax.tree.leaves(tree):
-        if any(map(jax.export.is_symbolic_dim, shape := getattr(x, "shape", ()))):
+        shape = getattr(x, "shape", ())
+        if any(map(jax.export.is_symbolic_dim, shape)):
             expected = "have fixed sizes. Pad it with items of zero information"
             raise BadArgument(argument, expected, f"the symbolic shape {shape}")
 
 
-def batch_axis(axis: Any, shape: tuple[int, ...], item_rank: int) -> int:
+def batch_axis(axis: object, shape: tuple[int, ...], item_rank: int) -> int:
     """`axis`, counted as NumPy counts it, as the index of a batch axis of `shape`."""
     index = static_int("axis", axis)
     index += len(shape) if index < 0 else 0
@@ -69,6 +71,7 @@ def batch_shapes(
         shape = arrays[name].shape
         wanted = ", ".join(["...", *(str(named.get(size, size)) for size in item)])
         rank = len(shape) - len(item)
+        # The first array that has a named size decides it for the others.
         if rank < 0 or any(
             actual != (named.setdefault(size, actual) if isinstance(size, str) else size)
             for size, actual in zip(item, shape[rank:], strict=True)
@@ -104,6 +107,7 @@ def _result_shape(function: Callable[[], Any]) -> tuple[int, ...]:
 
 
 def element_shape(group: Any) -> tuple[int, ...]:
+    """The shape of one element, such as (3, 3) for `so3`. It refuses what is not a group."""
     if not all(hasattr(group, name) for name in ("identity", "adjoint", "plus", "minus")):
         raise BadArgument("group", "be a group module with vector tangents", repr(group), TypeError)
     return _result_shape(group.identity)

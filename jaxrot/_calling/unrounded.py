@@ -1,4 +1,8 @@
-"""Concrete float64 arguments, centred or scaled before they are rounded to float32."""
+"""Concrete float64 arguments, centred or scaled before they are rounded to float32.
+
+Rounding first would lose a map coordinate's last half metre, or the whole of a weight of 1e-60.
+A function declares what it ignores, with `positions`, `any_scale` or `ratios`.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,10 @@ _WIDEST_GAP = 64
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Digits:
-    """Numbers as a sum of float arrays, each of which holds what the one before rounded away."""
+    """A floating-point expansion: a number as an unevaluated sum of floats.
+
+    Each of the arrays in `parts` holds what the ones before it rounded away.
+    """
 
     parts: tuple[Any, ...]
 
@@ -67,7 +74,7 @@ def would_be_rounded(x: Any, dtype: np.dtype[Any]) -> bool:
 
 
 def scaled(x: NDArray[Any], axes: Axes) -> NDArray[Any]:
-    """x, with a power of two on each item (along `axes`) that float32 cannot hold."""
+    """x, where each item along `axes` that float32 cannot hold is scaled by a power of two."""
     if not _is_out_of_range(x):
         return x
     exponent = _exponent_of_largest(x, axes)
@@ -93,14 +100,15 @@ def _exponent_of_largest(x: NDArray[Any], axes: Axes) -> NDArray[np.intc]:
     return np.asarray(np.frexp(largest)[1])
 
 
-class Unrounded(NamedTuple):
-    """An item shape, with what `numerical` does first to a concrete array that it has to round.
+Prepare: TypeAlias = Callable[[NDArray[Any], Mapping[str, Any]], NDArray[Any] | Digits]
+"""From a float64 array and all the arguments by name, to something that float32 can hold."""
 
-    `prepare` is given that array and all the arguments by name.
-    """
+
+class Unrounded(NamedTuple):
+    """An item shape, with what `numerical` does first to a concrete array that it has to round."""
 
     item: ItemShape
-    prepare: Callable[[NDArray[Any], Mapping[str, Any]], NDArray[Any] | Digits]
+    prepare: Prepare
 
 
 def positions(item: ItemShape) -> Unrounded:
@@ -134,5 +142,5 @@ def with_quaternion(declared: ItemShape | Unrounded) -> Unrounded:
 
 
 def ratios(item: ItemShape) -> Unrounded:
-    """Weights along the last axis."""
+    """Weights along the last axis, of which only the ratios matter."""
     return Unrounded(item, lambda w, _: scaled_weights(w, -1 if w.ndim else ()))

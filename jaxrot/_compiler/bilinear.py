@@ -70,7 +70,7 @@ def _evaluate_on_cpu(*operands: Array, terms: Products, shapes: ResultShapes) ->
 def _bind(
     operands: Sequence[Any], terms: Sequence[Sequence[Any]], shapes: Sequence[Any]
 ) -> list[Any]:
-    """Without the operands that no term uses. A result with no terms is None."""
+    """Call the primitive on just the operands that are used. A result with no terms is None."""
     used = {k: None for each in terms for _, *pair in each for k in pair}
     place = {k: new for new, k in enumerate(used)}
     kept = tuple(tuple((c, place[i], place[j]) for c, i, j in each) for each in terms if each)
@@ -97,7 +97,8 @@ def bilinear(operands: Sequence[Any], terms: Products, summed: int | None = None
     kinds = {(x.ndim, x.dtype, x.weak_type) for x in map(jax.typeof, operands)}
     # In a sum of terms that broadcast differently, the transpose would miscount the smaller ones.
     is_uneven = summed is not None and any(len(each) > 1 for each in terms)
-    if is_uneven or len(kinds) != 1 or kinds.pop()[2] or not has_fixed_layout(*operands):
+    is_mixed = len(kinds) != 1 or any(is_weak for _, _, is_weak in kinds)
+    if is_uneven or is_mixed or not has_fixed_layout(*operands):
         results = (_sum_of_products(operands, each) for each in terms)
         return [
             x if summed is None else reduce_together([x], [summed % x.ndim])[0] for x in results
@@ -134,9 +135,12 @@ def _jvp(
 def _transpose(
     cotangents: Sequence[Any], *operands: Any, terms: Products, shapes: ResultShapes
 ) -> list[Any]:
+    """A term c·x·y of result k adds c·(cotangent k)·y to the cotangent of x: bilinear again."""
     n, pulled = len(operands), defaultdict(list)
     for k, each in enumerate(terms):
-        for c, i, j in each if type(cotangents[k]) is not ad.Zero else ():
+        if type(cotangents[k]) is ad.Zero:
+            continue
+        for c, i, j in each:
             linear, other = (i, j) if ad.is_undefined_primal(operands[i]) else (j, i)
             if ad.is_undefined_primal(operands[linear]):
                 pulled[linear].append((c, n + k, other))

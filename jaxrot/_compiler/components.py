@@ -29,7 +29,7 @@ def total(terms: Iterable[T]) -> T:
 
 @cache
 def _product_terms(rows: int, inner: int, columns: int) -> Products:
-    """Of two matrices, whose entries stand one after the other, row by row."""
+    """The terms of A·B, if the operands are the entries of A and then of B, row by row."""
     return tuple(
         tuple((1, i * inner + k, rows * inner + k * columns + j) for k in range(inner))
         for i in range(rows)
@@ -76,7 +76,7 @@ class _Parts(Generic[Part]):
         return type(self)(*(a - b for a, b in zip(self.parts, other.parts, strict=True)))
 
     def less(self, other: Self, factor: Array | None = None) -> Self:
-        """self − factor·other, as a product, which is the faster where either is broadcast."""
+        """self − factor·other. Unlike `-`, it sums a shared operand's gradient in one pass."""
         (mine, structure), theirs = jax.tree.flatten(self), jax.tree.leaves(other)
         n, one = len(mine), jnp.ones((1,) * mine[0].ndim, mine[0].dtype)
         terms = tuple(((1, k, 2 * n), (-1, n + k, 2 * n + 1)) for k in range(n))

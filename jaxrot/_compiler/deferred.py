@@ -26,7 +26,7 @@ from jaxrot._compiler.rules import register_batching, register_jet, register_low
 
 Formula: TypeAlias = Callable[..., Sequence[Vec]]
 
-_FEWEST_VECTORISED = 16  # Two registers' worth.
+_FEWEST_VECTORISED = 16  # Two AVX registers of float32. Fewer items gain nothing from a hint.
 _MOST_IN_CACHE = 2**14  # Beyond so many items, one more pass over the results costs what it saves.
 
 
@@ -40,6 +40,9 @@ class _Transformed:
 
     def __call__(self, *operands: Vec) -> Sequence[Vec]:
         return self.transform(self.formula, self.setting, *operands)
+
+
+# Each of the primitive's rules wraps the formula in one of the next transforms, and binds it again.
 
 
 def _of_leaves(formula: Callable[..., Vec], structure: Any, *leaves: Vec) -> list[Vec]:
@@ -59,7 +62,10 @@ def _tangent(formula: Formula, moving: tuple[int, ...], *operands: Vec) -> Any:
 
 
 def _transposed(formula: Formula, shapes: tuple[Any, ...], *operands: Vec) -> Any:
-    """It is linear where `shapes` is not None. The operands are the others, then the cotangents."""
+    """The transpose in those inputs whose entry in `shapes` is not None.
+
+    The operands are the formula's other inputs, and then the cotangents of its results.
+    """
     given, dtype = iter(operands), operands[-1][0].dtype
     linear = {
         k: Vec(*[jax.ShapeDtypeStruct(shape[:-1], dtype)] * shape[-1])

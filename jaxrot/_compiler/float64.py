@@ -49,12 +49,14 @@ def _as_bits(x: Any) -> Any:
 
 
 def packed(tree: T) -> T:
-    """With `Bits` for each array that JAX would now round."""
+    """The tree, with `Bits` in place of each array that JAX's present mode would round."""
     result: T = tree if jax.enable_x64.value else jax.tree.map(_as_bits, tree)
     return result
 
 
 def unpacked(tree: T) -> T:
+    """The inverse of `packed`, for use where x64 is on."""
+
     def one(x: Any) -> Any:
         if not _is_bits(x):
             return x
@@ -67,7 +69,7 @@ def unpacked(tree: T) -> T:
 
 @contextlib.contextmanager
 def working_in(dtype: np.dtype[Any]) -> Iterator[None]:
-    """A solver judges what is not finite by itself, so NumPy need not warn of it."""
+    """The settings that a solver runs under. It finds NaN by itself, so NumPy need not warn."""
     widened = jax.enable_x64(True) if dtype == FLOAT64 else contextlib.nullcontext()
     # JAX 0.10 sets an empty mesh in a backward pass, and would compile everything again for it.
     same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
@@ -95,6 +97,7 @@ def _sealed(args: Any, function: Callable[..., Any], options: Any) -> Any:
 
 
 def _call(function: Callable[..., T], *args: Any) -> T:
+    """Trace the function with x64 on, and bind that trace as one step."""
     with working_in(FLOAT64):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         # JAX would not look inside the seal for dead code, and would lower all of it.

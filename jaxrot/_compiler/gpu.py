@@ -1,4 +1,4 @@
-"""Keeping a function in one GPU kernel."""
+"""Keeping a function in one GPU kernel, where XLA would split it into several."""
 
 import functools
 import inspect

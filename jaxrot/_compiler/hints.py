@@ -1,7 +1,8 @@
 """Hints that steer XLA's fusion. None changes a value.
 
-Reverse mode meets a stack as the transpose of a split, where `custom_jvp` has no say. So the
-hints are a linear primitive, with one of the rewrites in `loops` for either direction.
+The backward pass needs hints too, for it turns each split of an array into a stack. `custom_jvp`
+cannot reach that stack. So a hint is a linear primitive that carries two rewrites from `loops`: one
+for the forward direction, and one that takes its place when it is transposed.
 """
 
 from typing import Any

@@ -66,10 +66,21 @@ def implicit(
     count, rule = len(ys), _Rule(derivative, y_tree, x_tree)
     bind: Any = partial(_implicit.bind, count=count, rule=rule, skip_zeros=skip_zeros)
     if in_pallas_kernel():
-        bind = jax.custom_jvp(lambda *operands: list(operands[:count]))
-        bind.defjvp(lambda x, dx: (ys := bind(*x), rule(ys, x[count:], dx[count:])))
+        bind = _as_custom_jvp(count, rule)
     result: Y = jax.tree.unflatten(y_tree, bind(*ys, *xs))
     return result
+
+
+def _as_custom_jvp(count: int, rule: FlatRule) -> Callable[..., list[Array]]:
+    """The primitive's stand-in for a Pallas kernel, which could not lower it."""
+    solution = jax.custom_jvp(lambda *operands: _solution(*operands, count=count))
+
+    @solution.defjvp
+    def _(operands: list[Array], tangents: list[Array]) -> tuple[list[Array], list[Array]]:
+        ys = solution(*operands)
+        return ys, rule(ys, operands[count:], tangents[count:])
+
+    return solution
 
 
 def detached(tree: X) -> X:
@@ -103,6 +114,7 @@ def with_derivative_of(twin: Formula) -> Callable[[Formula], Formula]:
 
 
 def _solution(*operands: Any, count: int, **_: object) -> list[Any]:
+    """The primitive's operands are `count` leaves of the solution, and then those of the inputs."""
     return list(operands[:count])
 
 
@@ -127,7 +139,7 @@ def _jvp(
 def _transpose(
     cotangents: Sequence[Any], *operands: Any, count: int, rule: FlatRule, **_: object
 ) -> list[Any]:
-    """Whoever transposes it says that it is linear, and so equal to its derivative at zero."""
+    """Only a linear function can be transposed, and that equals its own derivative at zero."""
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x) and k >= count]
     if not linear:
         return [None] * len(operands)

@@ -63,12 +63,17 @@ def stored(x: Array) -> Array:
 
 
 def vector_out(x: Array, in_scan: bool = False) -> Array:
-    """`in_scan` pays there, but elsewhere it can make XLA share a small loop between threads."""
+    """Write all the components of a vector in one loop.
+
+    Set `in_scan` if it may run inside a `scan`. Elsewhere that can make XLA share a small loop
+    between threads.
+    """
     result: Array = lax.optimization_barrier(_one_pass(unstack(x), in_scan))
     return result
 
 
 def stored_vector(x: Array) -> Array:
+    """`vector_out`, for a vector that later loops read from memory."""
     return stored(_one_pass(unstack(x)))
 
 
@@ -79,6 +84,7 @@ def _by_rows(rows: Iterable[Sequence[Array]]) -> Array:
 
 
 def matrix_out(x: Array) -> Array:
+    """Write a matrix with one loop for each row."""
     return _by_rows(entries(x))
 
 
@@ -88,7 +94,7 @@ def stored_matrix_out(x: Array) -> Array:
 
 
 def _multi_output(parts: Sequence[Array]) -> Sequence[Array]:
-    """Only a reduction has several results. So each part is summed with −0, which changes none."""
+    """On a CPU only a reduction's loop has several results. So add −0 to each, as a reduction."""
     if len(parts) == 1:
         return [stored(parts[0])]
     zero, rank = np.array(-0.0, parts[0].dtype), parts[0].ndim

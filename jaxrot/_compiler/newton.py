@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxrot._compiler.elementwise import elementwise
 
-# A float's bits, read as an integer, are log₂ of it plus about this much.
+# Read as an integer, a float's bits are nearly its log₂. They are short by log₂(1 + m) − m for the
+# mantissa m, which lies between 0 and 0.086. This is about the middle.
 _LOG_OFFSET = 0.045
 
 
@@ -42,5 +43,7 @@ def rsqrt(x: Array) -> Array:
 def root_and_inverse(x: Array) -> tuple[Array, Array]:
     """√x and 1/√x."""
     if x.size == 1:  # A single item has no loop to keep, and would wait for each iteration.
-        return (root := jnp.sqrt(x)), reciprocal(root)
-    return x * (inverse := rsqrt(x)), inverse
+        root = jnp.sqrt(x)
+        return root, reciprocal(root)
+    inverse = rsqrt(x)
+    return x * inverse, inverse

@@ -16,7 +16,7 @@ from jaxrot._compiler.layout import join, matrix
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.rules import register_batching, register_lowering
 
-_MOST_UNROLLED = 6
+_MOST_UNROLLED = 6  # The size of a pose's tangent, and so of most of the solver's blocks.
 
 
 def matmul(*factors: Array) -> Array:
@@ -25,6 +25,7 @@ def matmul(*factors: Array) -> Array:
 
 
 def by_broadcasting(a: Array, b: Array) -> Array:
+    """a @ b as a sum of outer products, which is elementwise."""
     return total(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
 
 
@@ -33,7 +34,7 @@ def _is_short(length: object) -> bool:
 
 
 def short_sum(x: Array, axis: int = 0) -> Array:
-    """For one of many blocks. A CPU hands `sum` to a library, which is slow on so few terms."""
+    """`x.sum(axis)`, written out if it is short. A CPU's library is slow on so few terms."""
     return total(jnp.unstack(x, axis=axis)) if _is_short(x.shape[axis]) else x.sum(axis)
 
 

@@ -1,8 +1,8 @@
 """A derivative that is written as a pull-back, and still works in forward mode and to any order.
 
-The tangent is a linear primitive whose transpose is the pull-back. Reverse mode calls that as it
-is, and under an eager `grad` with concrete arrays, so NumPy can do the work with nothing to
-compile. Forward mode transposes it.
+The tangent is a linear primitive whose transpose is the pull-back, which JAX calls a VJP. Reverse
+mode calls the pull-back as it is. Under an eager `grad` it gets concrete arrays, so NumPy can do
+the work with nothing to compile. Forward mode transposes it.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,7 +29,7 @@ PullBack: TypeAlias = Callable[[X, Y, tuple[int, ...]], list[Array]]
 
 
 def with_pull_back(result: Y, inputs: X, pull_back: PullBack[X, Y]) -> Y:
-    """Return `result`, with this derivative in the `inputs`. Those reach it `packed`."""
+    """Return `result`, with this derivative in the `inputs`. `pull_back` gets them `packed`."""
     if not is_traced(inputs):
         return result
     return implicit(result, packed(inputs), cast(Any, _Tangent(pull_back)), skip_zeros=True)

@@ -29,6 +29,7 @@ def reduce_together(
         return [jnp.maximum(x, 0) for x in sums] if maximum else sums
     if not has_fixed_layout(*parts) or parts[0].size == 0:
         return [reduce_one(x, tuple(axes), keepdims=True) for x in parts]
+    # Cut the longest axis into blocks. One pass reduces each block, and a second their results.
     shape = parts[0].shape
     axis = max(axes, key=shape.__getitem__)
     inner = [k + (k >= axis) for k in axes]

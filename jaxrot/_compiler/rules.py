@@ -17,7 +17,10 @@ from jax.interpreters import batching, mlir
 def register_lowering(
     primitive: Primitive, function: Callable[..., Any], platform: str | None = None
 ) -> None:
-    """As `function`, which is traced late: after a caller's `jax.enable_x64` block has ended."""
+    """Lower the primitive by tracing `function`.
+
+    That happens after a caller's `jax.enable_x64` block has ended, so it is entered again here.
+    """
     rule = mlir.lower_fun(function, primitive.multiple_results)
 
     def lower(context: Any, *operands: Any, **params: Any) -> Any:
@@ -30,7 +33,7 @@ def register_lowering(
 
 
 def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
-    """`rule(operands, axes, **params)` is asked only if some operand is mapped."""
+    """Give it a rule for `vmap`. `rule(operands, axes, **params)` sees some mapped operand."""
 
     def batch(_: object, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
         if any(axis is not None for axis in axes):
@@ -67,5 +70,5 @@ def taylor_by_jvp(
 
 
 def register_jet(primitive: Primitive) -> None:
-    """From its ordinary derivative. It must have multiple results."""
+    """Derive a rule for `jet` from the primitive's jvp. It must have `multiple_results`."""
     jet.jet_rules[primitive] = partial(taylor_by_jvp, primitive)

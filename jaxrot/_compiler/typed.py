@@ -16,6 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def jit(*static: str) -> Callable[[F], F]:
+    """A decorator for inner functions, so that many calls share one trace."""
+
     def decorate(function: F) -> F:
         compiled = jax.jit(function, static_argnames=static)
 
@@ -32,7 +34,7 @@ def jit(*static: str) -> Callable[[F], F]:
 def scan(
     step: Callable[[Carry, Any], tuple[Carry, Y]], start: Carry, items: Any
 ) -> tuple[Carry, Y]:
-    """For items that may be empty, which `lax.scan` refuses with jit disabled."""
+    """`lax.scan`, also over no items at all, which JAX refuses with jit disabled."""
     is_empty = jax.tree.leaves(items)[0].shape[0] == 0
     with jax.disable_jit(False) if is_empty else contextlib.nullcontext():
         return lax.scan(step, start, items)

@@ -79,7 +79,9 @@ class Contents:
                 indices.append(self._column(table, column))
                 continue
             offsets.append(self.values[name][self._column(table, column)])
-            for k in np.flatnonzero(np.isnan(offsets[-1][:, 0, 0]))[:1].tolist():
+            is_missing = np.isnan(offsets[-1][:, 0, 0])
+            if is_missing.any():
+                k = int(is_missing.argmax())
                 cause = f"no PARAMS record has the offset {table.ids(column)[k]}"
                 raise error_at(self.path, table.lines[k], cause)
         with np.errstate(all="ignore"):

@@ -110,14 +110,16 @@ class Records:
         if len(fields) != count + kind.size:
             raise ValueError(f"{tag} needs {count + kind.size} numbers, got {len(fields)}")
         table.flat_ids.extend(map(as_id, fields[:count]))
-        table.flat_numbers.extend(numbers := as_floats(fields[count:]))
+        numbers = as_floats(fields[count:])
+        table.flat_numbers.extend(numbers)
         table.lines.append(line)
         if kind.value == "quaternion" and math.hypot(*numbers[3:7]) < 1e-100:
             raise ValueError("the quaternion is zero")
 
     def refuse(self, table: Table, bad: Any, cause: Callable[[int], str]) -> None:
         """The first of the table's records that is `bad`."""
-        for k in np.flatnonzero(bad)[:1].tolist():
+        if np.any(bad):
+            k = int(np.argmax(bad))
             raise error_at(self.path, table.lines[k], cause(k))
 
     @property

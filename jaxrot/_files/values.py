@@ -70,8 +70,9 @@ def to_numbers(values: Floats, form: str) -> Floats:
 def finite_floats(argument: str, x: Any) -> Floats:
     """A copy in float64, to be written."""
     values = np.array(as_numbers(argument, x)[0], float)
-    for k in np.flatnonzero(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))[:1]:
-        raise BadArgument(argument, "be finite", f"NaN or infinity at index {k}")
+    is_finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if not is_finite.all():
+        raise BadArgument(argument, "be finite", f"NaN or infinity at index {is_finite.argmin()}")
     return values
 
 

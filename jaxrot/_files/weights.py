@@ -38,7 +38,8 @@ def _is_by_rows(triangles: Floats) -> Floats:
 
 def _might_be_roots(table: Table) -> bool:
     """With a positive diagonal, and other than the identity, on which all readings agree."""
-    U = symmetric(table.weights, size := table.kind.residual_size)
+    size = table.kind.residual_size
+    U = symmetric(table.weights, size)
     return bool((U.diagonal(0, 1, 2) > 0).all() and (np.eye(size) != U).any())
 
 

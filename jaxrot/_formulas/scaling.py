@@ -107,6 +107,11 @@ def polished(u: Vec) -> Vec:
     return u + u * lax.stop_gradient(0.5 * shortfall(u))
 
 
+def length_correction(u: Vec) -> Array:
+    """1/|u| for a length near 1, by one step of Newton's iteration from 1."""
+    return 1.5 - 0.5 * (u @ u)
+
+
 def unit(v: Vec) -> Vec:
     """v / |v| at any magnitude. Zero becomes the first axis."""
     return normalise(direction(v))

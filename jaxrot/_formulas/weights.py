@@ -27,9 +27,10 @@ Parts = TypeVar("Parts")
 
 
 def refuse_negative(name: str, weights: ArrayLike | None) -> None:
-    if weights is not None and (values := concrete(name, weights)) is not None:
-        for index in np.argwhere(values < 0)[:1].tolist():
-            raise BadArgument(name, "not be negative", f"{values[*index]} at index {index}")
+    values = None if weights is None else concrete(name, weights)
+    if values is not None and (values < 0).any():
+        index = np.argwhere(values < 0)[0].tolist()
+        raise BadArgument(name, "not be negative", f"{values[*index]} at index {index}")
 
 
 weighted = checking(weights=partial(refuse_negative, "weights"))

@@ -15,9 +15,12 @@ from jaxrot._formulas.scaling import exact_sqrt, largest_component, squaring_sca
 from jaxrot._formulas.weights import heaviest, with_shares
 from jaxrot._kernels import rigid
 
-_PAIRS = 2**17  # At a time. Their intermediate results then stay in a CPU's cache.
+_PAIRS = 2**17  # The intermediate results of so many frame and point pairs fit a CPU's cache.
 Frames: TypeAlias = tuple[Mat, Mat, Vec]
-"""The rotations of T and of T*, and both their translations. Points have x and then x*."""
+"""The predicted rotations, the true ones, and both translations as one vector of six.
+
+The points are a vector of six too, with the predicted position first.
+"""
 
 
 def _summed(frames: Frames, u: Array, points: Vec, w: Array, clamp: Array | None) -> Array:
@@ -69,7 +72,7 @@ def _largest(x: Vec, w: Array | None) -> Array:
 def mean_error(
     scenes: Sequence[tuple[Digits, Digits]], u: Array | None, w: Array | None, clamp: Array | None
 ) -> Array:
-    """Between two scenes, each of poses and points. u weighs the poses, and w the points."""
+    """The frame aligned error of two scenes of (poses, points). u weighs poses, and w points."""
     (R, t, x), (true_R, true_t, true_x) = (_recentred(*scene, w) for scene in scenes)
     t, x = Vec(*t, *true_t), Vec(*x, *true_x)
     factor = squaring_scale(jnp.maximum(_largest(t, u), _largest(x, w)))

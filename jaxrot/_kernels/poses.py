@@ -24,6 +24,7 @@ def read(g: Vec) -> tuple[Vec, Vec]:
 
 
 def write(q: Vec, t: Vec) -> Vec:
+    """The inverse of `split`."""
     return Vec(*t, *q)
 
 

@@ -1,8 +1,9 @@
 """The rotation R with the largest tr RᵀH, where H = Σ w·b·aᵀ, to the digits that a and b have.
 
 H squares the condition of the points, so for a thin cloud or one heavy pair the roll about the
-long axis drowns in its rounding. H still gives that axis. In frames that have it first, the sum
-is graded: its small entries have small errors.
+long axis drowns in its rounding. H still gives that axis. So the points are turned into frames
+that have it first, and summed again. That second sum G is *graded*: its small entries have small
+errors, and they give the roll.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, unit
 from jaxrot._formulas.semidefinite import solve_semidefinite
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
+
+_ROUNDING = 8  # In eps: how far off its line a point can be once it has been centred and turned.
 
 
 def covariance(a: Vec, b: Vec, w: Array) -> Array:
@@ -68,7 +71,7 @@ def _graded_tangent(q: Vec, G: Array, dG: Array) -> Vec:
 def _on_a_line(sets: Sequence[Vec], w: Array, rounding: Sequence[Array]) -> Array:
     """Whether all the points of either set are on the first axis, to rounding."""
     offsets = [
-        largest_component(x.split(1)[1]) - 8 * eps(w) * scale
+        largest_component(x.split(1)[1]) - _ROUNDING * eps(w) * scale
         for x, scale in zip(sets, rounding, strict=True)
     ]
     counted = broadcast_all(*(jnp.where(lax.stop_gradient(w) > 0, x, 0) for x in offsets))
@@ -77,7 +80,7 @@ def _on_a_line(sets: Sequence[Vec], w: Array, rounding: Sequence[Array]) -> Arra
 
 
 def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
-    """For points of moderate size in space. If either set lies on a line, the shortest of many.
+    """The best R for points of moderate size. If either set lies on a line, the shortest such R.
 
     `rounding` has, for a and for b, the sizes of the numbers that each point was rounded among.
     """
@@ -89,6 +92,7 @@ def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
     G, _ = rescale_item(covariance(a, b, w), (-2, -1))
     general = join(matrix(U) @ matrix(rotations.write_matrix(_graded_optimum(G))) @ matrix(V).T)
 
+    # On a line any roll fits, so just turn one line onto the other.
     _, no_roll = inverse_scale(_roll(matrix(lax.stop_gradient(G))))
     along = matrix(H).T @ vector(U[..., 0])
     shortest = rotations.write_matrix(quaternion.between(along, matrix(H) @ along))

@@ -17,7 +17,7 @@ from jaxrot._kernels import rotations
 
 
 def split(T: Mat) -> tuple[Mat, Vec]:
-    """R and t."""
+    """The rotation R and the translation t."""
     rows = T.parts[:-1]
     return Mat.of(*(row.parts[:-1] for row in rows)), Vec(*(row[-1] for row in rows))
 
@@ -64,7 +64,7 @@ def write_blocks(diagonal: Mat, corner: Mat) -> Array:
 
 
 def write_adjoint(R: Mat, t: Vec) -> Array:
-    """SE(3)'s."""
+    """The adjoint of a motion in space, [[R, hat(t) R], [0, R]]."""
     return write_blocks(R, skew.hat(t) @ R)
 
 
@@ -97,7 +97,7 @@ def _product(a: Array, b: Array) -> Array:
 
 @with_derivative_of(_product)
 def compose(a: Array, b: Array) -> Array:
-    """By whole rows. The last ones are read as (0, …, 0, 1), but NaN in them still shows."""
+    """a·b, on whole rows. Each last row is read as (0, …, 0, 1), but NaN in it still shows."""
     column = lax.broadcasted_iota(jnp.int32, (1,) * (a.ndim - 1) + a.shape[-1:], a.ndim - 1)
     last = (column == a.shape[-1] - 1).astype(a.dtype)  # A Pallas kernel may hold no constant.
     shift = a[..., -1:] * (last + 0 * b[..., -1:, :])
@@ -111,13 +111,14 @@ def inverse(g: ArrayLike) -> Array:
 
 
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    R, t = split(T := matrix(g))
+    T = matrix(g)
+    R, t = split(T)
     t += Vec(*[total(x * 0 for x in T[-1])] * len(t))  # As in `read`, but linear in g.
     return join(_top_rows(R, t) @ _with_one(vector(points), t[0]))
 
 
 def displacement(end: Sequence[Vec], start: Sequence[Vec]) -> Vec:
-    """Between two positions, each as the parts of its `Digits`. It is exact for far neighbours."""
+    """end − start, each given as the parts of its `Digits`. The large parts cancel first."""
     return total([end[0].less(start[0]), *end[1:], *(-x for x in start[1:])])
 
 
@@ -126,12 +127,12 @@ def _translations(T: ArrayLike | Digits) -> list[Vec]:
 
 
 def offset(a: ArrayLike | Digits, b: ArrayLike | Digits) -> Vec:
-    """From b's translation to a's."""
+    """a's translation minus b's."""
     return displacement(_translations(a), _translations(b))
 
 
 def from_origin(g: ArrayLike | Digits, points: ArrayLike | Digits) -> Vec:
-    """From g's translation to the points."""
+    """The points minus g's translation."""
     return displacement(list(map(vector, as_digits(points).parts)), _translations(g))
 
 

@@ -1,4 +1,8 @@
-"""Rotation matrices in and out of long calculations, each with a `stage` in between."""
+"""Rotation matrices in and out of long calculations.
+
+Each function puts a `stage` between the matrix and the calculation. Without it, the loop that
+writes each row of the matrix would repeat the whole calculation.
+"""
 
 from functools import partial
 
@@ -16,9 +20,12 @@ from jaxrot._formulas import frames, jacobians, quaternion, skew
 from jaxrot._formulas.axes import about
 from jaxrot._formulas.trig import sincos
 
+# A matrix takes more work to build than one point takes to rotate, and then rotates each faster.
+_POINTS_TO_REPAY_A_MATRIX = 4
+
 
 def read_matrix(R: ArrayLike) -> Vec:
-    """A multiple of the quaternion."""
+    """A multiple of the quaternion of R."""
     return stage(quaternion.from_matrix(matrix(R)), forward=False)
 
 
@@ -40,11 +47,15 @@ def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
 
 @with_derivative_of(lambda q: join(quaternion.to_matrix(q), stored_matrix_out))
 def write_matrix(q: Vec) -> Array:
-    """Its derivative has no stage, for the backward pass is faster if it works q out again."""
+    """The matrix of a quaternion of moderate length.
+
+    The derivative comes from a form with no stage, as the backward pass is faster without one.
+    """
     return join(staged_matrix(q)[0])
 
 
 def write_about(axis: int, angle: ArrayLike) -> Array:
+    """The matrix of a turn about the coordinate axis 0, 1 or 2."""
     return join(about(axis, *stage(Vec(*sincos(jnp.asarray(angle))))))
 
 
@@ -68,8 +79,11 @@ _FRAME_TANGENTS = {flag: partial(_frame_tangent, transposed=flag) for flag in (F
 
 
 def rotate(q: Vec, points: Vec) -> Vec:
-    """A quaternion that serves many points is quicker as a matrix."""
-    if has_fixed_layout(q[0], points[0]) and 4 * q[0].size <= points[0].size:
+    """Rotate the points by q. If each quaternion serves many, it goes through its matrix."""
+    if (
+        has_fixed_layout(q[0], points[0])
+        and _POINTS_TO_REPAY_A_MATRIX * q[0].size <= points[0].size
+    ):
         return matrix(write_matrix(q)) @ points
     return quaternion.rotate(q, points)
 

@@ -16,10 +16,11 @@ from jaxrot._compiler.sharding import varying
 from jaxrot._compiler.typed import scan
 from jaxrot._formulas import planar, quaternion
 from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import normalise, polished
+from jaxrot._formulas.scaling import length_correction, normalise, polished
 from jaxrot._kernels import rigid, rotations
 
-_BLOCK = 12
+_BLOCK = 12  # Items that are multiplied one after another. Each level of blocks divides by this.
+_FEWEST_BLOCKS = 32  # Blocks double the products, which only vectorising over many can repay.
 Multiply: TypeAlias = Callable[[Vec, Vec], Vec]
 
 
@@ -27,7 +28,9 @@ class Motions(NamedTuple):
     """Elements of one group as vectors: the rotation, and then the translation if there is one."""
 
     n: int
+    """The dimension of space. The rotation has 2n − 2 components."""
     moves: bool
+    """Whether there is a translation."""
 
     def encode(self, M: Mat) -> Vec:
         R, t = rigid.split(M) if self.moves else (M, Vec())
@@ -44,10 +47,10 @@ class Motions(NamedTuple):
     def multiply(self, a: Vec, b: Vec) -> Vec:
         (p, s), (q, t) = (x.split(2 * self.n - 2) for x in (a, b))
         turn = planar.to_matrix(*p) @ q if self.n == 2 else quaternion.multiply(p, q)
-        # The length is corrected one step late, so that the product need not wait for it.
         if self.moves:
             t = s + (planar.to_matrix(*p) @ t if self.n == 2 else quaternion.rotate(p, t))
-        return Vec(*turn * (1.5 - 0.5 * (p @ p)), *t)
+        # The length is corrected one step late, so that the product need not wait for it.
+        return Vec(*turn * length_correction(p), *t)
 
 
 def _identity(x: Array) -> Array:
@@ -59,11 +62,11 @@ def _scanned(multiply: Multiply, start: Array, items: Array) -> tuple[Array, Arr
 
 
 def running_products(multiply: Multiply, x: Array) -> Array:
-    """Along the first axis of (count, ..., k), in logarithmic depth.
+    """x₀, x₀x₁, x₀x₁x₂, … along the first axis of (count, ..., k), in logarithmic depth.
 
     All blocks are multiplied out side by side. Their totals, in turn, give each its start.
     """
-    if not isinstance(x.shape[0], int) or len(x) <= 32 * _BLOCK:
+    if not isinstance(x.shape[0], int) or len(x) <= _FEWEST_BLOCKS * _BLOCK:
         return _scanned(multiply, _identity(x)[0], x)[1]
     one = _identity(x)
     padded = jnp.concatenate([x, jnp.repeat(one, -len(x) % _BLOCK, axis=0)])

@@ -124,7 +124,8 @@ def _checked_clock(times: ArrayLike) -> Clock:
         return Clock.of(replicated(array))
     t = np.asarray(array)
     in_order = t[1:] >= t[:-1] if t[-1] >= t[0] else t[1:] <= t[:-1]
-    for k in np.flatnonzero(~in_order)[:1]:
+    if not in_order.all():
+        k = in_order.argmin()
         raise BadArgument("times", "be monotonic", f"{t[k]} then {t[k + 1]} at index {k}")
     return Clock.of(t)
 

@@ -112,8 +112,9 @@ def healpix(level: int, indices: ArrayLike | None = None) -> Array:
         raise BadArgument("indices", "hold integers", f"dtype {cells.dtype}", TypeError)
     if indices is not None and not is_traced(cells):
         cells = np.asarray(cells)
-        for cell in cells[(cells < 0) | (cells >= count)][:1]:
-            raise BadArgument("indices", f"be from 0 to {count - 1}", cell)
+        outside = cells[(cells < 0) | (cells >= count)]
+        if outside.size:
+            raise BadArgument("indices", f"be from 0 to {count - 1}", outside[0])
     return _rotations(jnp.asarray(cells, int), level)
 
 
