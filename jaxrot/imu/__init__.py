@@ -5,7 +5,8 @@ A pose takes the body frame to the world's, in which velocities and gravity are 
 (accelerometer, gyroscope), six long, and is subtracted from the readings.
 """
 
-from jaxrot.imu._factor import factor, predict
+from jaxrot.imu._factor import factor
+from jaxrot.imu._predict import predict
 from jaxrot.imu._preintegrate import Preintegrated, preintegrate
 
 __all__ = ["Preintegrated", "factor", "predict", "preintegrate"]

@@ -1,4 +1,4 @@
-"""From one state to the next, as a prediction and as a factor."""
+"""The factor that joins two states through the motion between them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,87 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot import se3, so3
+from jaxrot import so3
 from jaxrot._backend import DEVICE, HOST, over_items
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import is_eager, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Constants
 from jaxrot._compiler.products import block_product, matmul
 from jaxrot._formulas.nans import nan_where
 from jaxrot._least_squares import algebra
 from jaxrot.factorgraph import Factor
 from jaxrot.factorgraph._entry import Builtin, orthogonal
+from jaxrot.imu._predict import GRAVITY, checked_motion, free_fall
 from jaxrot.imu._preintegrate import Preintegrated
 
-_GRAVITY = 0.0, 0.0, -9.81
-# Of an error's variance, the least share that the other errors leave open. Float32 rounds a share
-# by about 1e-6, and the noise of real sensors leaves a hundredth or more.
+# The least pivot in `_inverse`. A pivot is the share of one error's variance that earlier errors
+# do not explain. Float32 rounds it by about 1e-6, and for real sensors it is a hundredth or more.
 _LEAST_SHARE = 1e-4
-
-
-def _checked(preintegrated: object) -> Preintegrated:
-    if not isinstance(preintegrated, Preintegrated):
-        got = type(preintegrated).__name__
-        raise BadArgument("preintegrated", "be the result of `preintegrate`", got, TypeError)
-    return preintegrated
-
-
-def _corrected(motion: Preintegrated, bias: Array) -> tuple[Array, Array, Array]:
-    """Δp, Δv and ΔR for another bias, to first order."""
-    change = jnp.sum(motion.bias_jacobian * (bias - motion.bias)[..., None, :], axis=-1)
-    dp, dv, turn = jnp.split(change, 3, axis=-1)
-    return motion.position + dp, motion.velocity + dv, so3.plus(motion.rotation, turn)
-
-
-def _coasted(duration: Array, velocity: Array, gravity: Array) -> tuple[Array, Array]:
-    """The changes of position and velocity in free fall."""
-    t = duration[..., None]
-    return t * (velocity + t / 2 * gravity), t * gravity
-
-
-def _predict(
-    duration: Array,
-    position: Array,
-    change: Array,
-    rotation: Array,
-    own_bias: Array,
-    bias_jacobian: Array,
-    pose: Array,
-    velocity: Array,
-    bias: Array,
-    gravity: Array,
-) -> tuple[Array, Array]:
-    parts: Any = duration, position, change, rotation, None, own_bias, bias_jacobian
-    dp, dv, dR = _corrected(Preintegrated(*parts), bias)
-    R, (fall, gain) = se3.rotation(pose), _coasted(duration, velocity, gravity)
-    place = se3.translation(pose) + (fall + so3.apply(R, dp))
-    return se3.from_parts(so3.compose(R, dR), place), velocity + (gain + so3.apply(R, dv))
-
-
-_predict.__qualname__ = "predict"
-_compiled_predict = numerical(
-    duration=(), position=(3,), change=(3,), rotation=(3, 3), own_bias=(6,), bias_jacobian=(9, 6),
-    pose=(4, 4), velocity=(3,), bias=(6,), gravity=Constants((3,)),
-)(_predict)  # fmt: skip
-
-
-@reporting
-def predict(
-    preintegrated: Preintegrated,
-    pose: ArrayLike,
-    velocity: ArrayLike,
-    bias: ArrayLike | None = None,
-    gravity: ArrayLike = _GRAVITY,
-) -> tuple[Array, Array]:
-    """The pose (..., 4, 4) and the velocity at the end of each interval, from those at its start.
-
-    A `bias` other than the one that was subtracted is corrected for to first order.
-    """
-    motion = _checked(preintegrated)
-    state: Any = pose, velocity, motion.bias if bias is None else bias, gravity
-    return _compiled_predict(*motion[:4], *motion[5:], *state)
 
 
 def _times(M: Array, x: Array) -> Array:
@@ -98,30 +33,31 @@ def _times(M: Array, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Residual(Builtin):
-    """The errors (p, v, θ) of the motion, between the states (a, u) and (b, v).
+    """The errors (p, v, θ) of the motion from pose a and velocity u, to pose b and velocity v.
 
     It is written on whole matrices, which compile several times as fast as their components.
     """
 
-    def _seen(
+    def _implied(
         self, a: Array, u: Array, b: Array, v: Array, motion: Preintegrated, gravity: Array
     ) -> tuple[Array, Array, Array]:
         """The Δp, Δv and ΔR that the states imply."""
-        back, (fall, gain) = a[:3, :3].T, _coasted(motion.duration, u, gravity.astype(u.dtype))
+        back, (fall, gain) = a[:3, :3].T, free_fall(motion.duration, u, gravity.astype(u.dtype))
         dp, dv = _times(back, b[:3, 3] - a[:3, 3] - fall), _times(back, v - u - gain)
         return dp, dv, block_product(back, b[:3, :3])
 
     def __call__(self, *arguments: Any) -> Array:
         a, u, b, v, bias, motion, gravity = arguments
-        dp, dv, dR = self._seen(a, u, b, v, motion, gravity)
+        dp, dv, dR = self._implied(a, u, b, v, motion, gravity)
         change = _times(motion.bias_jacobian, bias - motion.bias)
         turned = block_product(orthogonal(so3, motion.rotation), so3.exp(change[6:]))
         errors = dp - motion.position - change[:3], dv - motion.velocity - change[3:6]
         return jnp.concatenate([*errors, so3.log(block_product(turned.T, dR))])
 
     def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
+        """Of the residual r, in the tangents of a, u, b, v and the bias."""
         a, u, b, v, bias, motion, gravity = arguments
-        dp, dv, dR = self._seen(a, u, b, v, motion, gravity)
+        dp, dv, dR = self._implied(a, u, b, v, motion, gravity)
         back, slope = a[:3, :3].T, motion.bias_jacobian
         one, zero = jnp.eye(3, dtype=r.dtype), jnp.zeros((3, 3), r.dtype)
         # The transpose of the right Jacobian is the left one.
@@ -142,7 +78,7 @@ _residual = _Residual()  # Stored graphs know it by this name.
 
 
 def _inverse(covariance: Array) -> Array:
-    """By Gaussian elimination on the correlations. It is NaN where a variance is zero."""
+    """The information matrix, by elimination on the correlations. A zero variance gives NaN."""
     variances = covariance.diagonal()
     scale = jax.lax.rsqrt(nan_where(variances <= 0, variances))
     C, rows, whitening = scale[:, None] * covariance * scale[None], jnp.diag(scale), []
@@ -155,41 +91,52 @@ def _inverse(covariance: Array) -> Array:
     return matmul(W.T, W)
 
 
+def _refuse_noiseless(covariance: Array) -> None:
+    if is_traced(covariance):
+        return
+    is_noiseless = (covariance.diagonal(0, 1, 2) <= 0).any(axis=1)
+    if is_noiseless.any():
+        cure = "Pass `gyro_noise` and `accel_noise` to `preintegrate`, and cuts that differ"
+        got = f"none in interval {is_noiseless.argmax()}. {cure}"
+        raise BadArgument("preintegrated", "have noise", got)
+
+
 @reporting
 def factor(
     preintegrated: Preintegrated,
     edges: ArrayLike,
-    gravity: ArrayLike = _GRAVITY,
+    gravity: ArrayLike = GRAVITY,
     names: Sequence[str] = ("pose", "velocity", "bias"),
 ) -> Factor:
-    """For each interval and its edge (i, j), the factor between the states i and j, with bias i.
+    """The factor that joins the states at the two ends of each interval.
 
-    `names` are those of the graph's `se3` poses, velocities (3,) and biases (6,). The bias's own
-    walk is a `factorgraph.between`.
+    To let the bias drift from state to state, add a `factorgraph.between` on the biases.
+
+    Args:
+        preintegrated: The motions (m,) of one stream, which must have been given some noise.
+        edges: (m, 2). For the edge (i, j), the motion leads from state i to state j, with bias i.
+        gravity: (3,), the acceleration of free fall in the world's frame.
+        names: Those of the graph's `se3` poses, its velocities (3,) and its biases (6,).
     """
-    motion, pairs = _checked(preintegrated), as_numbers("edges", edges)[0]
+    motion, pairs = checked_motion(preintegrated), as_numbers("edges", edges)[0]
     # In NumPy, a new count of intervals compiles nothing.
     backend = HOST if is_eager(motion) else DEVICE
     motion = values_of(motion) if backend is HOST else motion
-    if np.ndim(motion.duration) == 0:
-        motion, pairs = (
-            jax.tree.map(lambda x: x[None], motion),
-            pairs.reshape(-1, *pairs.shape[-1:]),
-        )
+    if np.ndim(motion.duration) == 0:  # A stream that was not cut is one interval.
+        motion = jax.tree.map(lambda x: x[None], motion)
+        pairs = pairs.reshape(-1, *pairs.shape[-1:])
     if np.ndim(motion.duration) != 1:
         raise BadArgument("preintegrated", "be of one stream", f"the batch {motion.duration.shape}")
     if pairs.shape != (len(motion.duration), 2):
         raise BadArgument("edges", f"have shape {(len(motion.duration), 2)}", pairs.shape)
     if isinstance(names, str) or len(names) != 3:
-        raise BadArgument(
-            "names", "be those of the poses, the velocities and the biases", repr(names)
-        )
-    if (down := as_array("gravity", gravity)[0]).shape != (3,):
+        expected = "be those of the poses, the velocities and the biases"
+        raise BadArgument("names", expected, repr(names))
+    down = as_array("gravity", gravity)[0]
+    if down.shape != (3,):
         raise BadArgument("gravity", "have shape (3,)", down.shape)
-    if not is_traced(covariance := values_of(motion.covariance)):
-        for k in np.flatnonzero((covariance.diagonal(0, 1, 2) <= 0).any(axis=1))[:1]:
-            cure = "Pass `gyro_noise` and `accel_noise` to `preintegrate`, and cuts that differ"
-            raise BadArgument("preintegrated", "have noise", f"none in interval {k}. {cure}")
+    _refuse_noiseless(values_of(motion.covariance))
+
     (pose, velocity, bias), (i, j) = names, (pairs if is_traced(pairs) else np.asarray(pairs)).T
     variables = [(pose, i), (velocity, i), (pose, j), (velocity, j), (bias, i)]
     args: Any = (motion._replace(covariance=None),)  # type: ignore[arg-type]

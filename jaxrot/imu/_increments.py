@@ -1,6 +1,9 @@
-"""The motion over held readings, and how it changes with them."""
+"""The motion while a reading is held constant, and how errors in the readings change it.
 
-from typing import Any, NamedTuple, TypeVar
+Throughout, a is the specific force, ω the angular velocity, and h the length of a piece of time.
+"""
+
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +16,7 @@ from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas import jacobians, quaternion, skew
+from jaxrot._formulas.scaling import length_correction
 from jaxrot._kernels import rotations
 from jaxrot._kernels.running import running_products
 from jaxrot.imu._pieces import Pieces
@@ -23,7 +27,7 @@ _NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), (5 / 18, 8 / 18, 5 / 
 
 
 class Increment(NamedTuple):
-    """Without gravity, in the body frame at its start."""
+    """The motion over some span of time, without gravity, in the body frame at its start."""
 
     turn: Vec
     velocity: Vec
@@ -31,9 +35,10 @@ class Increment(NamedTuple):
     duration: Array
 
     def then(self, later: "Increment") -> "Increment":
+        """This motion, followed by the later one."""
         q, v, p, t = self
         # The length is corrected one step late, so that the product need not wait for it.
-        turn = quaternion.multiply(q, later.turn) * (1.5 - 0.5 * (q @ q))
+        turn = quaternion.multiply(q, later.turn) * length_correction(q)
         position = p + v * later.duration + quaternion.rotate(q, later.position)
         return Increment(
             turn, v + quaternion.rotate(q, later.velocity), position, t + later.duration
@@ -41,8 +46,12 @@ class Increment(NamedTuple):
 
     @classmethod
     def of(cls, x: Vec) -> "Increment":
-        """From the first eleven components."""
+        """From the first eleven components of a vector, as `_flat` lays them out."""
         return cls(Vec(*x.parts[:4]), Vec(*x.parts[4:7]), Vec(*x.parts[7:10]), x[10])
+
+
+_Sums: TypeAlias = tuple[Increment, Array, Array]
+"""An increment, its covariance, and its Jacobian in the readings."""
 
 
 def _flat(*parts: object) -> Vec:
@@ -56,7 +65,7 @@ def _stored(x: Parts) -> Parts:
 
 
 def _held(a: Vec, omega: Vec, h: Array) -> Increment:
-    """Exact for readings that are constant over the time h."""
+    """The increment over the time h, which is exact if the readings are constant."""
     theta = omega * h
     once, twice = _stored(_integrals(theta @ theta))
     v, p = (jacobians.times(G, theta, a) for G in (once, twice))
@@ -64,11 +73,15 @@ def _held(a: Vec, omega: Vec, h: Array) -> Increment:
 
 
 def _integrals(angle_squared: Array) -> tuple[jacobians.Coefficients, ...]:
+    """Of the turning attitude over time: once for the velocity, and twice for the position."""
     return jacobians.left(angle_squared), jacobians.second_integral(angle_squared)
 
 
 def _unless_restarting(a: Vec, b: Vec) -> Vec:
-    """The product of increments with a flag, which is set from the start of an interval on."""
+    """a and then b, or b alone if it starts an interval, which its twelfth component says.
+
+    With this product one running product serves all the intervals. It is a segmented scan.
+    """
     joined = Increment.of(a).then(Increment.of(b))
     return select(b[11] > 0, b, _flat(joined, a[11]))
 
@@ -121,13 +134,12 @@ def _stacked(blocks: tuple[tuple[Mat, Mat], ...]) -> Array:
     return jnp.stack(_stored(entries)).reshape(9, 6, -1)
 
 
-def integrated(
-    pieces: Pieces, a: Vec, omega: Vec, h: Array, noise: Array
-) -> tuple[Increment, Array, Array]:
+def integrated(pieces: Pieces, a: Vec, omega: Vec, h: Array, noise: Array) -> _Sums:
     """Each interval's increment, and each block's part in its covariance and its Jacobian.
 
     Those are (9, 9, blocks) and (9, 6, blocks), as `_sensitivities` has the errors.
     """
+    # The first pass finds the increment of each block, and from those, of each interval so far.
     zero = jnp.zeros_like(h[0])
     nothing = varying(Increment.of(Vec(zero + 1, *[zero] * 10)), a, omega)
     of_blocks, _ = lax.scan(lambda x, piece: (x.then(_held(*piece)), None), nothing, (a, omega, h))
@@ -137,7 +149,8 @@ def integrated(
     before = select(pieces.is_first, nothing, Increment.of(vector(jnp.roll(so_far, 1, axis=0))))
     end = Increment.of(vector(whole[pieces.interval]))
 
-    def add(sums: tuple[Increment, Array, Array], piece: tuple[Vec, Vec, Array]) -> Any:
+    # The second pass knows where each interval ends, and so what each piece's errors do to that.
+    def add(sums: _Sums, piece: tuple[Vec, Vec, Array]) -> tuple[_Sums, None]:
         (last, covariance, slope), (a, omega, h) = sums, piece
 
         def at_node(share: Array) -> Array:
@@ -154,7 +167,7 @@ def integrated(
         mean = _sensitivities(*piece, _stored(quaternion.to_matrix(last.turn)), now, end)
         return (now, covariance + spread * h[None, None], slope + mean * h[None, None]), None
 
-    zeros = (jnp.zeros_like(zero, shape=(9, n, len(zero))) for n in (9, 6))
-    start: Any = varying((before, *zeros), noise)
+    covariance, slope = (jnp.zeros_like(zero, shape=(9, n, len(zero))) for n in (9, 6))
+    start = varying((before, covariance, slope), noise)
     (_, covariance, slope), _ = lax.scan(add, start, (a, omega, h))
     return Increment.of(vector(whole)), covariance, slope

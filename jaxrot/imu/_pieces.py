@@ -12,18 +12,18 @@ from jax import Array, lax
 from jaxrot._calling.clock import Clock
 from jaxrot._compiler.sharding import varying
 
-_LONGEST_BLOCK = 16
+_LONGEST_BLOCK = 16  # A block's pieces are taken one after another, so this bounds the depth.
 
 
 class Pieces(NamedTuple):
     """Blocks are in the order of time. Pieces of span zero fill them up."""
 
     sample: Array
-    """(pieces in a block, blocks)."""
+    """(pieces in a block, blocks): the sample that each piece lies in."""
     span: Array
-    """Likewise."""
+    """The same shape: how long each piece lasts."""
     interval: Array
-    """(blocks,)."""
+    """(blocks,): the interval that each block lies in."""
     is_first: Array
     """(blocks,): whether it starts its interval."""
     last: Array
@@ -39,18 +39,17 @@ def _samples_at(times: Clock, cuts: Clock) -> Array:
         return jnp.where(cuts - times[middle] >= 0, middle, low)
 
     depth = samples.bit_length()
-    reach, first = (
-        jnp.int32(2 ** (depth - 1)),
-        varying(jnp.zeros(cuts.shape, jnp.int32), times, cuts),
-    )
+    reach = jnp.int32(2 ** (depth - 1))
+    first = varying(jnp.zeros(cuts.shape, jnp.int32), times, cuts)
     found: Array = lax.fori_loop(0, depth, halve, first)
     return found
 
 
 def cut(times: Clock, cuts: Clock) -> Pieces:
-    """The cuts lie within the times, and neither decrease."""
+    """The pieces of a stream. The cuts must lie within the times, and neither may decrease."""
     spans, at = times.spans(), _samples_at(times, cuts)
     count = len(at) - 1
+    # Each interval pads its last block. At half a mean interval, that adds at most half the work.
     length = max(1, min(_LONGEST_BLOCK, len(spans) // (2 * count)))
     sizes = (at[1:] - at[:-1]) // length + 1
     ends, block = jnp.cumsum(sizes), jnp.arange(len(spans) // length + count, dtype=at.dtype)

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._calling.arrays import ArrayLike, as_numbers
-from jaxrot._calling.clock import TIME_UNITS, Clock, as_clock, check_increasing
-from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, checking, one_of, reporting, warn
+from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.clock import LEAST_NANOSECONDS, TIME_UNITS, Clock, as_clock, check_increasing
+from jaxrot._calling.errors import BadArgument, checking, one_of, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, shortened
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
 from jaxrot._compiler.layout import join, vector
@@ -23,19 +21,9 @@ from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.weights import refuse_negative
 from jaxrot._kernels import rotations
 from jaxrot.imu._increments import integrated
+from jaxrot.imu._padding import padded_stream
 from jaxrot.imu._pieces import cut
-
-# Unix time has been above the first in nanoseconds, and the second in milliseconds, since 1973.
-_NANOSECONDS, _MOST_SECONDS = 1e17, 1e11
-# In seconds. No IMU is as slow as the first, but a clock in milliseconds ticks in such steps.
-_SUSPICIOUS_STEP, _ABSURD_STEP = 1, 1000
-_SAMPLE_ENTRIES = 16  # A sample is about as much work as a fit has with so many numbers.
-# With at least this many samples to an interval, a growing stream pads both at the same moments.
-_SAMPLES_TO_AN_INTERVAL = 64
-# Long rows that are a power of two apart crowd the same lines of the cache. Nine more blocks of
-# samples part them, which takes a fifth off the time.
-_STAGGER, _MOST_UNSTAGGERED = 144, 4096
-_PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
+from jaxrot.imu._times import check_seconds, refuse_cuts_outside
 
 
 @exportable_tuple
@@ -66,14 +54,14 @@ class Preintegrated(NamedTuple):
 def _of_one_stream(
     times: Clock, cuts: Clock, readings: Array, bias: Array, noise: Array, time_unit: str | None
 ) -> Preintegrated:
-    """`readings` and `noise` are in the order of a bias, of which each interval has one.
+    """For `readings` (samples, 6), which are ordered as a bias is, and one bias for each interval.
 
-    The last three entries of `noise` are those of the position.
+    `noise` (9,) has the densities of the accelerometer, of the gyroscope and of the integration.
     """
     pieces, count = cut(times, cuts), len(bias)
     unit = jnp.asarray(10.0 ** TIME_UNITS[time_unit or "s"], readings.dtype)
     if time_unit is None:
-        unit = jnp.where(times.rounded[0] >= _NANOSECONDS, 1e-9, unit)
+        unit = jnp.where(times.rounded[0] >= LEAST_NANOSECONDS, 1e-9, unit)
     sum_by_interval = partial(
         jax.ops.segment_sum,
         segment_ids=pieces.interval,
@@ -82,6 +70,7 @@ def _of_one_stream(
     )
     h = pieces.span.astype(unit.dtype) * unit
     x = readings[pieces.sample] - bias[pieces.interval][None]
+
     # Bad pieces are left out and their intervals marked, so that NaN reaches no other's derivative.
     is_good = jnp.isfinite(x).all(axis=-1) & (h >= 0)
     is_spoiled = sum_by_interval((~is_good & (h != 0)).any(axis=0).astype(h.dtype)) > 0
@@ -94,10 +83,13 @@ def _of_one_stream(
     (q, v, p, _), *of_blocks = integrated(pieces, accel, gyro, h, noise)
     covariance, slope = (sum_by_interval(jnp.moveaxis(y, -1, 0)) for y in of_blocks)
     R = rotations.write_matrix(q)
+
+    # So far δθ is in the frame at the interval's start. The result has it in the frame at the end.
     to_end = jnp.tile(jnp.eye(9, dtype=R.dtype), (count, 1, 1)).at[:, 6:, 6:].set(R.mT)
     duration = cuts.spans().astype(h.dtype) * unit
     covariance += duration[:, None, None] * jnp.diag(jnp.pad(noise[6:] ** 2, (0, 6)))[None]
     covariance = symmetric_part(matmul(to_end, covariance, to_end.mT))
+    # The bias is subtracted from the readings, so its Jacobian is minus theirs.
     parts = join(p), join(v), R, covariance, -matmul(to_end, slope)
     position, velocity, R, covariance, slope = (
         nan_where(is_spoiled.reshape(-1, *[1] * (y.ndim - 1)), y) for y in parts
@@ -122,6 +114,7 @@ def _preintegrate(
     integration_noise: Any = 0,
     time_unit: str | None = None,
 ) -> Preintegrated:
+    """Check the shapes, broadcast everything to one batch of streams, and map over that."""
     items: dict[str, ItemShape] = {
         "gyro": ("count", 3), "accel": ("count", 3), "times": ("times",), "cuts": ("cuts",),
     }  # fmt: skip
@@ -165,37 +158,9 @@ def _preintegrate(
     return jax.tree.map(lambda x: x.squeeze(len(batch)), found) if cuts is None else found
 
 
-def _padded(arrays: Arrays, _: object) -> Padded | None:
-    """With samples and intervals that last for no time."""
-    times, gyro, accel = arrays["times"], arrays["gyro"], arrays["accel"]
-    cuts: Any = arrays.get("cuts")
-    bias: Any = arrays.get("bias")
-    streams = [(times, 1), (gyro, 2), (accel, 2)] + [(cuts, 1)] * (cuts is not None)
-    if any(len(x.shape) < rank or 0 in x.shape for x, rank in streams):
-        return None
-    samples, readings = times.shape[-1] - 1, gyro.shape[-2]
-    if not samples or readings not in (samples, samples + 1) or accel.shape[-2] != readings:
-        return None
-    size = padded_size(samples, _SAMPLE_ENTRIES * gyro.size // (3 * readings))
-    length = size + _STAGGER * (size > _MOST_UNSTAGGERED)
-    padded = arrays | extended({"gyro": gyro, "accel": accel}, -2, length)
-    padded["times"] = extended(times, -1, length + 1)
-    if cuts is None:
-        return padded, None
-    count, axis = cuts.shape[-1] - 1, max(len(x.shape) - rank for x, rank in streams)
-    is_per_interval = bias is not None and bias.ndim > axis + 1 and bias.shape[-2] != 1
-    if not count or (is_per_interval and bias.shape[-2] != count):
-        return None
-    intervals = 1 if count == 1 else max(padded_size(count), size // _SAMPLES_TO_AN_INTERVAL)
-    padded["cuts"] = extended(cuts, -1, intervals + 1)
-    if is_per_interval:
-        padded["bias"] = extended(bias, -2, intervals)
-    return padded, lambda found: shortened(found, found.duration.ndim - 1, count)
-
-
-_preintegrate.__qualname__ = "preintegrate"
+_preintegrate.__qualname__ = "preintegrate"  # Errors name the public function.
 _compiled = numerical(
-    _padded,
+    padded_stream,
     times=Times(),
     gyro=Unbatched(),
     accel=Unbatched(),
@@ -205,36 +170,6 @@ _compiled = numerical(
     accel_noise=Unbatched(),
     integration_noise=Unbatched(),
 )(_preintegrate)
-
-
-def _check_seconds(times: ArrayLike) -> None:
-    """That they can be seconds, for any other unit would give nonsense without a word."""
-    t = as_numbers("times", times)[0]
-    if is_traced(t) and jnp.issubdtype(t.dtype, jnp.integer):
-        warn(f"imu.preintegrate: `times` are integers of no stated unit. {_PASS_THE_UNIT}")
-    if is_traced(t) or not t.ndim or np.asarray(t)[..., 1:].size == 0:
-        return
-    first, steps = float(np.asarray(t).min()), np.diff(np.asarray(t))
-    if first >= _NANOSECONDS:
-        return
-    step = float(np.median(steps))
-    if first > _MOST_SECONDS or step >= _ABSURD_STEP:
-        got = f"{first:g} in steps of {step:g}. {_PASS_THE_UNIT}"
-        raise BadArgument("times", "be in seconds, or Unix nanoseconds", got)
-    step = float(np.median(steps[steps > 0])) if steps.any() else 0
-    if step >= _SUSPICIOUS_STEP:
-        warn(f"imu.preintegrate: `times` are read as seconds, {step:g} apart. {_PASS_THE_UNIT}")
-
-
-def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
-    t, c = as_numbers("times", times)[0], as_numbers("cuts", cuts)[0]
-    if is_traced(t, c) or not (t.ndim and c.ndim and t.size and c.size):
-        return
-    t, c = np.asarray(t), np.asarray(c)
-    first, last, early, late = np.broadcast_arrays(t[..., 0], t[..., -1], c[..., 0], c[..., -1])
-    for k in np.argwhere((early < first) | (late > last))[:1].tolist():
-        expected = f"lie within the times, {first[*k]} to {last[*k]}"
-        raise BadArgument("cuts", expected, f"{early[*k]} to {late[*k]}")
 
 
 @checking(
@@ -282,10 +217,10 @@ def preintegrate(
     one_of("time_unit", time_unit, (None, *TIME_UNITS))
     check_increasing(times, strictly=False)
     if time_unit is None:
-        _check_seconds(times)
+        check_seconds(times)
     if cuts is not None:
         check_increasing(cuts, strictly=False, argument="cuts")
-        _refuse_cuts_outside(times, cuts)
+        refuse_cuts_outside(times, cuts)
     noise = gyro_noise, accel_noise, integration_noise
     arguments: Any = times, gyro, accel, cuts, bias, *noise, time_unit
     return _compiled(*arguments)
