@@ -3,7 +3,6 @@
 from array import array
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -14,10 +13,11 @@ from jaxrot._files.values import LARGEST, Floats, as_poses, from_matrices, to_ma
 from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph
 from jaxrot.io._residuals import reprojection
-from jaxrot.io._source import FileGraph
+from jaxrot.io._source import FileGraph, Masks
 
 
 def _counts(fields: list[str]) -> list[int]:
+    # Any number of up to 18 digits fits 64 bits.
     if len(fields) != 3 or not all(x.isdecimal() and len(x) < 19 for x in fields):
         raise ValueError("expected the numbers of cameras, points and observations")
     return list(map(int, fields))
@@ -38,9 +38,10 @@ def _lines(
     cameras: Floats,
     _: FilePath,
     params: dict[str, Floats],
-    changed: dict[str, Any],
-    __: object,
+    changed: Masks,
+    __: Masks,
 ) -> Iterator[str]:
+    """The file again. A camera that has not moved keeps the numbers that it was read from."""
     poses, new = params["pose"][changed["pose"]], np.hstack([cameras[:, :6], params["lens"]])
     turns = from_matrices(Rotation.as_rotvec, poses[:, :3, :3])
     new[changed["pose"], :6] = np.c_[turns, poses[:, :3, 3]]
@@ -59,6 +60,7 @@ def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
                 continue
             if not counts:
                 counts = _counts(fields)
+                # An observation has 4 numbers, a camera 9 and a point 3.
                 seen, expected = 4 * counts[2], 4 * counts[2] + 9 * counts[0] + 3 * counts[1]
                 continue
             numbers.extend(

@@ -18,15 +18,18 @@ def _holds_points(fields: list[str]) -> bool:
 
 
 def image_lines(path: FilePath, lines: Iterable[Line]) -> Iterator[Line]:
-    """A line of points may be empty or missing."""
+    """The lines that hold poses. The line of points after each may be empty or missing."""
     follows_image = False
     for line in (x for x in lines if x.fields):
-        if follows_image := not (follows_image and _holds_points(line.fields)):
-            ids = line.fields[: len(COLUMNS) : len(COLUMNS) - 1]
-            if len(line.fields) <= len(COLUMNS) or not all(x.isdecimal() for x in ids):
-                expected = "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME, or then triples X Y ID"
-                raise error_at(path, line.number, f"expected {expected}, got {line.text[:80]!r}")
-            yield line._replace(fields=line.fields[: len(COLUMNS)])
+        if follows_image and _holds_points(line.fields):
+            follows_image = False
+            continue
+        fields, name = line.fields[: len(COLUMNS)], line.fields[len(COLUMNS) :]
+        if not (name and fields[0].isdecimal() and fields[-1].isdecimal()):
+            expected = "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME, or then triples X Y ID"
+            raise error_at(path, line.number, f"expected {expected}, got {line.text[:80]!r}")
+        follows_image = True
+        yield line._replace(fields=fields)
 
 
 def camera_to_world(poses: Floats) -> Floats:

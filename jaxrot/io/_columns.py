@@ -1,6 +1,6 @@
-"""A schema is a name for each column of a trajectory.
+"""The schema of a trajectory file, which says what each of its columns holds.
 
-"_" is skipped, and "0" and "1" must hold just that.
+A column named "_" is skipped. One named "0" or "1" must hold that number, as in a 4×4 matrix.
 """
 
 from collections import Counter
@@ -19,7 +19,6 @@ EUROC = ["t", *POSITION, *SCALAR_FIRST]
 HOMOGENEOUS = [*MATRIX, "0", "0", "0", "1"]
 FRACTIONS = {"msec": 1e3, "usec": 1e6, "nsec": 1e9}
 """The second part of a time, and how many of it make a second."""
-MOST_SECONDS, LEAST_NANOSECONDS = 1e11, 1e17  # As Unix times, the years 5138 and 1973.
 
 
 class Schema(NamedTuple):
@@ -31,7 +30,7 @@ class Schema(NamedTuple):
     header: Sequence[str] = ()
     """The file's own names."""
     is_confirmed: bool = True
-    """By more than the number of columns."""
+    """Whether it rests on more than the number of columns."""
 
     @property
     def order(self) -> str:
@@ -40,6 +39,7 @@ class Schema(NamedTuple):
 
     @property
     def argument(self) -> str:
+        """What a caller would pass to get this reading, for messages."""
         return f'columns="{" ".join(self.names)}"'
 
     def doubting(self, *more: str) -> "Schema":
@@ -47,6 +47,7 @@ class Schema(NamedTuple):
 
 
 def names_one_pose(names: list[str]) -> bool:
+    """Whether they hold one position and one rotation, perhaps with a time, and nothing twice."""
     used = Counter(name for name in names if name != "_")
     is_pose = used.keys() - {"t", *FRACTIONS} in ({*POSITION, *QUATERNION}, {*MATRIX})
     return is_pose and max(used.values()) == 1 and len(used.keys() & FRACTIONS) <= used["t"]

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,16 +20,28 @@ from jaxrot.io._source import FileGraph
 from jaxrot.io._tagged import TAGGED, read_tagged
 
 
+def _sniffed(lines: Iterator[Line]) -> tuple[list[Line], bool]:
+    """The lines up to the first record, and whether that starts with a number, as BAL's does."""
+    head = []
+    for line in lines:
+        head.append(line)
+        if line.fields and (line.fields[0].upper() in KINDS or not is_title(line.fields)):
+            return head, is_number(line.fields[0])
+    return head, False
+
+
 @reporting
 def read_graph(
     path: FilePath, format: str | None = None, *, convention: str = "gtsam"
 ) -> FactorGraph:
-    """Read a graph with all its records.
+    """Read a graph with all its records. There is one factor for each record type.
 
-    The variables are `"pose"` and, if there are any, `"point"`, each in the order of its ids. BAL
-    also has `"lens"` (f, k₁, k₂), and its poses take the world into the camera's frame. Variables
-    with no vertex line are placed by following the edges. Except in BAL, the first pose of each
-    part that has no prior and no `FIX` is fixed. There is one factor for each record type.
+    The variables are `"pose"`, (n, 3, 3) in the plane or (n, 4, 4) in space, and if there are any,
+    `"point"`, (m, 2) or (m, 3). Each is in the order of its ids. BAL also has `"lens"` (n, 3),
+    which is (f, k₁, k₂), and its poses take the world into the camera's frame.
+
+    Variables with no vertex line are placed by following the edges. Except in BAL, the first pose
+    of each connected part that has no prior and no `FIX` is fixed.
 
     Args:
         path: The file.
@@ -39,12 +52,8 @@ def read_graph(
     """
     one_of("format", format, (None, *TAGGED, "bal"))
     one_of("convention", convention, ("gtsam", "g2o", "isam"))
-    lines, head, is_bal = read_lines(path), [], format == "bal"
-    for line in lines if format is None else ():
-        head.append(line)
-        if line.fields and (line.fields[0].upper() in KINDS or not is_title(line.fields)):
-            is_bal = is_number(line.fields[0])
-            break
+    lines = read_lines(path)
+    head, is_bal = _sniffed(lines) if format is None else ([], format == "bal")
     digest = hashlib.blake2b()
 
     def digested(line: Line) -> Line:
@@ -69,7 +78,8 @@ def write_graph(path: FilePath, graph: FactorGraph) -> None:
     """Write a graph that `read_graph` gave, in that format, with its present `params` and `fixed`.
 
     Measurements, unknown records and variables that have not moved keep their digits, also if
-    the graph has been through float32. Change it with `dataclasses.replace`.
+    the graph has been through float32. Change it with `dataclasses.replace`, and keep the shapes
+    that were read.
     """
     if not isinstance(graph, FileGraph) or graph.source is None:
         raise BadArgument("graph", "come from read_graph", type(graph).__name__, TypeError)
@@ -81,9 +91,8 @@ def write_graph(path: FilePath, graph: FactorGraph) -> None:
     if list(map(np.shape, now)) != list(map(np.shape, then)) or not all(
         x.all() for x in map(_is_unchanged, now, then)
     ):
-        raise BadArgument(
-            "graph.factors", "be those that were read, which are what is written", "others"
-        )
+        expected = "be those that were read, which are what is written"
+        raise BadArgument("graph.factors", expected, "others")
     params, changed, fixed = {}, {}, {}
     for name, original in read.params.items():
         params[name] = finite_floats(f"graph.params[{name!r}]", graph.params[name])

@@ -1,6 +1,8 @@
-"""The names in a header. A column is certain only if its name is known and has no rival.
+"""From the names in a header to a schema.
 
-Where one is missing, a similar name or the usual place stands in, and the schema has a doubt.
+The roles are the time, the position and the rotation. A role is certain only if exactly one set of
+columns has a known name for it. Otherwise a similar name or the usual place stands in, and the
+schema records a doubt, which the reader turns into a warning.
 """
 
 import itertools
@@ -26,6 +28,7 @@ KNOWN = {
     "quaternion": "q o quat quaternion rot rotation ori orientation q_RS",
     "matrix": "r m t rot rotation",
 }
+# Patterns for names that probably have a role. They are taken with a doubt.
 _SIMILAR = {
     "time": r"(\bts?|\bepoch|(time|stamp)s?)( (?![xyz]$)\w+)?$",
     "position": r"\b(pos|position|trans|translation|loc|location)\b|^p ",
@@ -33,6 +36,7 @@ _SIMILAR = {
     "matrix": "",
 }
 _COMPASSES = ["east", "north", "up"], ["north", "east", "down"]
+# Names that look like a time but are not a clock, and names that rule out a position.
 _DURATION = r"expos|shutter|duration|delay|latency|proc"
 _NOT_POSITION = r"^[vaw] ?[xyzned]\b|vel|acc|gyr|\b(lat|lon|roll|pitch|yaw)"
 _USUAL_POSITION, _USUAL_ROTATION = [1, 2, 3], [4, 5, 6, 7]  # As in TUM and EuRoC.
@@ -44,10 +48,12 @@ _UNITS = {
 }
 _ANY_UNIT, _OTHER_UNITS = "|".join(_UNITS.values()), r"min(ute)?s?|h|hours?|days?"
 _FRACTION_OF: dict[str | None, str] = {"ms": "msec", "us": "usec", "ns": "nsec"}
-_LONGEST_NAME = 200
+_LONGEST_NAME = 200  # In characters. It bounds the time that the patterns can take.
 
 
 class _Candidate(NamedTuple):
+    """Columns that may fill a role, each under its name in a schema."""
+
     columns: dict[str, int]
     is_known: bool
 
@@ -89,13 +95,13 @@ def _bare(name: str) -> str:
 
 
 def _is_known(role: str, stem: str) -> bool:
-    """The path of a ROS message's field does not count."""
+    """Whether the stem is in `KNOWN`. The path before a ROS message's field is ignored."""
     stem = re.sub(r"^.*\b(pose|transform|header)\b|^field\b", "", stem).replace(" ", "")
     return stem in ["", *KNOWN[role].lower().replace("_", "").split()]
 
 
 def _families(names: list[str]) -> list[tuple[str, dict[str, int]]]:
-    """Names with one stem, as the stem and the column of each component."""
+    """Names that share a stem, as px, py and pz do: the stem, and each component's column."""
     families: list[tuple[str, dict[str, int]]] = []
     latest: dict[str, dict[str, int]] = {}
     for column, name in enumerate(names):
@@ -132,7 +138,7 @@ def _candidates(names: list[str], role: str) -> Iterator[_Candidate]:
 
 
 def _chosen(candidates: list[_Candidate], usual: list[int]) -> _Candidate | None:
-    """The only one. The usual place settles a tie, and so does a known name."""
+    """The one candidate, or None if several tie. The usual place wins, and then a known name."""
     known = [x for x in candidates if x.is_known]
     pool = [x for x in candidates if x.places == usual] or known or candidates
     return _Candidate(pool[0].columns, pool == known) if len(pool) == 1 else None
@@ -144,16 +150,18 @@ def _position(names: list[str], is_usual: bool) -> _Candidate | None:
         return _chosen(candidates, _USUAL_POSITION)
     firsts = [k for k in range(len(names)) if names[k : k + 3] in _COMPASSES]
     is_free = is_usual and not any(re.search(_NOT_POSITION, x) for x in names[1:4])
-    for first in [1] if is_free else firsts[:1]:
-        return _Candidate({x: k for k, x in enumerate(POSITION, first)}, firsts == [first])
-    return None
+    if not (is_free or firsts):
+        return None
+    first = _USUAL_POSITION[0] if is_free else firsts[0]
+    return _Candidate({x: k for k, x in enumerate(POSITION, first)}, firsts == [first])
 
 
 def _time(names: list[str]) -> _Candidate:
+    """No column, one, or two that hold the whole seconds and their fraction."""
     stems = [re.sub(f"(^| |(?<=time)|(?<=stamp))({_ANY_UNIT})$", "", x) for x in names]
     known = [k for k, x in enumerate(stems) if _is_known("time", x) and names[k] not in ("", "s")]
     similar = [k for k, x in enumerate(stems) if re.search(_SIMILAR["time"], x) or names[k] == "s"]
-    # When a ROS message was measured, and not when it arrived.
+    # A ROS header says when the pose was measured. Other stamps say when it arrived.
     measured = [k for k in known or similar if "header" in names[k].split()]
     times = measured or known or similar
     columns = dict(zip("t", times, strict=False))
@@ -183,10 +191,8 @@ def named_schema(header: list[str]) -> Schema | None:
     rotations = [*_candidates(names, "quaternion")] or [*_candidates(names, "matrix")]
     if (rotation := _chosen(rotations, _USUAL_ROTATION)) is None:
         return None
-    roles, is_usual = (
-        {"time": _time(names), "rotation": rotation},
-        rotation.places == _USUAL_ROTATION,
-    )
+    roles = {"time": _time(names), "rotation": rotation}
+    is_usual = rotation.places == _USUAL_ROTATION
     if "x" not in rotation.columns and (position := _position(names, is_usual)):
         roles["position"] = position
         is_usual &= position.places == _USUAL_POSITION

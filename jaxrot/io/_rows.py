@@ -16,7 +16,7 @@ from jaxrot.io._columns import FRACTIONS, POSITION, QUATERNION, ROTATION, Schema
 _CHILD_FRAME = r".*child frame( id)?"
 _BODIES = "(rigid )?body|object|robot|agent|vehicle|track|marker|camera"
 _OWNER = f"{_CHILD_FRAME}|.*frame id|id|name|({_BODIES})( id| name)?"
-_VALID = 1e-5  # Of a rotation's entries.
+_VALID = 1e-5  # A matrix that is further off is repaired. `se3.is_valid` allows three times this.
 
 
 class Rows(NamedTuple):
@@ -24,7 +24,9 @@ class Rows(NamedTuple):
     stamps: list[str]
     """The times as they were written."""
     owners: dict[str, list[str]]
+    """The cells of each column that may say whose pose a row is."""
     lines: Sequence[int]
+    """The number of each row's line, for errors."""
 
 
 def read_rows(path: FilePath, rows: Iterator[Line], schema: Schema, may_hold_words: bool) -> Rows:
@@ -38,7 +40,8 @@ def read_rows(path: FilePath, rows: Iterator[Line], schema: Schema, may_hold_wor
         try:
             if len(fields) != len(names):
                 raise ValueError(f"expected {len(names)} numbers, got {len(fields)}")
-            numbers.extend(row := as_floats(pick(fields)))
+            row = as_floats(pick(fields))
+            numbers.extend(row)
             if names[-1] == "1" and row[-4:] != [0, 0, 0, 1]:
                 raise ValueError("the last row of the 4×4 matrix is not 0 0 0 1")
         except ValueError as error:
@@ -53,6 +56,8 @@ def read_rows(path: FilePath, rows: Iterator[Line], schema: Schema, may_hold_wor
 
 
 def poses_in(path: FilePath, rows: Rows, schema: Schema) -> Floats:
+    """The rows as matrices (n, 4, 4). Rounded rotations are repaired, and others refused."""
+    # The clips keep a wild entry from overflowing, and leave it wild enough to be refused.
     t = np.column_stack([rows.columns[name] for name in POSITION])
     if schema.order:
         q = np.column_stack([rows.columns[name] for name in QUATERNION]).clip(-2, 2)
@@ -60,11 +65,11 @@ def poses_in(path: FilePath, rows: Rows, schema: Schema) -> Floats:
     else:
         R = np.column_stack([rows.columns[name] for name in ROTATION]).reshape(-1, 3, 3).clip(-2, 2)
         defects, cause = rotation_defects(R), "matrix is not a rotation"
-    for k in np.flatnonzero(defects > MOST_ROUNDING)[:1]:
+    is_bad = defects > MOST_ROUNDING
+    if is_bad.any():
         reading = f'The columns were read as "{" ".join(schema.names[:20])}"'
-        raise error_at(
-            path, rows.lines[k], f"the {cause}. {reading}. Pass `columns` if they differ"
-        )
+        line = rows.lines[int(is_bad.argmax())]
+        raise error_at(path, line, f"the {cause}. {reading}. Pass `columns` if they differ")
     if schema.order:
         return to_values(np.hstack([t, q]), "quaternion")
     U, _, Vt = np.linalg.svd(R[defects > _VALID])

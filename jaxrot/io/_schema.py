@@ -5,15 +5,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jaxrot._calling.clock import LEAST_NANOSECONDS
 from jaxrot._files.text import FilePath, Line, as_floats, is_number
 from jaxrot._files.values import MOST_ROUNDING, rotation_defects
 from jaxrot.io import _colmap
-from jaxrot.io._columns import EUROC, HOMOGENEOUS, LEAST_NANOSECONDS, MATRIX, TUM, Schema
+from jaxrot.io._columns import EUROC, HOMOGENEOUS, MATRIX, TUM, Schema
 from jaxrot.io._header import header_fields, named_schema, unit_in
 
 BY_FORMAT = {"tum": TUM, "euroc": EUROC, "kitti": MATRIX}
 _MATRICES = {len(x): x for x in (MATRIX, ["t", *MATRIX], HOMOGENEOUS, ["t", *HOMOGENEOUS])}
-_LONGEST_HEADER = 2**15
+_LONGEST_HEADER = 2**15  # In characters. It bounds the time that the patterns below can take.
+_FEWEST_COLUMNS = 7  # A position and a quaternion.
+_EUROC_COLUMNS = 17  # Its ground truth has a velocity and two biases after the pose.
 _SCALAR_FIRST = r"\bq?w\W{0,3}q?x\W{0,3}q?y|scalar.first"
 _ABOUT_COLUMNS = r"quat|orient|\brot|scalar|real part|\bq?_?w\b|\bq_?0\b|\bpos(ition)?s?\b"
 _OTHER_LENGTHS = (
@@ -27,9 +30,10 @@ def _filled(names: list[str], width: int) -> list[str]:
 
 
 def both_readings(width: int, unit: str | None) -> str:
+    """The message for a file that fits two formats, with the arguments that choose either."""
     tum, euroc = (" ".join(_filled(x, width)) for x in (TUM, EUROC))
     units = "" if unit else ', with time_unit="s", "ms", "us" or "ns"'
-    formats = 'Pass format="tum" or format="euroc". Or pass' if width == 8 else "Pass"
+    formats = 'Pass format="tum" or format="euroc". Or pass' if width == len(TUM) else "Pass"
     return (
         "this could be TUM (seconds, scalar last) or EuRoC (nanoseconds, scalar first). "
         f'{formats} columns="{tum}" as ORB-SLAM3 writes, or columns="{euroc}" as VINS does{units}'
@@ -39,7 +43,7 @@ def both_readings(width: int, unit: str | None) -> str:
 
 
 def _names(line: Line, row: Line) -> list[str]:
-    """Those of a header, with one for the index of pandas, whose own cell is empty."""
+    """The names in a header. The index column of pandas has an empty one."""
     if len(line.text) > _LONGEST_HEADER:
         return []
     names = header_fields(line.text if line.fields else line.comment)
@@ -49,11 +53,13 @@ def _names(line: Line, row: Line) -> list[str]:
 
 def _counts_columns(line: Line) -> bool:
     """Whether this is 0, 1, 2, …, as pandas names columns that have no names."""
-    return len(line.fields) > 6 and all(x == str(k) for k, x in enumerate(line.fields))
+    return len(line.fields) >= _FEWEST_COLUMNS and all(
+        x == str(k) for k, x in enumerate(line.fields)
+    )
 
 
 def _looks_like_a_header(line: Line, names: list[str], width: int) -> bool:
-    """As opposed to a title or a remark, which may have as many words."""
+    """Whether it names columns. A title or a remark may have just as many words."""
     if re.search(_SCALAR_FIRST, line.text.lower()):
         return True
     components = sum(bool(re.fullmatch(r"\w?[wxyz\d]|.* [wxyz]( \[.*)?", x)) for x in names)
@@ -96,7 +102,7 @@ def _doubts_from(above: Iterable[Line], row: Line, schema: Schema) -> Iterator[s
 
 
 def _stated_unit(above: Iterable[Line], row: Line, names: list[str]) -> str | None:
-    """That of the time column, whatever else a header says, or one that a remark gives."""
+    """The unit of time that a header gives for the time column, or that a remark gives."""
     for line in above:
         fields, text = _names(line, row), line.text.lower()
         if len(fields) == len(names) and _looks_like_a_header(line, fields, len(names)):
@@ -117,18 +123,19 @@ def _holds_a_matrix(fields: list[str]) -> bool:
 
 
 def _from_format(format: str, width: int) -> list[str]:
-    """EuRoC's files go on after the pose."""
+    """The columns of a named format. Only EuRoC's may have more after the pose."""
     if format == "kitti" and width in _MATRICES:
         return _MATRICES[width]
     if format == "tum" and width == len(TUM) - 1:
         return TUM[1:]
-    if width != len(names := BY_FORMAT[format]) and not (format == "euroc" and width > len(names)):
+    names = BY_FORMAT[format]
+    if width != len(names) and not (format == "euroc" and width > len(names)):
         raise ValueError(f"expected {len(names)} numbers, got {width}")
     return _filled(names, width)
 
 
 def _from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str]:
-    """For a file that does not name its columns. A matrix vouches for itself."""
+    """For a file that does not name its columns. A matrix shows itself by being a rotation."""
     fields, width = row.fields, len(row.fields)
     if width == len(MATRIX) or (width in _MATRICES and _holds_a_matrix(fields)):
         return _MATRICES[width]
@@ -141,7 +148,7 @@ def _from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str
         return TUM[1:]
     if width < len(TUM):
         raise ValueError(f"expected at least 7 numbers for a pose, got {width}")
-    if width == 17 and unit == "ns":
+    if width == _EUROC_COLUMNS and unit == "ns":
         return _filled(EUROC, width)
     # Commas and nanoseconds are the marks of EuRoC and VINS.
     if width > len(TUM) or (unit == "ns" and re.search("[,;]", row.text.partition("#")[0])):
@@ -150,18 +157,19 @@ def _from_numbers(row: Line, unclear: Line | None, unit: str | None) -> list[str
 
 
 def _is_row(line: Line, after: Line | None) -> bool:
-    """Rather than a title. A row with gaps or words in it is still one, and is refused."""
+    """Whether it is data, and no title. A row with gaps or words counts, and is refused later."""
     numbers, cells = sum(map(is_number, line.fields)), sum(map(bool, line.fields))
-    if ";" in line.text and cells < 7 and line.text.partition("#")[0].count(",") >= 6:
+    cells_by_comma = line.text.partition("#")[0].count(",") + 1
+    if ";" in line.text and cells < _FEWEST_COLUMNS <= cells_by_comma:
         return after is not None  # A semicolon in one of its cells has split it wrongly.
     if _counts_columns(line) or not numbers:
         return False
-    under_a_header = after is not None and len(after.fields) == len(line.fields) > 6
+    under_a_header = after is not None and len(after.fields) == len(line.fields) >= _FEWEST_COLUMNS
     return 2 * numbers > cells or under_a_header
 
 
 def first_row(path: FilePath, lines: Iterator[Line]) -> tuple[list[Line], Line]:
-    """The lines above it, and the row."""
+    """The lines above the first row of data, and that row."""
     above: list[Line] = []
     for line in lines:
         if _is_row(line, above[-1] if above else None):
@@ -184,18 +192,20 @@ def _columns_of(
         is_same_time = named and ("t", "t") in zip(named.names, given, strict=True)
         return Schema(given, named.unit if named and is_same_time else None)
     if named is not None:
-        if format is not None and named.order != (order := Schema(BY_FORMAT[format]).order):
+        order = named.order if format is None else Schema(BY_FORMAT[format]).order
+        if named.order != order:
             got, wanted = named.order or "a matrix", order or "a matrix"
             cause = f"the header has the quaternion as {got}, and {format} as {wanted}"
             raise ValueError(f"{cause}. Leave out `format`, or pass `columns`")
         is_settled = format is not None and named.names[: len(TUM)] == BY_FORMAT[format]
         return named._replace(doubts=()) if is_settled else named
+    # pandas writes 0, 1, 2, … over columns with no names, and puts its index before each row.
     if above and _counts_columns(above[-1]) and len(above[-1].fields) == width - 1:
         schema = _columns_of([], row._replace(fields=row.fields[1:]), format, None, unit)
         return schema._replace(names=["_", *schema.names])
     if format is not None:
         return Schema(_from_format(format, width))
-    if unit is None and width == 17 and _starts_in_nanoseconds(row):
+    if unit is None and width == _EUROC_COLUMNS and _starts_in_nanoseconds(row):
         unit = "ns"
     names = _from_numbers(row, unclear, unit)
     return Schema(names, is_confirmed="qw" not in names or width > len(TUM))

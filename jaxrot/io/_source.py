@@ -6,22 +6,25 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxrot._files.text import FilePath
 from jaxrot._files.values import Floats
 from jaxrot.factorgraph import FactorGraph
 
-_Writer = Callable[[FilePath, dict[str, Floats], dict[str, Any], dict[str, Any]], Iterable[str]]
+Masks = dict[str, NDArray[np.bool_]]
+"""For each name in a graph, one flag for each of its variables."""
+_Writer = Callable[[FilePath, dict[str, Floats], Masks, Masks], Iterable[str]]
 
 
 @dataclass(frozen=True)
 class Source:
-    """Two reads of one file compare equal, so that `jit` traces once for both."""
+    """Where a graph came from. Two reads of one file compare equal, so `jit` traces only once."""
 
     graph: FactorGraph = field(compare=False)
     """As it was read."""
     lines: _Writer = field(compare=False)
-    """The file, from its path, the new values, a mask of those that changed, and the fixed ones."""
+    """Gives the lines to write, from the path, the values, which changed, and which are fixed."""
     ids: list[int] | None = field(compare=False, default=None)
     """Of the poses."""
     fingerprint: object = field(default_factory=object)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from jaxrot._calling.clock import TIME_UNITS
+from jaxrot._calling.clock import LEAST_NANOSECONDS, MOST_SECONDS, PASS_THE_UNIT, TIME_UNITS
 from jaxrot._files.text import FilePath, error_at, warn_about
 from jaxrot._files.values import Floats
-from jaxrot.io._columns import FRACTIONS, LEAST_NANOSECONDS, MOST_SECONDS, Schema
+from jaxrot.io._columns import FRACTIONS, Schema
 from jaxrot.io._rows import Rows
 from jaxrot.io._schema import both_readings
 
-# Stamps beyond these are more likely ticks of a finer unit than seconds.
+# Stamps past the year 2106, or over an hour apart, are more likely ticks of a finer unit.
 _MOST_LIKELY_SECONDS, _LONGEST_LIKELY_STEP = 2**32, 3600
-_CURE = 'Pass time_unit="s", "ms", "us" or "ns"'
 
 
 def _evident_unit(path: FilePath, rows: Rows, schema: Schema, has_tum_header: bool) -> str:
@@ -24,23 +23,27 @@ def _evident_unit(path: FilePath, rows: Rows, schema: Schema, has_tum_header: bo
     if largest <= MOST_SECONDS and (has_tum_header or signs <= (stamps % 1).any()):
         # `write_trajectory` writes any seconds up to the limit, in their shortest digits.
         if signs and not (has_tum_header and first == repr(float(first))):
-            warn_about(path, f"the times were read as seconds, but look like ticks. {_CURE}")
+            warn_about(
+                path, f"the times were read as seconds, but look like ticks. {PASS_THE_UNIT}"
+            )
         return "s"
     if not schema.is_confirmed:
         raise error_at(path, rows.lines[0], both_readings(len(schema.names), None))
     if abs(stamps).min() < LEAST_NANOSECONDS:
-        raise error_at(path, rows.lines[0], f"the time {first[:40]} has no unit. {_CURE}")
+        raise error_at(path, rows.lines[0], f"the time {first[:40]} has no unit. {PASS_THE_UNIT}")
     return "ns"
 
 
 def times_in(
     path: FilePath, rows: Rows, schema: Schema, unit: str | None, has_tum_header: bool
 ) -> Floats:
-    """`unit` is the caller's, which overrides the schema's."""
+    """The times in seconds. `unit` is the caller's, which overrides the schema's."""
     times, stated = rows.columns["t"], schema.unit
     if unit is None and stated == "s" and abs(times).max() > MOST_SECONDS:
         warn_about(path, "the times are too large for seconds. Pass time_unit to convert them")
-    if exponent := TIME_UNITS[unit or stated or _evident_unit(path, rows, schema, has_tum_header)]:
-        parts = (x.lower().partition("e") for x in rows.stamps)  # So that they are rounded once.
+    exponent = TIME_UNITS[unit or stated or _evident_unit(path, rows, schema, has_tum_header)]
+    if exponent:
+        # The unit goes into the text's own exponent, so that each time is rounded only once.
+        parts = (x.lower().partition("e") for x in rows.stamps)
         times = np.array([float(f"{x}e{int(own or 0) + exponent}") for x, _, own in parts])
     return times + sum(rows.columns[x] / FRACTIONS[x] for x in FRACTIONS if x in schema.names)

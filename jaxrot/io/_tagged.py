@@ -21,7 +21,7 @@ from jaxrot._files.weights import ROOTS_NOTE, file_format, holds_square_roots
 from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph, between, prior
 from jaxrot.io import _residuals
-from jaxrot.io._source import FileGraph
+from jaxrot.io._source import FileGraph, Masks
 
 TAGGED = "g2o", "toro", "isam"
 _RESIDUALS: dict[str, Callable[..., Any]] = {
@@ -44,9 +44,10 @@ def _factor(edges: Edges, groups: dict[str, Any]) -> Factor:
     return Factor(_RESIDUALS[kind.role], variables, (values, *offsets), (), information)
 
 
-def _with_anchors(contents: Contents) -> dict[str, Any]:
+def _with_anchors(contents: Contents) -> Masks:
     """The fixed variables, and the first pose of each part that nothing else holds."""
     held, count = np.concatenate(list(contents.fixed.values())), len(contents.ids["pose"])
+    # Poses and points are numbered together, points last. An edge with one end is a prior.
     links = [np.zeros((2, 0), int)]
     for edges in contents.edges:
         ends = [
@@ -73,18 +74,22 @@ class _Text:
     tags: dict[str, str]
     """The vertex record of each name."""
     texts: dict[int, str]
+    """The records as they were written, by line number."""
     vertex_lines: dict[int, tuple[str, int]]
+    """For the line of each vertex, the name and the index of its variable."""
     comments: list[str]
     ids: dict[str, list[int]]
     fixed_ids: list[int]
-    fixed: dict[str, Any]
+    """Those on the file's `FIX` lines."""
+    fixed: Masks
+    """As they were read, with the poses that the reader chose to hold."""
 
     def lines(
         self,
         path: FilePath,
         params: dict[str, Floats],
-        changed: dict[str, Any],
-        fixed: dict[str, Any],
+        changed: Masks,
+        fixed: Masks,
     ) -> Iterator[str]:
         if self.format == "g2o":
             warn_about_ids(path, [x for ids in self.ids.values() for x in ids])
@@ -107,14 +112,13 @@ class _Text:
         yield from (f"FIX {id_}" for id_ in self._fixed_ids(fixed))
         yield from (f"#{comment}" for comment in self.comments)
 
-    def _fixed_ids(self, fixed: dict[str, Any]) -> list[int]:
+    def _fixed_ids(self, fixed: Masks) -> list[int]:
         if all(np.array_equal(mask, self.fixed[name]) for name, mask in fixed.items()):
             return self.fixed_ids
         ids = {name: [self.ids[name][k] for k in np.flatnonzero(x)] for name, x in fixed.items()}
-        for id_ in sorted({*ids.get("point", ())} & {*self.ids["pose"]})[:1]:
-            raise BadArgument(
-                "graph.fixed", "hold no point with a pose's id, for FIX is the pose's", id_
-            )
+        if shared := {*ids.get("point", ())} & {*self.ids["pose"]}:
+            expected = "hold no point with a pose's id, for FIX is the pose's"
+            raise BadArgument("graph.fixed", expected, min(shared))
         of_other_vertices = {*self.fixed_ids} - {*self.ids["pose"], *self.ids["point"]}
         return [*itertools.chain(*ids.values()), *sorted(of_other_vertices)]
 
@@ -129,7 +133,8 @@ def read_tagged(
         convention = "isam"
         records.comments += [ROOTS_NOTE] * (ROOTS_NOTE not in records.comments)
     contents = Contents(records, convention)
-    if not (names := [name for name in ("pose", "point") if contents.ids[name]]):
+    names = [name for name in ("pose", "point") if contents.ids[name]]
+    if not names:
         raise ValueError(f"{path} holds no poses or points" + (skipped and f", only {skipped}"))
     if records.skipped.keys() - {"EQUIV"}:  # TORO's are redundant.
         warn_about(path, f"the records {skipped} are kept for writing, but are not in the cost")
@@ -139,6 +144,7 @@ def read_tagged(
         {name: x[name] for name in names}
         for x in (contents.values, groups, _with_anchors(contents))
     )
+    # In reverse, so that the first record type that fits each name is the one that stays.
     tags = {
         kind.ids[0]: tag
         for tag, kind in reversed(KINDS.items())

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.clock import TIME_UNITS
+from jaxrot._calling.clock import MOST_SECONDS, TIME_UNITS
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._files.text import FilePath, error_at, read_lines, warn_about
 from jaxrot._files.values import MOST_ROUNDING, Floats, finite_floats, rotation_defects, to_numbers
 from jaxrot._files.writing import format_row, write_lines
 from jaxrot.io import _colmap, _schema
-from jaxrot.io._columns import MOST_SECONDS, TUM, Schema, given_columns
+from jaxrot.io._columns import TUM, Schema, given_columns
 from jaxrot.io._rows import checked_by_rows, poses_in, read_rows
 from jaxrot.io._stamps import times_in
 
@@ -42,7 +42,7 @@ def read_trajectory(
     columns: str | Sequence[str] | None = None,
     time_unit: str | None = None,
 ) -> Trajectory:
-    """Read a named tuple `(times, poses)`, in the file's order.
+    """Read a named tuple of `times` (n,) and `poses` (n, 4, 4), in the file's order.
 
     Times are seconds, or `None` if the file has none. Rotations that were rounded beyond what
     `se3.is_valid` admits are repaired. Where the content fits more than one reading, the error
@@ -61,7 +61,8 @@ def read_trajectory(
     one_of("format", format, (None, *_schema.BY_FORMAT, "colmap"))
     one_of("time_unit", time_unit, (None, *TIME_UNITS))
     given = None if columns is None else given_columns(columns)
-    above, first = _schema.first_row(path, lines := read_lines(path))
+    lines = read_lines(path)
+    above, first = _schema.first_row(path, lines)
     lines = itertools.chain([first], lines)
     if format == "colmap" or (not given and _schema.is_colmap(above, first)):
         if format not in (None, "colmap"):
@@ -75,11 +76,10 @@ def read_trajectory(
         schema = _schema.schema_of(above, first, format, given, time_unit)
     except ValueError as error:
         raise error_at(path, first.number, error) from None
-    rows = read_rows(path, lines, schema, bool(above or given))
-    poses, schema = (
-        poses_in(path, rows, schema),
-        schema if given else checked_by_rows(path, rows, schema),
-    )
+    rows = read_rows(path, lines, schema, may_hold_words=bool(above or given))
+    poses = poses_in(path, rows, schema)
+    if not given:
+        schema = checked_by_rows(path, rows, schema)
     has_tum_header = bool(above) and above[-1].text == _HEADERS["tum"]
     times = times_in(path, rows, schema, time_unit, has_tum_header) if rows.stamps else None
     if schema.doubts:
@@ -92,16 +92,23 @@ def read_trajectory(
 def write_trajectory(
     path: FilePath, poses: ArrayLike, times: ArrayLike | None = None, format: str = "tum"
 ) -> None:
-    """Write poses (n, 4, 4) at `times` in seconds, by default 0, 1, …, with all their digits.
+    """Write a trajectory with all its digits.
 
-    KITTI has no place for times, so giving some brings a warning.
+    Args:
+        path: The file.
+        poses: (n, 4, 4).
+        times: (n,), in seconds. By default they are 0, 1, 2, …
+        format: `"tum"`, `"euroc"` or `"kitti"`. KITTI has no place for times, so giving some
+            brings a warning.
     """
     one_of("format", format, _schema.BY_FORMAT)
     T = finite_floats("poses", poses)
     if T.shape[1:] != (4, 4) or len(T) == 0:
         raise BadArgument("poses", "have shape (n, 4, 4), n ≥ 1", T.shape)
-    for k in np.flatnonzero(rotation_defects(T[:, :3, :3]) > MOST_ROUNDING)[:1]:
-        raise BadArgument("poses", "each hold a rotation", f"another matrix at index {k}")
+    is_bad = rotation_defects(T[:, :3, :3]) > MOST_ROUNDING
+    if is_bad.any():
+        got = f"another matrix at index {is_bad.argmax()}"
+        raise BadArgument("poses", "each hold a rotation", got)
     seconds = np.arange(float(len(T))) if times is None else finite_floats("times", times)
     if seconds.shape != T.shape[:1] or abs(seconds).max() > MOST_SECONDS:
         got = f"shape {seconds.shape}, up to {abs(seconds).max(initial=0):.3g}"
