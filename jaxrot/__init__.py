@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from jaxrot import _renamed  # noqa: F401
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "axis_angle", "compat", "curves", "davenport", "distributions", "euler", "factorgraph", "fit",
