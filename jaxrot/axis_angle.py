@@ -1,4 +1,10 @@
-"""A rotation as an axis (..., 3) and an angle (...)."""
+"""A rotation as an axis (..., 3) and an angle (...).
+
+>>> from jaxrot import axis_angle
+>>> axis, angle = axis_angle.from_quat([0.5, 0.5, 0.5, 0.5])
+>>> print(f"{angle:.3f} about", (3**0.5 * axis).round())
+2.094 about [1. 1. 1.]
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,13 +41,19 @@ def _decode(axis: Vec, angle: ArrayLike) -> Vec:
 
 @numerical(axis=any_scale((3,)), angle=())
 def to_matrix(axis: ArrayLike, angle: ArrayLike) -> Array:
-    """The rotation matrix. The axis may have any length, and a zero axis gives the identity."""
+    """The rotation matrix. The axis may have any length, and a zero axis gives the identity.
+
+    Shapes: `axis (..., 3), angle (...) → (..., 3, 3)`
+    """
     return rotations.write_matrix(_decode(vector(axis), angle))
 
 
 @numerical(axis=any_scale((3,)), angle=())
 def to_quat(axis: ArrayLike, angle: ArrayLike) -> Array:
-    """(cos(angle/2), sin(angle/2)·axis/|axis|). A zero axis gives the identity."""
+    """(cos(angle/2), sin(angle/2)·axis/|axis|). A zero axis gives the identity.
+
+    Shapes: `axis (..., 3), angle (...) → (..., 4)`
+    """
     return join(_decode(vector(axis), angle))
 
 
@@ -50,11 +62,16 @@ def from_matrix(R: ArrayLike) -> tuple[Array, Array]:
     """The unit axis, and the angle in [0, π].
 
     The identity gets the x axis. It has no derivative in this chart, and a finite one is returned.
+
+    Shapes: `R (..., 3, 3) → (..., 3), (...)`
     """
     return _encode(rotations.read_matrix(R))
 
 
 @numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike) -> tuple[Array, Array]:
-    """The unit axis and the angle, as in `from_matrix`."""
+    """The unit axis and the angle, as in `from_matrix`.
+
+    Shapes: `q (..., 4) → (..., 3), (...)`
+    """
     return _encode(quaternion.read(q))

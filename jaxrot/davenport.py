@@ -2,6 +2,11 @@
 
 `axes` has one axis in each row, of any length, and each at right angles to the one before. By
 default they move with the body. Axes that are not perpendicular are refused, or give NaN if traced.
+
+>>> from jaxrot import davenport
+>>> axes = [[0, 0, 1], [1, 1, 0], [0, 0, 1]]
+>>> print(davenport.from_matrix(davenport.to_matrix([0.1, 0.2, 0.3], axes), axes).round(3))
+[0.1 0.2 0.3]
 """
 
 import itertools
@@ -77,24 +82,38 @@ def _angles(q: Vec, axes: ArrayLike, extrinsic: bool) -> Array:
 @_perpendicular
 @numerical(angles=("count",), axes=_SOME_AXES)
 def to_matrix(angles: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
-    """The rotation matrix of angles (..., k) about axes (..., k, 3), for k from 1 to 3."""
+    """The rotation matrix of k angles about k axes, for k from 1 to 3.
+
+    The axes move with the body, or with `extrinsic` stay fixed.
+
+    Shapes: `angles (..., k), axes (..., k, 3) → (..., 3, 3)`
+    """
     return rotations.write_matrix(_quaternion(angles, axes, extrinsic))
 
 
 @_perpendicular
 @numerical(angles=("count",), axes=_SOME_AXES)
 def to_quat(angles: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
-    """The unit quaternion of angles (..., k) about axes (..., k, 3). It is smooth in them."""
+    """The unit quaternion of k angles about k axes, for k from 1 to 3. It is smooth in them.
+
+    The axes move with the body, or with `extrinsic` stay fixed.
+
+    Shapes: `angles (..., k), axes (..., k, 3) → (..., 4)`
+    """
     return join(_quaternion(angles, axes, extrinsic))
 
 
 @_perpendicular
 @numerical(R=(3, 3), axes=_THREE_AXES)
 def from_matrix(R: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
-    """The three angles (..., 3) of a rotation matrix, in SciPy's ranges.
+    """The three angles of a rotation matrix, in SciPy's ranges.
 
     The outer ones are in [−π, π], and the middle one in a range of π that depends on the axes. At
     gimbal lock the third is 0, as in `euler.from_matrix`.
+
+    The axes move with the body, or with `extrinsic` stay fixed.
+
+    Shapes: `R (..., 3, 3), axes (..., 3, 3) → (..., 3)`
     """
     return _angles(rotations.read_matrix(R), axes, extrinsic)
 
@@ -102,5 +121,10 @@ def from_matrix(R: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array
 @_perpendicular
 @numerical(q=any_scale((4,)), axes=_THREE_AXES)
 def from_quat(q: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
-    """The three angles (..., 3) of a quaternion, as in `from_matrix`."""
+    """The three angles of a quaternion, as in `from_matrix`.
+
+    The axes move with the body, or with `extrinsic` stay fixed.
+
+    Shapes: `q (..., 4), axes (..., 3, 3) → (..., 3)`
+    """
     return _angles(quaternion.read(q), axes, extrinsic)

@@ -2,6 +2,11 @@
 
 Upper case (`"ZYX"`) turns about the moving axes, and lower case (`"zyx"`) about the fixed ones.
 The angles are in the order of the letters.
+
+>>> from jaxrot import euler
+>>> R = euler.to_matrix([30, 20, 10], "ZYX", degrees=True)  # Yaw, pitch and roll.
+>>> print(euler.from_matrix(R, "xyz", degrees=True).round())
+[10. 20. 30.]
 """
 
 import math
@@ -65,7 +70,12 @@ def _unit(degrees: bool) -> float:
 
 @numerical(angles=())
 def to_matrix(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
-    """The rotation matrix of angles (..., len(seq)). `seq` has one, two or three axes.
+    """The rotation matrix of Euler angles.
+
+    `seq` has one, two or three axes. Upper case turns about the moving axes, and lower case about
+    the fixed ones. With `degrees`, the angles are in degrees.
+
+    Shapes: `angles (..., len(seq)) → (..., 3, 3)`
 
     >>> to_matrix([90, 0, 0], "ZYX", degrees=True).round(4) + 0
     Array([[ 0., -1.,  0.],
@@ -78,7 +88,13 @@ def to_matrix(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
 
 @numerical(angles=())
 def to_quat(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
-    """The unit quaternion of angles (..., len(seq)). It is smooth, so w may be negative."""
+    """The unit quaternion of angles. It is smooth, so w may be negative.
+
+    `seq` has one, two or three axes. Upper case turns about the moving axes, and lower case about
+    the fixed ones. With `degrees`, the angles are in degrees.
+
+    Shapes: `angles (..., len(seq)) → (..., 4)`
+    """
     return join(_quaternion(angles, seq, degrees))
 
 
@@ -117,11 +133,15 @@ def _solve(q: Vec, seq: str) -> tuple[Vec, Array]:
 
 @numerical(R=(3, 3))
 def from_matrix(R: ArrayLike, seq: str, degrees: bool = False) -> Array:
-    """The three angles (..., 3) of a rotation matrix.
+    """The three angles of a rotation matrix.
 
     The outer ones are in [−π, π]. The middle one is in [0, π] if the outer axes are the same,
     and in [−π/2, π/2] if not. At gimbal lock the third angle is 0, and the derivative, which does
     not exist there, is finite. At and near the lock the angles rebuild R to rounding.
+
+    `seq` has three axes, as in `to_matrix`. With `degrees`, the angles are in degrees.
+
+    Shapes: `R (..., 3, 3) → (..., 3)`
 
     >>> from_matrix([[0, -1, 0], [1, 0, 0], [0, 0, 1]], "ZYX", degrees=True).round() + 0
     Array([90.,  0.,  0.], dtype=float32)
@@ -131,13 +151,23 @@ def from_matrix(R: ArrayLike, seq: str, degrees: bool = False) -> Array:
 
 @numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike, seq: str, degrees: bool = False) -> Array:
-    """The three angles (..., 3) of a quaternion, as in `from_matrix`."""
+    """The three angles of a quaternion, as in `from_matrix`.
+
+    `seq` has three axes, as in `to_matrix`. With `degrees`, the angles are in degrees.
+
+    Shapes: `q (..., 4) → (..., 3)`
+    """
     return join(_solve(quaternion.read(q), seq)[0] * (1 / _unit(degrees)))
 
 
 @numerical(R=(3, 3))
 def is_gimbal_locked(R: ArrayLike, seq: str) -> Array:
-    """Whether the outer axes line up to within 4 eps, so that `from_matrix` zeroes one angle."""
+    """Whether the outer axes line up to within 4 eps, so that `from_matrix` zeroes one angle.
+
+    `seq` has three axes, as in `to_matrix`.
+
+    Shapes: `R (..., 3, 3) → (...)`
+    """
     q = rotations.read_matrix(R)
     return _solve(q, seq)[1] & (taint(q) == 0)
 
@@ -157,9 +187,13 @@ def _turning_axes(angles: ArrayLike, seq: str) -> tuple[Mat, Mat]:
 
 @numerical(angles=(3,), rates=(3,))
 def angular_velocity(angles: ArrayLike, rates: ArrayLike, seq: str) -> Array:
-    """The body's angular velocity ω (..., 3), while three angles (..., 3) change at these rates.
+    """The body's angular velocity ω, while three angles change at these rates.
 
     All are in radians. ω is in the body's own frame, as a gyroscope reads it: Ṙ = R·hat(ω).
+
+    `seq` has three axes, as in `to_matrix`.
+
+    Shapes: `angles (..., 3), rates (..., 3) → (..., 3)`
 
     >>> angular_velocity([0, 0, jnp.pi / 2], [1, 0, 0], "ZYX").round(4) + 0  # yawing on its side
     Array([0., 1., 0.], dtype=float32)
@@ -170,9 +204,13 @@ def angular_velocity(angles: ArrayLike, rates: ArrayLike, seq: str) -> Array:
 
 @numerical(angles=(3,), angular_velocity=(3,))
 def rates(angles: ArrayLike, angular_velocity: ArrayLike, seq: str) -> Array:
-    """The rates (..., 3) of three angles, at the body's angular velocity (..., 3).
+    """The rates of three angles, at the body's angular velocity.
 
     It is the inverse of `angular_velocity`. At gimbal lock the outer rates have a pole.
+
+    `seq` has three axes, as in `to_matrix`.
+
+    Shapes: `angles (..., 3), angular_velocity (..., 3) → (..., 3)`
 
     >>> rates([0, 0, jnp.pi / 2], [0, 1, 0], "ZYX").round(4) + 0
     Array([1., 0., 0.], dtype=float32)
@@ -206,6 +244,10 @@ def unroll(angles: ArrayLike, seq: str, axis: int = 0, degrees: bool = False) ->
 
     They run on past ±π, and through the poles instead of turning back there. An item that is not
     finite stays so, and the next goes on from the one before it.
+
+    `seq` has three axes, as in `to_matrix`. With `degrees`, the angles are in degrees.
+
+    Shapes: `angles (..., 3) → (..., 3)`
 
     >>> unroll([[20, 88, 10], [-160, 88, -170]], "ZYX", degrees=True).round()
     Array([[20., 88., 10.],

@@ -2,8 +2,9 @@
 
 Half turns are out of reach: their coordinates are not finite.
 
->>> to_quat([1, 0, 0]).round(4)  # 90° about x
-Array([0.7071, 0.7071, 0.    , 0.    ], dtype=float32)
+>>> from jaxrot import gibbs
+>>> print(gibbs.to_quat([1, 1, 1]).round(4))  # tan 60° along (1, 1, 1): a third of a turn.
+[0.5 0.5 0.5 0.5]
 """
 
 from jax import Array
@@ -26,23 +27,35 @@ def _encode(w: Array, v: Vec) -> Vec:
 
 @numerical(v=(3,))
 def to_matrix(v: ArrayLike) -> Array:
-    """The rotation matrix (..., 3, 3) of a Gibbs vector (..., 3)."""
+    """The rotation matrix of a Gibbs vector.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return rotations.write_matrix(homogeneous(vector(v)))
 
 
 @numerical(R=(3, 3))
 def from_matrix(R: ArrayLike) -> Array:
-    """The Gibbs vector (..., 3) of a rotation matrix. It is not finite at a half turn."""
+    """The Gibbs vector of a rotation matrix. It is not finite at a half turn.
+
+    Shapes: `R (..., 3, 3) → (..., 3)`
+    """
     return chart.coordinates(_encode, rotations.read_matrix(R))
 
 
 @numerical(v=(3,))
 def to_quat(v: ArrayLike) -> Array:
-    """The unit quaternion (..., 4) of a Gibbs vector (..., 3)."""
+    """The unit quaternion of a Gibbs vector.
+
+    Shapes: `v (..., 3) → (..., 4)`
+    """
     return join(normalise(homogeneous(vector(v))))
 
 
 @numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike) -> Array:
-    """The Gibbs vector (..., 3) of a quaternion. It is not finite at a half turn."""
+    """The Gibbs vector of a quaternion. It is not finite at a half turn.
+
+    Shapes: `q (..., 4) → (..., 3)`
+    """
     return chart.coordinates(_encode, quaternion.read(q))

@@ -1,4 +1,13 @@
-"""The interface that `so2`, `so3`, `quat`, `se2`, `se3`, `quat_pose` and `sim3` share."""
+"""The interface that `so2`, `so3`, `quat`, `se2`, `se3`, `quat_pose` and `sim3` share.
+
+>>> from jaxrot import quat, so3
+>>> def midpoint(group, a, b):
+...     return group.plus(a, group.minus(b, a) / 2)
+>>> midpoint(so3, so3.identity(), so3.about_z(1.0)).shape
+(3, 3)
+>>> midpoint(quat, quat.identity(), quat.exp([0, 0, 1])).shape
+(4,)
+"""
 
 from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
@@ -13,16 +22,7 @@ __all__ = ["Group"]
 
 @runtime_checkable
 class Group(Protocol):
-    """A Lie group with vector tangents. The group modules themselves satisfy this protocol.
-
-    >>> from jaxrot import quat, so3
-    >>> def midpoint(group: Group, a, b):
-    ...     return group.plus(a, group.minus(b, a) / 2)
-    >>> midpoint(so3, so3.identity(), so3.about_z(1.0)).shape
-    (3, 3)
-    >>> midpoint(quat, quat.identity(), quat.exp([0, 0, 1])).shape
-    (4,)
-    """
+    """A Lie group with vector tangents. The group modules themselves satisfy this protocol."""
 
     def identity(self, shape: Sequence[int] | int = (), dtype: DTypeLike | None = None) -> Array:
         """Identities with batch shape `shape`."""

@@ -2,6 +2,10 @@
 
 They are orthonormal on the sphere, in the order m = −l … l, with degree 1 proportional to
 +(y, z, x). Several degrees stand side by side from 0 up. A matrix that mirrors brings (−1)ˡ.
+
+>>> from jaxrot import harmonics, so3
+>>> print(harmonics.rotate(so3.about_z(1.5708), [5, 1, 2, 3]).round())  # 5, then (y, z, x).
+[ 5.  3.  2. -1.]
 """
 
 import math
@@ -83,9 +87,11 @@ def _of_matrices(R: ArrayLike, degrees: range) -> Array:
 
 @numerical(directions=any_scale((3,)))
 def spherical(max_degree: int, directions: ArrayLike) -> Array:
-    """The harmonics (..., (L + 1)²) of directions (..., 3), which need not be of unit length.
+    """The harmonics of all degrees up to L = `max_degree`, at the directions.
 
-    Zero reads as the x axis.
+    A direction need not be of unit length, and zero reads as the x axis.
+
+    Shapes: `directions (..., 3) → (..., (L + 1)²)`
 
     >>> (4 * jnp.pi * spherical(1, [0, 0, 2]) ** 2).round()
     Array([1., 0., 3., 0.], dtype=float32)
@@ -104,10 +110,12 @@ def spherical(max_degree: int, directions: ArrayLike) -> Array:
 
 @numerical(R=(3, 3))
 def wigner_d(degree: int, R: ArrayLike, basis: str = "real") -> Array:
-    """The matrix D (..., 2l + 1, 2l + 1) with Y(R x) = D(R) Y(x) for the harmonics of one degree.
+    """The matrix D with Y(R x) = D(R) Y(x), for the harmonics Y of the one degree l.
 
     `basis="complex"` gives the physicists' ⟨l m′|R|l m⟩, with Condon and Shortley's phase and m
     ascending. For it, Y(R x) = D̄(R) Y(x).
+
+    Shapes: `R (..., 3, 3) → (..., 2l + 1, 2l + 1)`
     """
     one_of("basis", basis, ("real", "complex"))
     D = _of_matrices(R, range(_degree("degree", degree), degree + 1))[..., 0, :, :]
@@ -143,10 +151,12 @@ def _block_diagonal(R: Array, max_degree: int) -> Array:
 
 @numerical(R=(3, 3), coefficients=("count",))
 def rotate(R: ArrayLike, coefficients: ArrayLike) -> Array:
-    """Turn (..., (L + 1)²) coefficients, so that the new function at R x is the old one at x.
+    """Turn the coefficients of a function, so that the new one at R x is the old one at x.
 
     Where one rotation turns many sets of coefficients, pass them as a batch. That is far faster
     than `vmap`, which hides that the rotation is shared.
+
+    Shapes: `R (..., 3, 3), coefficients (..., (L + 1)²) → (..., (L + 1)²)`
     """
     R, c = jnp.asarray(R), jnp.asarray(coefficients)
     max_degree = math.isqrt(c.shape[-1]) - 1
@@ -166,9 +176,11 @@ def rotate(R: ArrayLike, coefficients: ArrayLike) -> Array:
 
 @numerical(R=(3, 3))
 def basis(max_degree: int, R: ArrayLike) -> Array:
-    """√(2l + 1)·D for each degree, flattened by rows: (..., Σ(2l + 1)²).
+    """√(2l + 1)·D for each degree l up to `max_degree`, flattened by rows.
 
     These functions are orthonormal under the uniform distribution of rotations.
+
+    Shapes: `R (..., 3, 3) → (..., Σ(2l + 1)²)`
     """
     degrees = range(_degree("max_degree", max_degree) + 1)
     D, present = _of_matrices(R, degrees), _present(max_degree)

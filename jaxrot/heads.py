@@ -2,6 +2,11 @@
 
 Every finite input gives a proper rotation with finite gradients, and the input's magnitude does
 not matter. All zeros give the identity, with a gradient that lets training move off it.
+
+>>> from jaxrot import heads, so3
+>>> R = heads.from_6d([3, 3, 0, 0, 5, 0])  # The x axis points along (1, 1, 0).
+>>> print(f"{so3.angle(R):.3f}")
+0.785
 """
 
 import jax.numpy as jnp
@@ -34,23 +39,31 @@ def _first_rows(M: Mat) -> Vec:
 
 @numerical(x=any_scale((4,)))
 def from_4d(x: ArrayLike) -> Array:
-    """Read x as a quaternion (w, x, y, z). The bias (1, 0, 0, 0) starts it at the identity."""
+    """Read x as a quaternion (w, x, y, z). The bias (1, 0, 0, 0) starts it at the identity.
+
+    Shapes: `x (..., 4) → (..., 3, 3)`
+    """
     return quat.to_matrix(x)
 
 
 @numerical(x=any_scale((6,)))
 def from_6d(x: ArrayLike, layout: str = "columns") -> Array:
-    """Gram–Schmidt on a first and a second column, or with "rows" on two rows, as in PyTorch3D.
+    """Gram–Schmidt on two vectors, which become the first two columns.
 
-    A zero first vector reads as the x axis. A second one that is zero or parallel to the first
-    reads as some perpendicular. The bias (1, 0, 0, 0, 1, 0) starts it at the identity.
+    With `layout="rows"` they become the first two rows, as in PyTorch3D. A zero first vector reads
+    as the x axis. A second one that is zero or parallel to the first reads as some perpendicular.
+    The bias (1, 0, 0, 0, 1, 0) starts it at the identity.
+
+    Shapes: `x (..., 6) → (..., 3, 3)`
     """
     return rotations.write_frame(jnp.asarray(x), transposed=_in_columns(layout))
 
 
 @numerical(R=(3, 3))
 def to_6d(R: ArrayLike, layout: str = "columns") -> Array:
-    """R's first column and then its second, or with "rows" its first two rows.
+    """R's first column and then its second, or with `layout="rows"` its first two rows.
+
+    Shapes: `R (..., 3, 3) → (..., 6)`
 
     >>> to_6d([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
     Array([ 0.,  1.,  0., -1.,  0.,  0.], dtype=float32)
@@ -60,7 +73,10 @@ def to_6d(R: ArrayLike, layout: str = "columns") -> Array:
 
 @numerical(x=any_scale((9,)))
 def from_9d(x: ArrayLike) -> Array:
-    """`so3.project` of x, read row by row. A flattened identity as bias starts it there."""
+    """`so3.project` of x, read row by row. A flattened identity as bias starts it there.
+
+    Shapes: `x (..., 9) → (..., 3, 3)`
+    """
     x = jnp.asarray(x)
     return so3.project(x.reshape(*x.shape[:-1], 3, 3))
 
@@ -71,6 +87,8 @@ def from_10d(x: ArrayLike) -> Array:
 
     x is the matrix's upper triangle, row by row. If the smallest eigenvalue repeats, some vector of
     its space is taken. The bias (0, 0, 0, 0, 1, 0, 0, 1, 0, 1) starts it at the identity.
+
+    Shapes: `x (..., 10) → (..., 3, 3)`
     """
     # The Jacobi sweeps of this 3×3 SVD diagonalise the 4×4 matrix, and the gap to its next
     # eigenvalue is that problem's (σ₂ ± σ₃)/2.

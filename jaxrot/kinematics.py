@@ -2,6 +2,11 @@
 
 `parents` is static. It has each joint's parent, or −1 for a root, in any order. Elements have shape
 (..., joints, *element). The program is the same size for any number of joints.
+
+>>> from jaxrot import kinematics, so2
+>>> world = kinematics.forward(so2, [-1, 0, 0], so2.from_angle([1, 1, -2]))
+>>> print(so2.to_angle(world).round(4))
+[ 1.  2. -1.]
 """
 
 import math
@@ -90,9 +95,7 @@ def _by_doubling(group: Group, above: NDArray[np.int32], g: Array) -> Array:
 def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     """World elements from local ones: world[j] = world[parents[j]]·local[j].
 
-    >>> from jaxrot import so2
-    >>> so2.to_angle(forward(so2, [-1, 0, 0], so2.from_angle([1, 1, -1]))).round(4) + 0
-    Array([1., 2., 0.], dtype=float32)
+    Shapes: `local (..., joints, *element) → (..., joints, *element)`
     """
     order = np.array(_parents_first(parents), np.int32)
     g, axis = _by_joint(group, parents, "local", local)
@@ -104,7 +107,10 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
 
 @numerical(world=positions(Unbatched()))
 def relative(group: Group, parents: Sequence[int], world: ArrayLike) -> Array:
-    """The inverse of `forward`: local[j] = world[parents[j]]⁻¹·world[j]."""
+    """The inverse of `forward`: local[j] = world[parents[j]]⁻¹·world[j].
+
+    Shapes: `world (..., joints, *element) → (..., joints, *element)`
+    """
     _parents_first(parents)
     parts = [_by_joint(group, parents, "world", part) for part in as_digits(world).parts]
     joints, axis = Digits(tuple(part for part, _ in parts)), parts[0][1]

@@ -2,6 +2,10 @@
 
 `symmetries` (..., count, 3, 3) are the rotations that leave the object looking the same, in the
 object's own frame. With them the loss is the least over the targets target·S.
+
+>>> from jaxrot import losses, so3
+>>> print(losses.geodesic(so3.about_z([0.5, 2.0]), so3.identity()).round(3))
+[0.5 2. ]
 """
 
 import math
@@ -56,6 +60,10 @@ def _nearest_target(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | 
 def geodesic(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None) -> Array:
     """The angle between the rotations, in radians. Its slope is 1 right up to π, and 0 at 0.
 
+    With `symmetries`, it is the least such loss over the targets target·S.
+
+    Shapes: `pred (..., 3, 3), target (..., 3, 3), symmetries (..., count, 3, 3) → (...)`
+
     >>> geodesic(so3.about_z(1.6), so3.identity(), symmetry_group("C4")).round(4)
     Array(0.0292, dtype=float32)
     """
@@ -66,14 +74,24 @@ def geodesic(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = 
 def squared_geodesic(
     pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None
 ) -> Array:
-    """The squared angle between the rotations, which is smooth at 0."""
+    """The squared angle between the rotations, which is smooth at 0.
+
+    With `symmetries`, it is the least such loss over the targets target·S.
+
+    Shapes: `pred (..., 3, 3), target (..., 3, 3), symmetries (..., count, 3, 3) → (...)`
+    """
     v = quaternion.log(rotations.relative(pred, _nearest_target(pred, target, symmetries)))
     return scalar(v @ v)
 
 
 @_loss
 def chordal(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None) -> Array:
-    """‖pred − target‖², which is 8 sin²(θ/2). Its slope vanishes at θ = π."""
+    """‖pred − target‖², which is 8 sin²(θ/2). Its slope vanishes at θ = π.
+
+    With `symmetries`, it is the least such loss over the targets target·S.
+
+    Shapes: `pred (..., 3, 3), target (..., 3, 3), symmetries (..., count, 3, 3) → (...)`
+    """
     difference = jnp.asarray(pred) - _nearest_target(pred, target, symmetries)
     return jnp.sum(difference * difference, axis=(-2, -1))
 
@@ -104,9 +122,14 @@ def frame_aligned(
 ) -> Array:
     """The weighted mean, over every frame T and point x, of min(‖T⁻¹x − T*⁻¹x*‖, clamp).
 
-    It is the frame aligned point error of AlphaFold (Jumper and others 2021), unscaled. Frames are
-    poses (..., frames, 4, 4), and points are (..., points, 3). An item of weight zero is ignored,
-    even if it is NaN. The slope is 0 at the truth, and memory does not grow as frames × points.
+    It is the frame aligned point error of AlphaFold (Jumper and others 2021), unscaled. Its slope
+    is 0 at the truth, and memory does not grow as frames × points.
+
+    `true_frames` and `true_points` are shaped as the predicted ones are. `clamp` (...) caps each
+    distance, and by default nothing does. `frame_weights` (..., f) and `point_weights` (..., p) are
+    equal by default. An item of weight zero is ignored, even if it is NaN.
+
+    Shapes: `frames (..., f, 4, 4), points (..., p, 3) → (...)`
 
     >>> frames = jnp.eye(4)[None]
     >>> frame_aligned(frames, [[0, 0, 1], [0, 0, 9]], frames, [[0, 0, 0]] * 2, clamp=5).round(4)

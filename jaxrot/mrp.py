@@ -2,8 +2,9 @@
 
 `from_matrix` and `from_quat` return the vector of length at most 1. Longer ones are read too.
 
->>> to_quat([1, 0, 0])  # a half turn about x
-Array([0., 1., 0., 0.], dtype=float32)
+>>> from jaxrot import mrp
+>>> print(mrp.to_quat([1, 0, 0]))  # A half turn about x.
+[0. 1. 0. 0.]
 """
 
 from jax import Array
@@ -33,23 +34,35 @@ def _decode(p: Vec) -> Vec:
 
 @numerical(v=(3,))
 def to_matrix(v: ArrayLike) -> Array:
-    """The rotation matrix (..., 3, 3) of a modified Rodrigues vector (..., 3)."""
+    """The rotation matrix of a modified Rodrigues vector.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return rotations.write_matrix(_decode(vector(v)))
 
 
 @numerical(R=(3, 3))
 def from_matrix(R: ArrayLike) -> Array:
-    """The modified Rodrigues vector (..., 3) of a rotation matrix. Its length is at most 1."""
+    """The modified Rodrigues vector of a rotation matrix. Its length is at most 1.
+
+    Shapes: `R (..., 3, 3) → (..., 3)`
+    """
     return chart.coordinates(_encode, rotations.read_matrix(R))
 
 
 @numerical(v=(3,))
 def to_quat(v: ArrayLike) -> Array:
-    """The unit quaternion (..., 4) of a modified Rodrigues vector (..., 3)."""
+    """The unit quaternion of a modified Rodrigues vector.
+
+    Shapes: `v (..., 3) → (..., 4)`
+    """
     return join(normalise(_decode(vector(v))))
 
 
 @numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike) -> Array:
-    """The modified Rodrigues vector (..., 3) of a quaternion. Its length is at most 1."""
+    """The modified Rodrigues vector of a quaternion. Its length is at most 1.
+
+    Shapes: `q (..., 4) → (..., 3)`
+    """
     return chart.coordinates(_encode, quaternion.read(q))

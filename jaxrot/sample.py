@@ -1,4 +1,11 @@
-"""Uniformly distributed rotations, random and evenly spread."""
+"""Uniformly distributed rotations, random and evenly spread.
+
+>>> import jax
+>>> from jaxrot import sample, so3
+>>> R = sample.uniform(jax.random.key(0), (10_000,))
+>>> print(R.shape, f"{so3.angle(R).mean():.1f}")  # The mean angle is π/2 + 2/π.
+(10000, 3, 3) 2.2
+"""
 
 import math
 
@@ -75,10 +82,8 @@ def uniform(
 ) -> Array:
     """Rotation matrices (*shape, 3, 3) from the uniform (Haar) distribution.
 
-    The methods "quaternion", "arvo", "axis_angle" and "euler" all give that same distribution.
-
-    >>> uniform(jax.random.key(0), (1000,)).shape
-    (1000, 3, 3)
+    `method` is "quaternion", "arvo", "axis_angle" or "euler", which all give that distribution.
+    `dtype` is JAX's default float unless it is given.
     """
     one_of("method", method, _METHODS)
     return rotations.write_matrix(_METHODS[method](*_three_uniforms(key, shape, dtype)))
@@ -86,7 +91,10 @@ def uniform(
 
 @numerical()
 def uniform_quat(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Quaternions (*shape, 4), uniform on the whole unit sphere. Their matrices are `uniform`'s."""
+    """Quaternions (*shape, 4), uniform on the whole unit sphere. Their matrices are `uniform`'s.
+
+    `dtype` is JAX's default float unless it is given.
+    """
     return join(haar.quaternion(*_three_uniforms(key, shape, dtype)))
 
 
@@ -95,6 +103,8 @@ def uniform_son(key: Array, n: int, shape: Shape = (), dtype: DTypeLike | None =
     """Uniform rotations (*shape, n, n), by the subgroup algorithm.
 
     Step k sends axis k to a uniform direction among the first k + 1 axes, with one reflection.
+
+    `dtype` is JAX's default float unless it is given.
     """
     n = static_int("n", n, minimum=2, limit=DIMENSION)
     directions = unit_item(jnp.tril(draw(jax.random.normal, key, (*as_shape(shape), n, n), dtype)))
@@ -109,7 +119,10 @@ def uniform_son(key: Array, n: int, shape: Shape = (), dtype: DTypeLike | None =
 
 @numerical(angle=())
 def angle_cdf(angle: ArrayLike) -> Array:
-    """The chance that a uniform rotation turns by at most `angle`: (θ − sin θ)/π on [0, π]."""
+    """The chance that a uniform rotation turns by at most `angle`: (θ − sin θ)/π on [0, π].
+
+    Shapes: `angle (...) → (...)`
+    """
     angle = jnp.asarray(angle)
     inside = jnp.where(angle < 0, 0, jnp.where(angle > math.pi, math.pi, angle))
     return jnp.where(angle > math.pi, 1, haar.angle_cdf(inside)) + taint(angle)
@@ -121,6 +134,8 @@ def spiral(n: int, dtype: DTypeLike | None = None) -> Array:
 
     With s = i + ½, quaternion i is (r sin α, r cos α, R sin β, R cos β), where r² = s/n,
     R² = 1 − s/n, α = 2πs/φ and β = 2πs/ψ.
+
+    `dtype` is JAX's default float unless it is given.
     """
     if (n := static_int("n", n, minimum=0)) >= 2**31:
         raise BadArgument("n", "be below 2³¹", n)

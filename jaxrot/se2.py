@@ -1,6 +1,11 @@
 """Rigid motions of the plane as matrices [[R, t], [0, 1]] of shape (..., 3, 3).
 
 Tangents (..., 3) are ordered (translation ρ, angle θ).
+
+>>> from jaxrot import se2, so2
+>>> robot = se2.from_parts(so2.from_angle(1.5708), [10, 20])  # It faces along y.
+>>> print(se2.apply(robot, [3, 1]).round())  # A point 3 ahead of it and 1 to its left.
+[ 9. 23.]
 """
 
 import jax.numpy as jnp
@@ -45,31 +50,46 @@ def _blocks(coefficients: jacobians.Coefficients, rho: Vec, theta: Array) -> tup
 
 @numerical()
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Identity matrices (*shape, 3, 3)."""
+    """Identity matrices (*shape, 3, 3).
+
+    `dtype` is JAX's default float unless it is given.
+    """
     return identities(3, shape, dtype)
 
 
 @numerical(rotation=(2, 2), translation=(2,))
 def from_parts(rotation: ArrayLike, translation: ArrayLike) -> Array:
-    """The motion that rotates by a matrix (..., 2, 2), then translates."""
+    """The motion that rotates by a matrix, then translates.
+
+    Shapes: `rotation (..., 2, 2), translation (..., 2) → (..., 3, 3)`
+    """
     return rigid.write(matrix(rotation), vector(translation))
 
 
 @numerical(T=_POSE)
 def rotation(T: ArrayLike) -> Array:
-    """The rotation matrix (..., 2, 2)."""
+    """The rotation matrix.
+
+    Shapes: `T (..., 3, 3) → (..., 2, 2)`
+    """
     return rigid.rotation(T)
 
 
 @numerical(T=_POSE)
 def translation(T: ArrayLike) -> Array:
-    """The translation (..., 2)."""
+    """The translation.
+
+    Shapes: `T (..., 3, 3) → (..., 2)`
+    """
     return rigid.translation(T)
 
 
 @numerical(v=_TANGENT)
 def exp(v: ArrayLike) -> Array:
-    """The motion along a circular arc that sets out with velocity ρ and turns by θ."""
+    """The motion along a circular arc that sets out with velocity ρ and turns by θ.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     rho, theta = _read(v)
     V, _ = _blocks(jacobians.left(theta * theta), rho, theta)
     sin, cos = sincos(theta)
@@ -78,7 +98,10 @@ def exp(v: ArrayLike) -> Array:
 
 @numerical(g=_POSE)
 def log(g: ArrayLike) -> Array:
-    """The tangent (ρ, θ) of g, with |θ| ≤ π."""
+    """The tangent (ρ, θ) of g, with |θ| ≤ π.
+
+    Shapes: `g (..., 3, 3) → (..., 3)`
+    """
     theta, t = rigid.read_planar(g)
     V_inverse, _ = _blocks(jacobians.left_inverse(theta * theta, principal=True), t, theta)
     return join(Vec(*(V_inverse @ t), theta))
@@ -86,40 +109,57 @@ def log(g: ArrayLike) -> Array:
 
 @numerical(a=_POSE, b=_POSE)
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
-    """a·b, which applies b first."""
+    """a·b, which applies b first.
+
+    Shapes: `a (..., 3, 3), b (..., 3, 3) → (..., 3, 3)`
+    """
     return rigid.compose(a, b)
 
 
 @numerical(g=_POSE)
 def inverse(g: ArrayLike) -> Array:
-    """[[Rᵀ, −Rᵀt], [0, 1]]."""
+    """[[Rᵀ, −Rᵀt], [0, 1]].
+
+    Shapes: `g (..., 3, 3) → (..., 3, 3)`
+    """
     return rigid.inverse(g)
 
 
 @numerical(g=_POSE, points=(2,))
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    """R p + t for points p (..., 2)."""
+    """R p + t for points p.
+
+    Shapes: `g (..., 3, 3), points (..., 2) → (..., 2)`
+    """
     return rigid.apply(g, points)
 
 
 @numerical(g=positions(_POSE), points=positions((2,)))
 def apply_inverse(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rᵀ(p − t): the points p (..., 2) as seen from the frame g.
+    """Rᵀ(p − t): the points p as seen from the frame g.
 
     The subtraction comes first, so points near a frame far from the origin keep their digits.
+
+    Shapes: `g (..., 3, 3), points (..., 2) → (..., 2)`
     """
     return join(rigid.read(as_digits(g).rounded)[0].T @ rigid.from_origin(g, points))
 
 
 @numerical(g=_POSE, v=_TANGENT)
 def plus(g: ArrayLike, v: ArrayLike) -> Array:
-    """g·exp(v): the pose g, moved by the twist v in its own frame."""
+    """g·exp(v): the pose g, moved by the twist v in its own frame.
+
+    Shapes: `g (..., 3, 3), v (..., 3) → (..., 3, 3)`
+    """
     return compose(g, exp(v))
 
 
 @numerical(a=positions(_POSE), b=positions(_POSE))
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
-    """log(b⁻¹a): the twist v of least angle with `plus(b, v) == a`."""
+    """log(b⁻¹a): the twist v of least angle with `plus(b, v) == a`.
+
+    Shapes: `a (..., 3, 3), b (..., 3, 3) → (..., 3)`
+    """
     return log(rigid.relative(a, b))
 
 
@@ -127,7 +167,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
 
-    `t` broadcasts against the batch axes of the poses.
+    Shapes: `a (..., 3, 3), b (..., 3, 3), t (...) → (..., 3, 3)`
     """
     return along_geodesic(plus, minus, a, b, t)
 
@@ -137,6 +177,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
     """Whether each item is finite and, to within `atol`, of the form [[R, t], [0, 1]].
 
     The default, 3e-5 (4 eps in half precision), admits entries rounded to six digits.
+
+    Shapes: `g (..., 3, 3) → (...)`
     """
     return validity.is_valid(g, atol, _POSE, defects.of_pose)
 
@@ -145,59 +187,86 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid pose's index and the cause.
 
-    Under `jit` or `vmap` it reports through `checkify`, and does nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
+    nothing without it.
+
+    Shapes: `g (..., 3, 3) → (..., 3, 3)`
     """
     return validity.check("se2", g, atol, _POSE, defects.of_pose)
 
 
 @numerical(g=_POSE)
 def adjoint(g: ArrayLike) -> Array:
-    """The matrix A with g·exp(v)·g⁻¹ = exp(A v)."""
+    """The matrix A with g·exp(v)·g⁻¹ = exp(A v).
+
+    Shapes: `g (..., 3, 3) → (..., 3, 3)`
+    """
     R, (x, y) = rigid.read(g)
     return rigid.write(R, Vec(y, -x))
 
 
 @numerical(x=_POSE)
 def project(x: ArrayLike) -> Array:
-    """The nearest motion: `so2.project` of the rotation, the same translation, a clean last row."""
+    """The nearest motion: `so2.project` of the rotation, the same translation, a clean last row.
+
+    Shapes: `x (..., 3, 3) → (..., 3, 3)`
+    """
     R, t = rigid.read(x)
     return rigid.write_planar(normalise(planar.heading(R)), t)
 
 
 @numerical(v=_TANGENT)
 def hat(v: ArrayLike) -> Array:
-    """[[0, −θ, ρx], [θ, 0, ρy], [0, 0, 0]]."""
+    """[[0, −θ, ρx], [θ, 0, ρy], [0, 0, 0]].
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     rho, theta = _read(v)
     return rigid.write(planar.to_matrix(0.0, theta), rho, corner=0.0)
 
 
 @numerical(A=_POSE)
 def vee(A: ArrayLike) -> Array:
-    """The inverse of `hat`."""
+    """The inverse of `hat`.
+
+    Shapes: `A (..., 3, 3) → (..., 3)`
+    """
     return rigid.vee(A, planar.axial)
 
 
 @numerical(v=_TANGENT)
 def left_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 3, 3) with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(J d)·exp(v) for small d.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     rho, theta = _read(v)
     return rigid.write(*_blocks(jacobians.left(theta * theta), rho, theta))
 
 
 @numerical(v=_TANGENT)
 def left_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `left_jacobian`, which has poles at θ = ±2π, ±4π, …"""
+    """The inverse of `left_jacobian`, which has poles at θ = ±2π, ±4π, …
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     rho, theta = _read(v)
     return rigid.write(*_blocks(jacobians.left_inverse(theta * theta), rho, theta))
 
 
 @numerical(v=_TANGENT)
 def right_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 3, 3) with exp(v + d) ≈ exp(v)·exp(J d) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(v)·exp(J d) for small d.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return left_jacobian(-jnp.asarray(v))
 
 
 @numerical(v=_TANGENT)
 def right_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `right_jacobian`, which has poles at θ = ±2π, ±4π, …"""
+    """The inverse of `right_jacobian`, which has poles at θ = ±2π, ±4π, …
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return left_jacobian_inverse(-jnp.asarray(v))

@@ -1,6 +1,11 @@
 """Rigid motions of space as matrices [[R, t], [0, 1]] of shape (..., 4, 4).
 
 Tangents (..., 6) are ordered (translation ρ, rotation ω).
+
+>>> from jaxrot import se3, so3
+>>> camera = se3.from_parts(so3.about_z(1.5708), [10, 20, 30])
+>>> print(se3.apply_inverse(camera, [9, 23, 32]).round())  # A point, as the camera sees it.
+[3. 1. 2.]
 """
 
 from collections.abc import Callable
@@ -39,13 +44,19 @@ _POSE, _TANGENT = (4, 4), (6,)
 
 @numerical()
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Identity matrices (*shape, 4, 4)."""
+    """Identity matrices (*shape, 4, 4).
+
+    `dtype` is JAX's default float unless it is given.
+    """
     return identities(4, shape, dtype)
 
 
 @numerical(rotation=(3, 3), translation=(3,))
 def from_parts(rotation: ArrayLike, translation: ArrayLike) -> Array:
-    """The motion that rotates by a matrix (..., 3, 3), then translates."""
+    """The motion that rotates by a matrix, then translates.
+
+    Shapes: `rotation (..., 3, 3), translation (..., 3) → (..., 4, 4)`
+    """
     return rigid.write(matrix(rotation), vector(translation))
 
 
@@ -54,6 +65,8 @@ def from_points(origin: ArrayLike, on_x: ArrayLike, in_plane: ArrayLike) -> Arra
     """The frame at `origin`, with `on_x` on its +x axis and `in_plane` in its xy plane at y > 0.
 
     Points that are equal or on a line give some such frame, as in `heads.from_6d`.
+
+    Shapes: `origin (..., 3), on_x (..., 3), in_plane (..., 3) → (..., 4, 4)`
 
     >>> apply(from_points([1, 1, 1], [1, 3, 1], [1, 0, 4]), [1, 0, 0]).round(4)
     Array([1., 2., 1.], dtype=float32)
@@ -66,19 +79,27 @@ def from_points(origin: ArrayLike, on_x: ArrayLike, in_plane: ArrayLike) -> Arra
 
 @numerical(T=_POSE)
 def rotation(T: ArrayLike) -> Array:
-    """The rotation matrix (..., 3, 3)."""
+    """The rotation matrix.
+
+    Shapes: `T (..., 4, 4) → (..., 3, 3)`
+    """
     return rigid.rotation(T)
 
 
 @numerical(T=_POSE)
 def translation(T: ArrayLike) -> Array:
-    """The translation (..., 3)."""
+    """The translation.
+
+    Shapes: `T (..., 4, 4) → (..., 3)`
+    """
     return rigid.translation(T)
 
 
 @numerical(v=_TANGENT)
 def exp(v: ArrayLike) -> Array:
     """The screw motion with R = exp(ω) and t = J(ω) ρ, where J is `so3.left_jacobian`.
+
+    Shapes: `v (..., 6) → (..., 4, 4)`
 
     >>> translation(exp([jnp.pi, 0, 0, 0, 0, jnp.pi])).round(4) + 0  # half a unit circle
     Array([0., 2., 0.], dtype=float32)
@@ -88,46 +109,66 @@ def exp(v: ArrayLike) -> Array:
 
 @numerical(g=_POSE)
 def log(g: ArrayLike) -> Array:
-    """The tangent (ρ, ω) of g, with |ω| ≤ π."""
+    """The tangent (ρ, ω) of g, with |ω| ≤ π.
+
+    Shapes: `g (..., 4, 4) → (..., 6)`
+    """
     return join(screws.log(*rigid.read_spatial(g)))
 
 
 @numerical(a=_POSE, b=_POSE)
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
-    """a·b, which applies b first."""
+    """a·b, which applies b first.
+
+    Shapes: `a (..., 4, 4), b (..., 4, 4) → (..., 4, 4)`
+    """
     return rigid.compose(a, b)
 
 
 @numerical(g=_POSE)
 def inverse(g: ArrayLike) -> Array:
-    """[[Rᵀ, −Rᵀt], [0, 1]]."""
+    """[[Rᵀ, −Rᵀt], [0, 1]].
+
+    Shapes: `g (..., 4, 4) → (..., 4, 4)`
+    """
     return rigid.inverse(g)
 
 
 @numerical(g=_POSE, points=(3,))
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    """R p + t for points p (..., 3)."""
+    """R p + t for points p.
+
+    Shapes: `g (..., 4, 4), points (..., 3) → (..., 3)`
+    """
     return rigid.apply(g, points)
 
 
 @numerical(g=positions(_POSE), points=positions((3,)))
 def apply_inverse(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rᵀ(p − t): the points p (..., 3) as seen from the frame g.
+    """Rᵀ(p − t): the points p as seen from the frame g.
 
     The subtraction comes first, so points near a frame far from the origin keep their digits.
+
+    Shapes: `g (..., 4, 4), points (..., 3) → (..., 3)`
     """
     return join(rigid.read(as_digits(g).rounded)[0].T @ rigid.from_origin(g, points))
 
 
 @numerical(g=_POSE, v=_TANGENT)
 def plus(g: ArrayLike, v: ArrayLike) -> Array:
-    """g·exp(v): the pose g, moved by the twist v in its own frame."""
+    """g·exp(v): the pose g, moved by the twist v in its own frame.
+
+    Shapes: `g (..., 4, 4), v (..., 6) → (..., 4, 4)`
+    """
     return compose(g, exp(v))
 
 
 @numerical(a=positions(_POSE), b=positions(_POSE))
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
-    """log(b⁻¹a): the twist v of least angle with `plus(b, v) == a`."""
+    """log(b⁻¹a): the twist v of least angle with `plus(b, v) == a`.
+
+    Shapes: `a (..., 4, 4), b (..., 4, 4) → (..., 6)`
+    """
     return log(rigid.relative(a, b))
 
 
@@ -135,7 +176,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
 
-    `t` broadcasts against the batch axes of the poses.
+    Shapes: `a (..., 4, 4), b (..., 4, 4), t (...) → (..., 4, 4)`
     """
     return along_geodesic(plus, minus, a, b, t)
 
@@ -145,6 +186,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
     """Whether each item is finite and, to within `atol`, of the form [[R, t], [0, 1]].
 
     The default, 3e-5 (4 eps in half precision), admits entries rounded to six digits.
+
+    Shapes: `g (..., 4, 4) → (...)`
     """
     return validity.is_valid(g, atol, _POSE, defects.of_pose)
 
@@ -153,34 +196,49 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid pose's index and the cause.
 
-    Under `jit` or `vmap` it reports through `checkify`, and does nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
+    nothing without it.
+
+    Shapes: `g (..., 4, 4) → (..., 4, 4)`
     """
     return validity.check("se3", g, atol, _POSE, defects.of_pose)
 
 
 @numerical(g=_POSE)
 def adjoint(g: ArrayLike) -> Array:
-    """The matrix A = [[R, hat(t) R], [0, R]], with g·exp(v)·g⁻¹ = exp(A v)."""
+    """The matrix A = [[R, hat(t) R], [0, R]], with g·exp(v)·g⁻¹ = exp(A v).
+
+    Shapes: `g (..., 4, 4) → (..., 6, 6)`
+    """
     return rigid.write_adjoint(*rigid.read(g))
 
 
 @numerical(x=_POSE)
 def project(x: ArrayLike) -> Array:
-    """The nearest motion: `so3.project` of the rotation, the same translation, a clean last row."""
+    """The nearest motion: `so3.project` of the rotation, the same translation, a clean last row.
+
+    Shapes: `x (..., 4, 4) → (..., 4, 4)`
+    """
     q = nearest_quaternion(jnp.asarray(x)[..., :3, :3])
     return rigid.write_spatial(q, rigid.read(x)[1])
 
 
 @numerical(v=_TANGENT)
 def hat(v: ArrayLike) -> Array:
-    """[[hat(ω), ρ], [0, 0]]."""
+    """[[hat(ω), ρ], [0, 0]].
+
+    Shapes: `v (..., 6) → (..., 4, 4)`
+    """
     rho, omega = vector(v).split(3)
     return rigid.write(skew.hat(omega), rho, corner=0.0)
 
 
 @numerical(A=_POSE)
 def vee(A: ArrayLike) -> Array:
-    """The inverse of `hat`."""
+    """The inverse of `hat`.
+
+    Shapes: `A (..., 4, 4) → (..., 6)`
+    """
     return rigid.vee(A, skew.axial)
 
 
@@ -194,31 +252,46 @@ def _jacobian(coefficients: Callable[[Array], jacobians.Coefficients], v: ArrayL
 
 @numerical(v=_TANGENT)
 def left_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 6, 6) with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(J d)·exp(v) for small d.
+
+    Shapes: `v (..., 6) → (..., 6, 6)`
+    """
     return _jacobian(jacobians.left, v)
 
 
 @numerical(v=_TANGENT)
 def left_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `left_jacobian`, which has poles at |ω| = 2π, 4π, …"""
+    """The inverse of `left_jacobian`, which has poles at |ω| = 2π, 4π, …
+
+    Shapes: `v (..., 6) → (..., 6, 6)`
+    """
     return _jacobian(jacobians.left_inverse, v)
 
 
 @numerical(v=_TANGENT)
 def right_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 6, 6) with exp(v + d) ≈ exp(v)·exp(J d) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(v)·exp(J d) for small d.
+
+    Shapes: `v (..., 6) → (..., 6, 6)`
+    """
     return left_jacobian(-jnp.asarray(v))
 
 
 @numerical(v=_TANGENT)
 def right_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `right_jacobian`, which has poles at |ω| = 2π, 4π, …"""
+    """The inverse of `right_jacobian`, which has poles at |ω| = 2π, 4π, …
+
+    Shapes: `v (..., 6) → (..., 6, 6)`
+    """
     return left_jacobian_inverse(-jnp.asarray(v))
 
 
 @numerical(T=_POSE)
 def to_dual_quat(T: ArrayLike) -> Array:
-    """The unit dual quaternion (..., 8): q with w ≥ 0, and then ½ t q, each scalar first."""
+    """The unit dual quaternion: q with w ≥ 0, and then ½ t q, each scalar first.
+
+    Shapes: `T (..., 4, 4) → (..., 8)`
+    """
     q, t = rigid.read_spatial(T)
     q = quaternion.canonical(q, normalised=True)
     return join(Vec(*q, *quaternion.multiply(Vec(0.0, *t * 0.5), q)))
@@ -226,11 +299,13 @@ def to_dual_quat(T: ArrayLike) -> Array:
 
 @numerical(d=any_scale((8,)))
 def from_dual_quat(d: ArrayLike) -> Array:
-    """The pose of a dual quaternion (..., 8) of any length, such as a blend of several.
+    """The pose of a dual quaternion of any length, such as a blend of several.
 
     d and −d are the same pose, so align the signs before blending: negate each whose first four
     entries have a negative dot product with those of the first. Otherwise turns by 3.1 and −3.1
     about one axis blend to the identity, where a half turn is meant.
+
+    Shapes: `d (..., 8) → (..., 4, 4)`
     """
     real, dual = vector(d).split(4)
     q, factor = direction(real), inverse_scale(real)[0]

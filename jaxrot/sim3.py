@@ -1,6 +1,11 @@
 """Similarities of space as matrices [[sR, t], [0, 1]] of shape (..., 4, 4), which act as sRx + t.
 
 Tangents (..., 7) are ordered (translation ρ, rotation ω, σ = log s).
+
+>>> from jaxrot import sim3, so3
+>>> S = sim3.from_parts(so3.about_z(1.0), [1, 2, 3], 4)
+>>> print(sim3.scale(sim3.inverse(S)).round(3))
+0.25
 """
 
 from functools import partial
@@ -62,7 +67,10 @@ def _blocks(linear: Mat, coupling: Mat, by_scale: Vec, angular: Mat) -> Array:
 
 @numerical()
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Identity matrices (*shape, 4, 4)."""
+    """Identity matrices (*shape, 4, 4).
+
+    `dtype` is JAX's default float unless it is given.
+    """
     return identities(4, shape, dtype)
 
 
@@ -70,6 +78,8 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
 @numerical(rotation=(3, 3), translation=(3,), scale=())
 def from_parts(rotation: ArrayLike, translation: ArrayLike, scale: ArrayLike) -> Array:
     """The similarity of what `fit.align_points` gives. A traced scale ≤ 0 gives NaN.
+
+    Shapes: `rotation (..., 3, 3), translation (..., 3), scale (...) → (..., 4, 4)`
 
     >>> apply(from_parts(jnp.eye(3), [1, 0, 0], 2), [1, 1, 1])
     Array([3., 2., 2.], dtype=float32)
@@ -80,25 +90,37 @@ def from_parts(rotation: ArrayLike, translation: ArrayLike, scale: ArrayLike) ->
 
 @numerical(S=_ELEMENT)
 def rotation(S: ArrayLike) -> Array:
-    """The rotation matrix R (..., 3, 3), without the scale."""
+    """The rotation matrix R, without the scale.
+
+    Shapes: `S (..., 4, 4) → (..., 3, 3)`
+    """
     return join(_parts(S)[0])
 
 
 @numerical(S=_ELEMENT)
 def translation(S: ArrayLike) -> Array:
-    """The translation (..., 3)."""
+    """The translation.
+
+    Shapes: `S (..., 4, 4) → (..., 3)`
+    """
     return rigid.translation(S)
 
 
 @numerical(S=_ELEMENT)
 def scale(S: ArrayLike) -> Array:
-    """The scale s (...), as the root mean square of the lengths of the columns of sR."""
+    """The scale s, as the root mean square of the lengths of the columns of sR.
+
+    Shapes: `S (..., 4, 4) → (...)`
+    """
     return _parts(S)[2]
 
 
 @numerical(v=_TANGENT)
 def exp(v: ArrayLike) -> Array:
-    """s = exp σ, R = exp ω and t = Wρ, with W = ∫₀¹ exp(τσ)·exp(τω) dτ."""
+    """s = exp σ, R = exp ω and t = Wρ, with W = ∫₀¹ exp(τσ)·exp(τω) dτ.
+
+    Shapes: `v (..., 7) → (..., 4, 4)`
+    """
     rho, omega, sigma = _tangent(v)
     t = jacobians.times(similarity.integral(sigma, omega @ omega), omega, rho)
     q, (s, *staged) = stage(Vec(*quaternion.exp(omega), jnp.exp(sigma), *t)).split(4)
@@ -107,7 +129,10 @@ def exp(v: ArrayLike) -> Array:
 
 @numerical(g=_ELEMENT)
 def log(g: ArrayLike) -> Array:
-    """The tangent (ρ, ω, σ) of g, with |ω| ≤ π."""
+    """The tangent (ρ, ω, σ) of g, with |ω| ≤ π.
+
+    Shapes: `g (..., 4, 4) → (..., 7)`
+    """
     R, t, s = _parts(g)
     omega, (sigma,) = stage(
         Vec(*quaternion.log(stage(quaternion.from_matrix(R))), jnp.log(s))
@@ -118,28 +143,39 @@ def log(g: ArrayLike) -> Array:
 
 @numerical(a=_ELEMENT, b=_ELEMENT)
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
-    """a·b, which applies b first."""
+    """a·b, which applies b first.
+
+    Shapes: `a (..., 4, 4), b (..., 4, 4) → (..., 4, 4)`
+    """
     return rigid.compose(a, b)
 
 
 @numerical(g=_ELEMENT)
 def inverse(g: ArrayLike) -> Array:
-    """[[Rᵀ/s, −Rᵀt/s], [0, 1]]."""
+    """[[Rᵀ/s, −Rᵀt/s], [0, 1]].
+
+    Shapes: `g (..., 4, 4) → (..., 4, 4)`
+    """
     R, t, s = _parts(g)
     return rigid.write(back := R.T * (1 / s), -(back @ t))
 
 
 @numerical(g=_ELEMENT, points=(3,))
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    """sRp + t for points p (..., 3)."""
+    """sRp + t for points p.
+
+    Shapes: `g (..., 4, 4), points (..., 3) → (..., 3)`
+    """
     return rigid.apply(g, points)
 
 
 @numerical(g=positions(_ELEMENT), points=positions((3,)))
 def apply_inverse(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rᵀ(p − t)/s: the points p (..., 3) as seen from the frame g.
+    """Rᵀ(p − t)/s: the points p as seen from the frame g.
 
     The subtraction comes first, so points near a frame far from the origin keep their digits.
+
+    Shapes: `g (..., 4, 4), points (..., 3) → (..., 3)`
     """
     R, _, s = _parts(as_digits(g).rounded)
     return join((R.T * (1 / s)) @ rigid.from_origin(g, points))
@@ -147,13 +183,19 @@ def apply_inverse(g: ArrayLike, points: ArrayLike) -> Array:
 
 @numerical(g=_ELEMENT, v=_TANGENT)
 def plus(g: ArrayLike, v: ArrayLike) -> Array:
-    """g·exp(v): the similarity g, moved by v in its own frame."""
+    """g·exp(v): the similarity g, moved by v in its own frame.
+
+    Shapes: `g (..., 4, 4), v (..., 7) → (..., 4, 4)`
+    """
     return compose(g, exp(v))
 
 
 @numerical(a=positions(_ELEMENT), b=positions(_ELEMENT))
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
-    """log(b⁻¹a): the tangent v of least angle with `plus(b, v) == a`."""
+    """log(b⁻¹a): the tangent v of least angle with `plus(b, v) == a`.
+
+    Shapes: `a (..., 4, 4), b (..., 4, 4) → (..., 7)`
+    """
     (M, _), (R, _, s) = rigid.read(as_digits(a).rounded), _parts(as_digits(b).rounded)
     back = R.T * (1 / s)
     return log(rigid.write(back @ M, back @ rigid.offset(a, b)))
@@ -163,7 +205,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
 
-    `t` broadcasts against the batch axes of the similarities.
+    Shapes: `a (..., 4, 4), b (..., 4, 4), t (...) → (..., 4, 4)`
     """
     return along_geodesic(plus, minus, a, b, t)
 
@@ -179,6 +221,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
     """Whether each item is finite and, to within `atol` of R, of the form [[sR, t], [0, 1]].
 
     The default, 3e-5 (4 eps in half precision), admits entries rounded to six digits.
+
+    Shapes: `g (..., 4, 4) → (...)`
     """
     return validity.is_valid(g, atol, _ELEMENT, _defects)
 
@@ -187,21 +231,30 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid item's index and the cause.
 
-    Under `jit` or `vmap` it reports through `checkify`, and does nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
+    nothing without it.
+
+    Shapes: `g (..., 4, 4) → (..., 4, 4)`
     """
     return validity.check("sim3", g, atol, _ELEMENT, _defects)
 
 
 @numerical(g=_ELEMENT)
 def adjoint(g: ArrayLike) -> Array:
-    """A = [[sR, hat(t) R, −t], [0, R, 0], [0, 0, 1]], with g·exp(v)·g⁻¹ = exp(A v)."""
+    """A = [[sR, hat(t) R, −t], [0, R, 0], [0, 0, 1]], with g·exp(v)·g⁻¹ = exp(A v).
+
+    Shapes: `g (..., 4, 4) → (..., 7, 7)`
+    """
     R, t, s = _parts(g)
     return _blocks(R * s, skew.hat(t) @ R, -t, R)
 
 
 @numerical(x=_ELEMENT)
 def project(x: ArrayLike) -> Array:
-    """The nearest similarity: R is `so3.project` of the block M, and s = tr(RᵀM)/3, or 1 for 0."""
+    """The nearest similarity: R is `so3.project` of the block M, and s = tr(RᵀM)/3, or 1 for 0.
+
+    Shapes: `x (..., 4, 4) → (..., 4, 4)`
+    """
     M, t = rigid.read(x)
     R = quaternion.to_matrix(nearest_quaternion(jnp.asarray(x)[..., :3, :3]))
     s = total(a @ b for a, b in zip(R, M, strict=True)) / 3
@@ -210,14 +263,20 @@ def project(x: ArrayLike) -> Array:
 
 @numerical(v=_TANGENT)
 def hat(v: ArrayLike) -> Array:
-    """[[hat(ω) + σI, ρ], [0, 0]]."""
+    """[[hat(ω) + σI, ρ], [0, 0]].
+
+    Shapes: `v (..., 7) → (..., 4, 4)`
+    """
     rho, omega, sigma = _tangent(v)
     return rigid.write(skew.hat(omega).plus_identity(sigma), rho, corner=0.0)
 
 
 @numerical(A=_ELEMENT)
 def vee(A: ArrayLike) -> Array:
-    """The inverse of `hat`."""
+    """The inverse of `hat`.
+
+    Shapes: `A (..., 4, 4) → (..., 7)`
+    """
     return rigid.vee(A, lambda M: Vec(*skew.axial(M), M.trace() / 3))
 
 
@@ -234,7 +293,10 @@ def _couplings(rho: Vec, omega: Vec, sigma: Array) -> tuple[Mat, Vec]:
 
 @numerical(v=_TANGENT)
 def left_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 7, 7) with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(J d)·exp(v) for small d.
+
+    Shapes: `v (..., 7) → (..., 7, 7)`
+    """
     rho, omega, sigma = _tangent(v)
     W = rotations.jacobian(similarity.integral(sigma, omega @ omega), omega)
     J = rotations.jacobian(jacobians.left(omega @ omega), omega)
@@ -243,7 +305,10 @@ def left_jacobian(v: ArrayLike) -> Array:
 
 @numerical(v=_TANGENT)
 def left_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `left_jacobian`, which has poles at |ω| = 2π, 4π, …"""
+    """The inverse of `left_jacobian`, which has poles at |ω| = 2π, 4π, …
+
+    Shapes: `v (..., 7) → (..., 7, 7)`
+    """
     rho, omega, sigma = _tangent(v)
     W = rotations.jacobian(similarity.inverse_integral(sigma, omega @ omega), omega)
     J = rotations.jacobian(jacobians.left_inverse(omega @ omega), omega)
@@ -253,11 +318,17 @@ def left_jacobian_inverse(v: ArrayLike) -> Array:
 
 @numerical(v=_TANGENT)
 def right_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 7, 7) with exp(v + d) ≈ exp(v)·exp(J d) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(v)·exp(J d) for small d.
+
+    Shapes: `v (..., 7) → (..., 7, 7)`
+    """
     return left_jacobian(-jnp.asarray(v))
 
 
 @numerical(v=_TANGENT)
 def right_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `right_jacobian`, which has poles at |ω| = 2π, 4π, …"""
+    """The inverse of `right_jacobian`, which has poles at |ω| = 2π, 4π, …
+
+    Shapes: `v (..., 7) → (..., 7, 7)`
+    """
     return left_jacobian_inverse(-jnp.asarray(v))

@@ -3,9 +3,10 @@
 They cover θ ≤ π/2 only. A larger rotation, or a vector longer than 1, gives NaN. At length 1 the
 slope of `to_matrix` and `to_quat` is infinite, and a finite one is returned.
 
->>> from_quat([[0.8, 0.6, 0, 0], [0.6, 0.8, 0, 0]]).round(4)  # 74° and 106°
-Array([[0.96, 0.  , 0.  ],
-       [ nan,  nan,  nan]], dtype=float32)
+>>> from jaxrot import sine_vector
+>>> print(sine_vector.from_quat([[0.8, 0.6, 0, 0], [0.6, 0.8, 0, 0]]).round(4))  # 74° and 106°
+[[0.96 0.   0.  ]
+ [ nan  nan  nan]]
 """
 
 import jax.numpy as jnp
@@ -44,23 +45,35 @@ def _decode(s: Vec) -> Vec:
 
 @numerical(v=(3,))
 def to_matrix(v: ArrayLike) -> Array:
-    """The rotation matrix (..., 3, 3) of a sine vector (..., 3)."""
+    """The rotation matrix of a sine vector.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return rotations.write_matrix(_decode(vector(v)))
 
 
 @numerical(R=(3, 3))
 def from_matrix(R: ArrayLike) -> Array:
-    """The sine vector (..., 3) of a rotation matrix. It is NaN beyond a quarter turn."""
+    """The sine vector of a rotation matrix. It is NaN beyond a quarter turn.
+
+    Shapes: `R (..., 3, 3) → (..., 3)`
+    """
     return chart.coordinates(_encode, rotations.read_matrix(R))
 
 
 @numerical(v=(3,))
 def to_quat(v: ArrayLike) -> Array:
-    """The unit quaternion (..., 4) of a sine vector (..., 3)."""
+    """The unit quaternion of a sine vector.
+
+    Shapes: `v (..., 3) → (..., 4)`
+    """
     return join(normalise(_decode(vector(v))))
 
 
 @numerical(q=any_scale((4,)))
 def from_quat(q: ArrayLike) -> Array:
-    """The sine vector (..., 3) of a quaternion. It is NaN beyond a quarter turn."""
+    """The sine vector of a quaternion. It is NaN beyond a quarter turn.
+
+    Shapes: `q (..., 4) → (..., 3)`
+    """
     return chart.coordinates(_encode, quaternion.read(q))

@@ -1,4 +1,10 @@
-"""Rotations of space as matrices (..., 3, 3), with rotation vectors (..., 3) as tangents."""
+"""Rotations of space as matrices (..., 3, 3), with rotation vectors (..., 3) as tangents.
+
+>>> from jaxrot import so3
+>>> R = so3.exp([0.1, 0.2, 0.3])
+>>> print(so3.log(so3.compose(R, R)).round(3))
+[0.2 0.4 0.6]
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,13 +41,18 @@ _MATRIX, _VECTOR = (3, 3), (3,)
 
 @numerical()
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Identity matrices (*shape, 3, 3)."""
+    """Identity matrices (*shape, 3, 3).
+
+    `dtype` is JAX's default float unless it is given.
+    """
     return identities(3, shape, dtype)
 
 
 @numerical(v=_VECTOR)
 def exp(v: ArrayLike) -> Array:
     """The rotation by θ = |v| about v: I + (sin θ / θ) V + ((1 − cos θ) / θ²) V², V = hat(v).
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
 
     >>> apply(exp([0, 0, jnp.pi / 2]), [1, 0, 0]).round(4) + 0
     Array([0., 1., 0.], dtype=float32)
@@ -55,6 +66,8 @@ def log(g: ArrayLike) -> Array:
 
     A half turn has two. The derivative there is that of the side the value is on.
 
+    Shapes: `g (..., 3, 3) → (..., 3)`
+
     >>> log([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(4)
     Array([0.    , 0.    , 1.5708], dtype=float32)
     """
@@ -63,37 +76,55 @@ def log(g: ArrayLike) -> Array:
 
 @numerical(a=_MATRIX, b=_MATRIX)
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
-    """a·b, which applies b first."""
+    """a·b, which applies b first.
+
+    Shapes: `a (..., 3, 3), b (..., 3, 3) → (..., 3, 3)`
+    """
     return small_product(a, b)
 
 
 @numerical(g=_MATRIX)
 def inverse(g: ArrayLike) -> Array:
-    """The transpose."""
+    """The transpose.
+
+    Shapes: `g (..., 3, 3) → (..., 3, 3)`
+    """
     return jnp.asarray(g).mT
 
 
 @numerical(g=_MATRIX, points=_VECTOR)
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rotate points (..., 3). For every rotation on every point, pass `g[:, None]`."""
+    """Rotate points. For every rotation on every point, pass `g[:, None]`.
+
+    Shapes: `g (..., 3, 3), points (..., 3) → (..., 3)`
+    """
     return join(matrix(g) @ vector(points))
 
 
 @numerical(g=_MATRIX, points=_VECTOR)
 def apply_inverse(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rotate points (..., 3) back, which gives them as seen from the frame g."""
+    """Rotate points back, which gives them as seen from the frame g.
+
+    Shapes: `g (..., 3, 3), points (..., 3) → (..., 3)`
+    """
     return join(matrix(g).T @ vector(points))
 
 
 @numerical(g=_MATRIX, v=_VECTOR)
 def plus(g: ArrayLike, v: ArrayLike) -> Array:
-    """g·exp(v): the rotation g, moved by the rotation vector v in its own frame."""
+    """g·exp(v): the rotation g, moved by the rotation vector v in its own frame.
+
+    Shapes: `g (..., 3, 3), v (..., 3) → (..., 3, 3)`
+    """
     return compose(g, exp(v))
 
 
 @numerical(a=_MATRIX, b=_MATRIX)
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
-    """log(b⁻¹a): the rotation vector v of least angle with `plus(b, v) == a`."""
+    """log(b⁻¹a): the rotation vector v of least angle with `plus(b, v) == a`.
+
+    Shapes: `a (..., 3, 3), b (..., 3, 3) → (..., 3)`
+    """
     return log(compose(inverse(b), a))
 
 
@@ -101,7 +132,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
 
-    `t` broadcasts against the batch axes of the rotations.
+    Shapes: `a (..., 3, 3), b (..., 3, 3), t (...) → (..., 3, 3)`
     """
     return along_geodesic(plus, minus, a, b, t)
 
@@ -111,6 +142,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
     """Whether each item is finite and, to within `atol`, orthogonal with determinant 1.
 
     The default, 3e-5 (4 eps in half precision), admits entries rounded to six digits.
+
+    Shapes: `g (..., 3, 3) → (...)`
     """
     return validity.is_valid(g, atol, _MATRIX, defects.of_rotation)
 
@@ -119,14 +152,20 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid rotation's index and the cause.
 
-    Under `jit` or `vmap` it reports through `checkify`, and does nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
+    nothing without it.
+
+    Shapes: `g (..., 3, 3) → (..., 3, 3)`
     """
     return validity.check("so3", g, atol, _MATRIX, defects.of_rotation)
 
 
 @numerical(g=_MATRIX)
 def adjoint(g: ArrayLike) -> Array:
-    """The matrix A with g·exp(v)·g⁻¹ = exp(A v), which is g."""
+    """The matrix A with g·exp(v)·g⁻¹ = exp(A v), which is g.
+
+    Shapes: `g (..., 3, 3) → (..., 3, 3)`
+    """
     return jnp.asarray(g)
 
 
@@ -136,6 +175,8 @@ def project(x: ArrayLike) -> Array:
 
     Every finite matrix gives a proper rotation, and zero gives the identity. The answer is unique
     unless σ₂ + sign(det x)·σ₃ = 0. At such a tie the derivative leaves out the free direction.
+
+    Shapes: `x (..., 3, 3) → (..., 3, 3)`
 
     >>> project([[2, 0, 0], [0, 3, 0], [0, 0, -1]]).round(4) + 0
     Array([[1., 0., 0.],
@@ -147,69 +188,102 @@ def project(x: ArrayLike) -> Array:
 
 @numerical(v=_VECTOR)
 def hat(v: ArrayLike) -> Array:
-    """The skew matrix V with V u = v × u."""
+    """The skew matrix V with V u = v × u.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return join(skew.hat(vector(v)))
 
 
 @numerical(A=_MATRIX)
 def vee(A: ArrayLike) -> Array:
-    """The vector v for which hat(v) is the skew part of A."""
+    """The vector v for which hat(v) is the skew part of A.
+
+    Shapes: `A (..., 3, 3) → (..., 3)`
+    """
     return join(linear_keeps_nan(skew.axial)(matrix(A)))
 
 
 @numerical(g=_MATRIX)
 def angle(g: ArrayLike) -> Array:
-    """The angle of rotation, in [0, π]. At the identity its derivative is returned as 0."""
+    """The angle of rotation, in [0, π]. At the identity its derivative is returned as 0.
+
+    Shapes: `g (..., 3, 3) → (...)`
+    """
     return quaternion.angle(rotations.read_matrix(g))
 
 
 @numerical(a=_MATRIX, b=_MATRIX)
 def distance(a: ArrayLike, b: ArrayLike) -> Array:
-    """The angle of b⁻¹a. Where a equals b its derivative is returned as 0."""
+    """The angle of b⁻¹a. Where a equals b its derivative is returned as 0.
+
+    Shapes: `a (..., 3, 3), b (..., 3, 3) → (...)`
+    """
     return scalar(quaternion.angle(rotations.relative(a, b)))
 
 
 @numerical(v=_VECTOR)
 def left_jacobian(v: ArrayLike) -> Array:
-    """The matrix J with exp(v + d) ≈ exp(J d)·exp(v) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(J d)·exp(v) for small d.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     w = vector(v)
     return join(rotations.jacobian(jacobians.left(w @ w), w))
 
 
 @numerical(v=_VECTOR)
 def left_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `left_jacobian`, which has poles at |v| = 2π, 4π, …"""
+    """The inverse of `left_jacobian`, which has poles at |v| = 2π, 4π, …
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     w = vector(v)
     return join(rotations.jacobian(jacobians.left_inverse(w @ w), w))
 
 
 @numerical(v=_VECTOR)
 def right_jacobian(v: ArrayLike) -> Array:
-    """The matrix J (..., 3, 3) with exp(v + d) ≈ exp(v)·exp(J d) for small d."""
+    """The matrix J with exp(v + d) ≈ exp(v)·exp(J d) for small d.
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return left_jacobian(-jnp.asarray(v))
 
 
 @numerical(v=_VECTOR)
 def right_jacobian_inverse(v: ArrayLike) -> Array:
-    """The inverse of `right_jacobian`, which has poles at |v| = 2π, 4π, …"""
+    """The inverse of `right_jacobian`, which has poles at |v| = 2π, 4π, …
+
+    Shapes: `v (..., 3) → (..., 3, 3)`
+    """
     return left_jacobian_inverse(-jnp.asarray(v))
 
 
 @numerical(angle=())
 def about_x(angle: ArrayLike) -> Array:
-    """The rotation about the x axis, from y towards z."""
+    """The rotation about the x axis, from y towards z.
+
+    Shapes: `angle (...) → (..., 3, 3)`
+    """
     return rotations.write_about(0, angle)
 
 
 @numerical(angle=())
 def about_y(angle: ArrayLike) -> Array:
-    """The rotation about the y axis, from z towards x."""
+    """The rotation about the y axis, from z towards x.
+
+    Shapes: `angle (...) → (..., 3, 3)`
+    """
     return rotations.write_about(1, angle)
 
 
 @numerical(angle=())
 def about_z(angle: ArrayLike) -> Array:
-    """The rotation about the z axis, from x towards y."""
+    """The rotation about the z axis, from x towards y.
+
+    Shapes: `angle (...) → (..., 3, 3)`
+    """
     return rotations.write_about(2, angle)
 
 
@@ -219,17 +293,21 @@ def between(u: ArrayLike, v: ArrayLike) -> Array:
 
     Opposite directions get a half turn about some perpendicular, and a zero vector gets the
     identity. Neither has a true derivative, and a finite one is returned.
+
+    Shapes: `u (..., 3), v (..., 3) → (..., 3, 3)`
     """
     return rotations.write_matrix(quaternion.between(vector(u), vector(v)))
 
 
 @numerical(primary=any_scale(_VECTOR), secondary=any_scale(_VECTOR))
 def from_two_axes(primary: ArrayLike, secondary: ArrayLike, axes: str = "xy") -> Array:
-    """The rotation (..., 3, 3) that points two of a body's axes, given two directions (..., 3).
+    """The rotation that points two of a body's axes, given two directions.
 
     The first axis named in `axes` lies along `primary`, and the second is as close to `secondary`
     as it can be. A zero `primary` reads as the world's axis of that name. A `secondary` that is
     zero or parallel to it reads as some perpendicular, so that two zeros give the identity.
+
+    Shapes: `primary (..., 3), secondary (..., 3) → (..., 3, 3)`
 
     >>> from_two_axes([0, 5, 0], [1, 1, 0], "zx").round(4) + 0  # z looks along the world's y
     Array([[ 1.,  0.,  0.],
@@ -248,14 +326,20 @@ def from_two_axes(primary: ArrayLike, secondary: ArrayLike, axes: str = "xy") ->
 
 @numerical(u=_VECTOR, v=_VECTOR)
 def bch(u: ArrayLike, v: ArrayLike) -> Array:
-    """log(exp(u)·exp(v)): the whole Baker–Campbell–Hausdorff series, in closed form."""
+    """log(exp(u)·exp(v)): the whole Baker–Campbell–Hausdorff series, in closed form.
+
+    Shapes: `u (..., 3), v (..., 3) → (..., 3)`
+    """
     product = quaternion.multiply(quaternion.exp(vector(u)), quaternion.exp(vector(v)))
     return join(quaternion.log(product))
 
 
 @numerical(R=_MATRIX, P=_MATRIX)
 def change_basis(R: ArrayLike, P: ArrayLike) -> Array:
-    """P R Pᵀ: the same rotation in the coordinates x′ = P x. P may flip handedness."""
+    """P R Pᵀ: the same rotation in the coordinates x′ = P x. P may flip handedness.
+
+    Shapes: `R (..., 3, 3), P (..., 3, 3) → (..., 3, 3)`
+    """
     return compose(compose(P, R), inverse(P))
 
 
@@ -265,6 +349,8 @@ def swing_twist(R: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
 
     The swing's angle is the loss for an object of revolution. Where it is a half turn the twist is
     free, and is the identity. A zero axis reads as the x axis.
+
+    Shapes: `R (..., 3, 3), axis (..., 3) → (..., 3, 3), (..., 3, 3)`
     """
     q, n = rotations.read_matrix(R), unit(vector(axis))
     w, v = quaternion.split(q)
@@ -276,11 +362,13 @@ def swing_twist(R: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
 
 @numerical(R=_MATRIX, left=Constants(("lefts", 3, 3)), right=Constants(("rights", 3, 3)))
 def reduce(R: ArrayLike, left: ArrayLike | None = None, right: ArrayLike | None = None) -> Reduced:
-    """The l·R·r of least angle, for l in `left` and r in `right`, each (count, 3, 3).
+    """The l·R·r of least angle, over all l in `left` and all r in `right`.
 
-    It is a named tuple (rotation, left_index, right_index), with index 0 for a side that is `None`.
-    With a crystal's symmetries this gives fundamental zones and misorientations. The left ones are
-    tried one at a time, so memory grows with the batch times the right ones alone.
+    The result is a named tuple (rotation, left_index, right_index), with index 0 for a side that is
+    `None`. With a crystal's symmetries this gives fundamental zones and misorientations. The left
+    ones are tried one at a time, so memory grows with the batch times the right ones alone.
+
+    Shapes: `R (..., 3, 3), left (..., l, 3, 3), right (..., r, 3, 3) → (..., 3, 3), (...), (...)`
     """
     R = jnp.asarray(R)
     none = identities(3, (1,) * (R.ndim - 1), R.dtype)

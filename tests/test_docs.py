@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 
@@ -10,7 +11,7 @@ import pytest
 import jaxrot
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(jaxrot.__path__, "jaxrot.")
@@ -36,10 +37,32 @@ def test_page(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_docstrings():
-    results = [doctest.testmod(module) for module in MODULES]
-    assert sum(result.attempted for result in results) > 20
-    assert sum(result.failed for result in results) == 0
+def test_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = [test for module in MODULES for test in doctest.DocTestFinder().find(module)]
+    tests, runner = {test.name: test for test in found if test.examples}, doctest.DocTestRunner()
+    for name in jaxrot.__all__:  # A module's own example has to work as it stands.
+        tests[f"jaxrot.{name}"].globs = {}
+    assert [name for name, test in tests.items() if runner.run(test).failed] == []
+
+
+def public_functions():
+    modules = {name: getattr(jaxrot, name) for name in jaxrot.__all__}
+    values = {
+        f"{k}.{x}": getattr(module, x) for k, module in modules.items() for x in module.__all__
+    }
+    return {name: value for name, value in values.items() if not inspect.isclass(value)}
+
+
+def test_every_option_is_described():
+    missing = [
+        f"{name}({option})"
+        for name, function in public_functions().items()
+        for option, parameter in inspect.signature(function).parameters.items()
+        if parameter.default is not parameter.empty
+        and not re.search(rf"[`*]{option}\b|^ *{option}:", function.__doc__, re.MULTILINE)
+    ]
+    assert missing == []
 
 
 def test_every_public_name_is_documented():

@@ -14,10 +14,14 @@ T = TypeVar("T")
 
 @exportable_tuple
 class Solution(NamedTuple):
-    """The result of a solver. `steps` counts rejected steps too.
+    """The result of a solver.
 
-    `converged` is true only at a stationary point, to the tolerance or to rounding. If it is false,
-    `params` are the best that were found, and their derivative means little.
+    Attributes:
+        params: The optimum, in the structure and the shapes of the start.
+        cost: The cost there, a scalar.
+        steps: How many steps were tried, with those that were rejected.
+        converged: True only at a stationary point, to the tolerance or to rounding. If it is
+            false, `params` are the best that were found, and their derivative means little.
     """
 
     params: Tree

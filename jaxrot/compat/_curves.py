@@ -82,7 +82,10 @@ def _located(times: Clock, t: Clock, dtype: DTypeLike) -> tuple[Array, Array]:
 
 
 class Slerp(_Keyframes):
-    """The geodesic from each rotation to the next. It refuses times outside their range."""
+    """The geodesic from each of the `rotations` (n,) to the next, at the `times` (n,).
+
+    It refuses times outside their range.
+    """
 
     @classmethod
     def init(cls, times: ArrayLike, rotations: Rotation) -> Self:
@@ -114,7 +117,10 @@ class Slerp(_Keyframes):
 
 
 class RotationSpline(_Keyframes):
-    """The curve of `curves.spline`, which beyond its range continues its first and last cubics."""
+    """The curve of `curves.spline` through the `rotations` (n,) at the `times` (n,).
+
+    Beyond their range it continues its first and last cubics.
+    """
 
     def __init__(self, times: ArrayLike, rotations: Rotation) -> None:
         super().__init__(times, rotations)

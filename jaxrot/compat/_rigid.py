@@ -28,7 +28,10 @@ def _scalars_moved(d: Array, by: int) -> Array:
 
 
 class RigidTransform(Batch):
-    """Rigid motions of space, with the interface of `scipy.spatial.transform.RigidTransform`."""
+    """Rigid motions of space, with the interface of `scipy.spatial.transform.RigidTransform`.
+
+    It holds matrices (..., 4, 4), and its methods take SciPy's options.
+    """
 
     _rank = 2
 

@@ -77,9 +77,7 @@ def _is_extrinsic(order: str) -> bool:
 class Rotation(Batch):
     """Rotations in three dimensions, with the interface of `scipy.spatial.transform.Rotation`.
 
-    >>> turn = Rotation.from_euler("z", 90, degrees=True)
-    >>> turn.apply([1, 0, 0]).round(4) + 0
-    Array([0., 1., 0.], dtype=float32)
+    It holds quaternions (..., 4), and its methods take SciPy's options.
     """
 
     _rank = 1  # Quaternions of any length, as `quat` takes them, so that no method converts them.

@@ -7,6 +7,11 @@ them is continuous and of unit length.
 
 Times may be Unix seconds or integer nanoseconds. NumPy arrays and lists keep all their digits in
 float32 mode too, and traced integers are subtracted exactly.
+
+>>> from jaxrot import curves, so3
+>>> path = curves.piecewise(so3, [0, 10], so3.about_z([1.0, 2.0]), [2.5, 5])
+>>> print(so3.angle(path).round(4))
+[1.25 1.5 ]
 """
 
 from jaxrot.curves._flow import flow

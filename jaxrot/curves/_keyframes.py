@@ -57,6 +57,8 @@ _timed = numerical(times=Times(), keyframes=Unbatched(), t=Times())
 def piecewise(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
     """The geodesic from each keyframe to the next, at constant speed. It needs two or more.
 
+    Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
+
     >>> from jaxrot import so2
     >>> so2.to_angle(piecewise(so2, [0, 1, 3], so2.from_angle([0, 1, 2]), [0.5, 2, 9])).round(4)
     Array([0.5, 1.5, 2. ], dtype=float32)
@@ -101,6 +103,8 @@ def cubic(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) ->
     """A curve through two or more keyframes whose velocity is continuous.
 
     Each segment is g·exp(p(u)) with a cubic Hermite polynomial p, and depends on four keyframes.
+
+    Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
     """
     return _through(_end_slopes, group, times, keyframes, t)
 
@@ -111,6 +115,8 @@ def spline(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -
     """A curve through two or more keyframes whose acceleration is continuous.
 
     For rotations it is SciPy's `RotationSpline`. Each segment depends on all the keyframes.
+
+    Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
     """
 
     def slopes(_: _Frames, steps: Array, spans: Array) -> tuple[Array, Array]:
@@ -124,6 +130,8 @@ def bspline(group: Group, control: ArrayLike, t: ArrayLike) -> Array:
     """The uniform cumulative cubic B-spline of four or more elements, for t in [0, count − 3].
 
     Its acceleration is continuous. At t = k it passes near `control[k + 1]`, but not through it.
+
+    Shapes: `control (..., count, *element), t (...) → (..., *element)`
     """
     frames, given = _read(group, "control", 4, control=control, t=t)
     last = frames.elements.shape[frames.axis] - 4

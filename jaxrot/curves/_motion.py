@@ -44,6 +44,8 @@ _MOST_TIME_ROUNDING = 1e-3
 def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
     """g₀, g₀g₁, g₀g₁g₂, … along `axis`, each still on the group however many there are.
 
+    Shapes: `elements (..., *element) → (..., *element)`
+
     >>> so2.to_angle(cumulative(so2, so2.from_angle([1, 1, -3]))).round(4)
     Array([ 1.,  2., -1.], dtype=float32)
     """
@@ -74,11 +76,13 @@ def bracket(group: Group, a: Array, b: Array) -> Array:
 def integrate(
     group: Group, times: ArrayLike, velocities: ArrayLike, start: ArrayLike | None = None
 ) -> Array:
-    """The elements (..., count, *element) at `times`, from `start` or the identity at the first.
+    """The elements at `times`, from `start` (..., *element) or by default the identity.
 
-    The body velocities (..., count, d), such as a gyroscope's, vary linearly between the times.
-    Each step is exp(h(v₀ + v₁)/2 + h²[v₀, v₁]/12), whose second term is the coning correction.
-    A repeated time is a step of length zero.
+    The body velocities, such as a gyroscope's, vary linearly between the times. Each step is
+    exp(h(v₀ + v₁)/2 + h²[v₀, v₁]/12), whose second term is the coning correction. A repeated time
+    is a step of length zero.
+
+    Shapes: `times (..., count), velocities (..., count, d) → (..., count, *element)`
     """
     item = element_shape(group)
     size = jax.eval_shape(lambda: group.adjoint(group.identity())).shape[-1]
@@ -110,6 +114,8 @@ def velocity(group: Group, curve: Callable[[Array], Array], t: ArrayLike) -> Arr
 
     `curve` is called with all of t at once, and each of its results must depend on one time alone.
     It gets t as a JAX array, so in float32 mode count real clocks from their first time.
+
+    Shapes: `t (...) → (..., d)`
 
     >>> velocity(so3, lambda t: so3.about_z(t * t), 3.0).round(4) + 0
     Array([0., 0., 6.], dtype=float32)

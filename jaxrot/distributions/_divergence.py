@@ -46,7 +46,9 @@ _compiled_kl = numerical(p=(3, 3), q=(3, 3), sigma=())(_kl)
 
 @reporting
 def kl(p: MatrixFisher | IsotropicGaussian, q: MatrixFisher) -> Array:
-    """KL(p‖q) = E[log p − log q] for samples of p, in closed form. The batch axes broadcast.
+    """KL(p‖q) = E[log p − log q] for samples of p, in closed form.
+
+    The batch axes of p and q broadcast, and give the result its shape (...).
 
     >>> uniform = MatrixFisher(jnp.zeros((3, 3)))
     >>> round(float(kl(MatrixFisher(10 * jnp.eye(3)), uniform)), 3)

@@ -252,11 +252,11 @@ class IsotropicGaussian(Distribution):
         return cls(*_fit(R, weights))
 
     def first_moment(self) -> Array:
-        """E[R] = exp(−σ²)·mean."""
+        """E[R] = exp(−σ²)·mean, of shape (*batch, 3, 3)."""
         return _first_moment(self.mean, self.sigma)
 
     def entropy(self) -> Array:
-        """−E[`log_prob`], which is 0 for the uniform distribution and negative for any other."""
+        """−E[`log_prob`] (*batch): 0 for the uniform distribution, and negative for any other."""
         return _entropy(self.mean, self.sigma)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
@@ -264,7 +264,7 @@ class IsotropicGaussian(Distribution):
         return _sample(self.mean, self.sigma, key, shape)
 
     def log_prob(self, R: ArrayLike) -> Array:
-        """The log density at R."""
+        """The log density (...) at R (..., 3, 3)."""
         return _log_prob(self.mean, self.sigma, R)
 
     def score(self, R: ArrayLike) -> Array:

@@ -181,7 +181,7 @@ class MatrixFisher(Distribution):
 
     @classmethod
     def from_bingham(cls, A: ArrayLike) -> Self:
-        """The density proportional to exp(qᵀAq) in the quaternion q = (w, x, y, z)."""
+        """The density proportional to exp(qᵀAq), for A (..., 4, 4) and q = (w, x, y, z)."""
         return cls(_from_bingham(A))
 
     @classmethod
@@ -206,7 +206,7 @@ class MatrixFisher(Distribution):
         return cls(_fit(R, weights))
 
     def mode(self) -> Array:
-        """The most likely rotation."""
+        """The most likely rotation (*batch, 3, 3)."""
         return so3.project(self.F)
 
     def first_moment(self) -> Array:
@@ -214,7 +214,7 @@ class MatrixFisher(Distribution):
         return _first_moment(self.F)
 
     def entropy(self) -> Array:
-        """−E[`log_prob`], which is 0 for the uniform distribution and negative for any other."""
+        """−E[`log_prob`] (*batch): 0 for the uniform distribution, and negative for any other."""
         return _entropy(self.F)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
@@ -226,7 +226,7 @@ class MatrixFisher(Distribution):
         return _sample(self.F, key, shape)
 
     def log_prob(self, R: ArrayLike) -> Array:
-        """The log density at R."""
+        """The log density (...) at R (..., 3, 3)."""
         return _log_prob(self.F, R)
 
     def score(self, R: ArrayLike) -> Array:

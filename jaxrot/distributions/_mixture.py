@@ -117,7 +117,7 @@ class Mixture(Distribution):
 
     @reporting
     def log_prob(self, R: ArrayLike) -> Array:
-        """The log density at R."""
+        """The log density (...) at R (..., 3, 3)."""
         return _log_prob(self.logits, self.components.log_prob(self._for_each_component(R)))
 
     @reporting

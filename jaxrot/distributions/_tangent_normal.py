@@ -143,7 +143,7 @@ class TangentNormal(Distribution):
 
     @reporting
     def log_prob(self, R: ArrayLike) -> Array:
-        """The log density at R. A singular covariance has none: it is refused, or NaN if traced."""
+        """The log density (...) at R. A singular covariance is refused, or gives NaN if traced."""
         _refuse_singular(self.covariance)
         return _log_prob(self.mean, self.covariance, R)
 

@@ -2,6 +2,13 @@
 
 A residual is a plain JAX function of one item. Its Jacobians come from autodiff, and independent
 variables such as points are eliminated first without being asked.
+
+>>> from jaxrot import factorgraph, so3
+>>> edge = factorgraph.between(so3, "R", [[0, 1]], so3.about_z([0.5]))
+>>> fixed = {"R": [True, False]}
+>>> graph = factorgraph.FactorGraph({"R": so3.identity(2)}, {"R": so3}, [edge], fixed)
+>>> print(so3.angle(factorgraph.solve(graph).params["R"][1]).round(4))
+0.5
 """
 
 from jaxrot._sparse.plan import Plan

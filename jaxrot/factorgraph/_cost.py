@@ -28,7 +28,7 @@ def errors_and_cost(problem: GraphProblem, factors: int) -> tuple[list[Array], A
 
 @reporting
 def cost(graph: FactorGraph) -> Array:
-    """The sum of the factors' costs at `graph.params`. It is NaN if a residual is."""
+    """The sum of the factors' costs at `graph.params`, as a scalar. It is NaN if a residual is."""
     return errors_and_cost(checked(graph), len(graph.factors))[1]
 
 

@@ -138,9 +138,16 @@ def covariance(
 
     They are blocks of the inverse of Σ ρ′JᵀΛJ, which is never formed. A fixed variable's is zero,
     and one index gives (d, d). Only these variables have to be determined. One that is not raises
-    a `ValueError`, or gives NaN if it is traced. The options are as in `solve`.
+    a `ValueError`, or gives NaN if it is traced.
 
     Called eagerly on a CPU, all the variables of a graph take as long as a few steps of `solve`.
+
+    Args:
+        graph: The graph, usually at its optimum.
+        name: The name of the variables.
+        indices: (k,), or one index.
+        linear_solver: As in `solve`.
+        working_dtype: As in `solve`.
     """
     check_method(linear_solver)
     problem = checked(graph, linear_solver, working_dtype)
@@ -164,8 +171,8 @@ def joint_covariance(
     """The covariance (n, n) of several variables together, with their correlations.
 
     `variables` maps names to indices of shape (k,) or (). The rows are their tangents, in that
-    order. JAX sorts a dict that is an argument of a jitted function, so write it inside. All else
-    is as in `covariance`.
+    order. JAX sorts a dict that is an argument of a jitted function, so write it inside. All else,
+    with `linear_solver` and `working_dtype`, is as in `covariance`.
 
     >>> import numpy as np
     >>> from jaxrot.factorgraph import between, prior

@@ -27,9 +27,15 @@ def prior(
     information: ArrayLike | None = None,
     loss: LossName = None,
 ) -> Factor:
-    """Variables should be near `values`: r = log(value⁻¹g), or g − value if `group` is `None`.
+    """A factor that pulls variables towards values: r = log(value⁻¹g), or g − value for arrays.
 
-    `values` has a leading axis like that of `indices`, so one index takes one value.
+    Args:
+        group: The group of the variables, or `None` for ordinary arrays.
+        name: Their name in the graph.
+        indices: (m,), or one index.
+        values: (m, *element), or one element for one index.
+        information: (m, d, d) or (d, d), as in `Factor`.
+        loss: As in `Factor`.
     """
     index, values = as_numbers("indices", indices)[0], as_array("values", values)[0]
     if index.ndim == 0:
@@ -46,7 +52,16 @@ def between(
     information: ArrayLike | None = None,
     loss: LossName = None,
 ) -> Factor:
-    """For `edges` (m, 2), Z measures gᵢ⁻¹gⱼ: r = log(Z⁻¹gᵢ⁻¹gⱼ), or gⱼ − gᵢ − Z for `None`."""
+    """A factor for measurements Z of one variable as seen from another: r = log(Z⁻¹gᵢ⁻¹gⱼ).
+
+    Args:
+        group: The group of the variables, or `None` for ordinary arrays, where r = gⱼ − gᵢ − Z.
+        name: Their name in the graph.
+        edges: (m, 2), the pairs of indices (i, j).
+        measurements: (m, *element).
+        information: (m, d, d) or (d, d), as in `Factor`.
+        loss: As in `Factor`.
+    """
     pairs, measured = as_numbers("edges", edges)[0], as_array("measurements", measurements)[0]
     if pairs.shape[1:] != (2,):
         raise BadArgument("edges", "have shape (m, 2)", pairs.shape)

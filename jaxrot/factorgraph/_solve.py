@@ -61,8 +61,9 @@ def solve(
 ) -> Solution:
     """The `params` of least `cost`, by sparse Levenberg–Marquardt from `graph.params`.
 
-    It holds no gauge by itself, and converges where one is free. It works under `jit` and `vmap`,
-    and is differentiable in `args`, `shared`, `information`, loss scales and fixed values.
+    The result is a `Solution`, whose `params` have the shapes of `graph.params`. It works under
+    `jit` and `vmap`, and is differentiable in `args`, `shared`, `information`, loss scales and
+    fixed values. If the whole solution could move at no cost, it converges to one of the optima.
 
     Called eagerly on a CPU, a graph of a new size compiles nothing. Traced, it is one program on
     the device, whose length does not depend on the graph. Both give the same answer.
@@ -78,14 +79,6 @@ def solve(
         mesh: Devices to share the factors between, in one process or several.
         on_progress: Called with the `Solution` so far after each step. Not under `jit`.
         working_dtype: As in `optim.least_squares`: by default float64, whatever JAX's mode.
-
-    >>> import jax.numpy as jnp
-    >>> from jaxrot import so3
-    >>> from jaxrot.factorgraph import between
-    >>> edge = between(so3, "R", [[0, 1]], so3.about_z(jnp.array([0.5])))
-    >>> graph = FactorGraph({"R": so3.identity(2)}, {"R": so3}, [edge], {"R": [True, False]})
-    >>> round(float(so3.angle(solve(graph).params["R"][1])), 5)
-    0.5
     """
     check_method(linear_solver)
     problem = checked(graph, linear_solver, working_dtype, mesh)

@@ -4,6 +4,11 @@ Only the ratios of weights matter. An item of weight zero is ignored, even if it
 may be padded. If all weights are zero the fit is the identity. Items of infinite weight are fitted
 first, and the others decide what those leave free. A negative weight is refused, or gives NaN if
 it is traced.
+
+>>> from jaxrot import fit, so3
+>>> average = fit.mean(so3.about_z([3.0, -3.0]))  # The mean of the two angles would be 0.
+>>> print(f"{so3.angle(average):.3f}")
+3.142
 """
 
 from jaxrot.fit._align import align_points, align_vectors

@@ -119,9 +119,11 @@ def _rotation(
 def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The rotation R that minimises Σ w·|target − R·source|².
 
-    The vectors have shape (..., count, n), or (n,) for one pair, where n is 2 or 3. The weights
-    have shape (..., count), and an infinite one aligns its pair exactly. If the vectors all lie
-    on one line, R is the shortest rotation that fits.
+    The dimension n is 2 or 3, and one pair may be given as two vectors (n,). By default all
+    `weights` are equal, and an infinite one aligns its pair exactly. If the vectors all lie on one
+    line, R is the shortest rotation that fits.
+
+    Shapes: `source (..., count, n), target (..., count, n), weights (..., count) → (..., n, n)`
 
     >>> align_vectors([[1, 0, 0], [0, 1, 0]], [[0, 1, 0], [-1, 0, 0]]).round(4) + 0
     Array([[ 0., -1.,  0.],
@@ -140,10 +142,12 @@ def align_points(
 ) -> Alignment:
     """The R, t and s that minimise Σ w·|target − sR·source − t|².
 
-    They come as a named tuple (rotation, translation, scale). Shapes are as in `align_vectors`.
-    s is 1 unless `scale` is set and the source has some extent.
-    R is a rotation even if the target is a mirror image. Far from the origin, float32 cannot hold t
-    to better than 1e-7 of the distance, even where R and s have all their digits.
+    They come as a named tuple (rotation, translation, scale). n and `weights` are as in
+    `align_vectors`. s is 1 unless `scale` is set and the source has some extent. R is a rotation
+    even if the target is a mirror image. Far from the origin, float32 cannot hold t to better than
+    1e-7 of the distance, even where R and s have all their digits.
+
+    Shapes: `source (..., count, n), target (..., count, n) → (..., n, n), (..., n), (...)`
     """
     return best_alignment(*pairs(source, target, weights), scale, equal=weights is None)
 

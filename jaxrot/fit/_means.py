@@ -44,10 +44,12 @@ def _chordal(R: Mat, w: Array) -> Array:
 @weighted
 @_averaging
 def mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array:
-    """The chordal mean along `axis`: the rotation M that minimises Σ w·‖R − M‖².
+    """The chordal mean: the rotation M that minimises Σ w·‖R − M‖².
 
-    `axis` counts the axes of R as NumPy does. `weights` runs along it if it is one-dimensional,
-    and otherwise broadcasts to R's batch shape.
+    It is taken along `axis`, which counts the axes of R as NumPy does. `weights` runs along that
+    axis if it is one-dimensional, and otherwise broadcasts to R's batch shape.
+
+    Shapes: `R (count, ..., 3, 3), weights (count,) → (..., 3, 3)`
     """
     return _chordal(*items_and_shares(R, weights, axis))
 
@@ -57,7 +59,9 @@ def mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array
 def mean_pose(T: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array:
     """The chordal mean of the rotations, with the mean translation, in SE(2) or SE(3).
 
-    Arguments are as in `mean`.
+    `weights` and `axis` are as in `mean`.
+
+    Shapes: `T (count, ..., n, n), weights (count,) → (..., n, n)`
     """
     if jnp.asarray(T).shape[-1] not in (3, 4):
         raise BadArgument("T", "have shape (..., 3, 3) or (..., 4, 4)", jnp.asarray(T).shape)
@@ -153,10 +157,12 @@ def _geodesic_average(R: Mat, w: Array, median: bool) -> Array:
 @weighted
 @_averaging
 def geodesic_mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array:
-    """The rotation that minimises Σ w·distance², with arguments as in `mean`.
+    """The rotation that minimises Σ w·distance². `weights` and `axis` are as in `mean`.
 
-    It is unique for rotations within π/2 of some centre. Otherwise it is the local minimum that
-    the chordal mean leads to. It is differentiated implicitly, not through its iterations.
+    It is unique for rotations within π/2 of some centre. Otherwise it is the local minimum that the
+    chordal mean leads to. It is differentiated implicitly, not through its iterations.
+
+    Shapes: `R (count, ..., 3, 3), weights (count,) → (..., 3, 3)`
     """
     return _geodesic_average(*items_and_shares(R, weights, axis), median=False)
 
@@ -166,6 +172,8 @@ def geodesic_mean(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0)
 def geodesic_median(R: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> Array:
     """The rotation that minimises Σ w·distance, which outliers barely move.
 
-    Arguments and derivatives are as in `geodesic_mean`.
+    `weights`, `axis` and the derivative are as in `geodesic_mean`.
+
+    Shapes: `R (count, ..., 3, 3), weights (count,) → (..., 3, 3)`
     """
     return _geodesic_average(*items_and_shares(R, weights, axis), median=True)

@@ -128,9 +128,11 @@ def align_points_robust(
     """The R and t that minimise Σ w·min(|target − R·source − t|², threshold²), with no start.
 
     They come as a named tuple (rotation, translation, inliers), and have the derivative of the fit
-    to the inliers. Shapes are as in `align_vectors`. Chance alone makes a few matches agree, so
-    judge the result by the count of `inliers`. The threshold should be about three deviations of
-    the noise.
+    to the inliers. n and `weights` are as in `align_vectors`. `threshold` should be about three
+    deviations of the noise. Chance alone makes a few matches agree, so judge the result by the
+    count of `inliers`.
+
+    Shapes: `source (..., m, n), target (..., m, n) → (..., n, n), (..., n), (..., m)`
     """
     return _align(source, target, threshold, weights, moves=True)
 
@@ -141,6 +143,11 @@ def align_points_robust(
 def align_vectors_robust(
     source: ArrayLike, target: ArrayLike, threshold: ArrayLike, weights: ArrayLike | None = None
 ) -> RobustRotation:
-    """`align_points_robust` without a translation, as a named tuple (rotation, inliers)."""
+    """`align_points_robust` without a translation, as a named tuple (rotation, inliers).
+
+    `threshold` and `weights` are as they are there.
+
+    Shapes: `source (..., m, n), target (..., m, n) → (..., n, n), (..., m)`
+    """
     rotation, _, inliers = _align(source, target, threshold, weights, moves=False)
     return RobustRotation(rotation, inliers)

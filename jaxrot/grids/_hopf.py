@@ -120,7 +120,10 @@ def healpix(level: int, indices: ArrayLike | None = None) -> Array:
 
 @numerical(R=(3, 3))
 def locate(R: ArrayLike, level: int) -> Array:
-    """The number of the `healpix` cell that holds R, in constant time. It is −1 for NaN."""
+    """The number of the `healpix` cell that holds R, in constant time. It is −1 for NaN.
+
+    Shapes: `R (..., 3, 3) → (...)`
+    """
     side = 2 ** checked_level("level", level)
     q = normalise(rotations.read_matrix(lax.stop_gradient(jnp.asarray(R))))
     face, x, y, twist = place = _place_of(q)

@@ -16,10 +16,6 @@ def quadrature(degree: int) -> tuple[Array, Array]:
     That is, Σ w·f(R) is the mean of any polynomial f of that degree in R's entries, or of any
     Wigner function. It is the product of equal steps in the outer ZYZ angles and Gauss's rule in
     the cosine of the middle one, so n = (degree + 1)²·(degree // 2 + 1).
-
-    >>> R, w = quadrature(2)
-    >>> round(float(w @ jnp.trace(R, axis1=1, axis2=2) ** 2), 5)
-    1.0
     """
     steps = static_int("degree", degree, minimum=0, limit=QUADRATURE_DEGREE) + 1
     cosines, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)

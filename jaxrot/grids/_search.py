@@ -20,11 +20,16 @@ from jaxrot.grids._hopf import BASE_CELLS, Place, centres, checked_level, rotati
 def search(
     score: Callable[[Array], Array], *, start_level: int = 2, end_level: int = 6, keep: int = 16
 ) -> tuple[Array, Array]:
-    """The rotation with the greatest `score`, and that score. It works under `jit` and `vmap`.
+    """The rotation (3, 3) with the greatest `score`, and that score.
 
-    It scores every `healpix` centre at `start_level`, and at each further level the children of
-    the best `keep` cells. So a peak must show at the first level, whose cells are 15° wide by
-    default. The answer is within 85°/2^end_level of it. NaN counts as the lowest score.
+    It works from coarse cells to fine ones, under `jit` and `vmap` too. So a peak must be wide
+    enough to show at the first level.
+
+    Args:
+        score: Maps one rotation (3, 3) to one number. NaN counts as the lowest score.
+        start_level: The `healpix` level at which every cell is scored. By default, cells of 15°.
+        end_level: The last level. The answer is within 85°/2^end_level of the peak.
+        keep: How many of the best cells have their children scored at the next level.
 
     >>> from jaxrot import so3
     >>> R, _ = search(lambda R: -so3.distance(R, so3.about_x(1.0)))

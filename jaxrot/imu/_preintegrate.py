@@ -209,10 +209,6 @@ def preintegrate(
             seconds, or from 10¹⁷ on Unix nanoseconds, and steps of 1 or more bring a warning.
         integration_noise: A density in m/√s on the position, for what holding each sample gets
             wrong. It is the root of GTSAM's integration covariance, for which 1e-4 is usual.
-
-    >>> found = preintegrate([0, 250, 500], jnp.zeros((3, 3)), [[8, 0, 0]] * 3, time_unit="ms")
-    >>> round(float(found.velocity[0]), 4), round(float(found.position[0]), 4)
-    (4.0, 1.0)
     """
     one_of("time_unit", time_unit, (None, *TIME_UNITS))
     check_increasing(times, strictly=False)

@@ -3,6 +3,12 @@
 Readers return NumPy float64 or int64, whatever JAX's precision. They tell the format from the
 content, and open gzip and bzip2. Writers are atomic, and compress a name that ends in `.gz` or
 `.bz2`. A broken or ambiguous file raises a `ValueError` with the file, the line and the cause.
+
+>>> from jaxrot import io, se3
+>>> io.write_trajectory("path.txt", se3.identity(2), times=[1.5, 2.5])
+>>> times, poses = io.read_trajectory("path.txt")
+>>> print(times, poses.shape)
+[1.5 2.5] (2, 4, 4)
 """
 
 from jaxrot.io._graph import read_graph, write_graph

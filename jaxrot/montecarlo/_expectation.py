@@ -37,7 +37,8 @@ def expectation(
     over. A repeated call compiles nothing, unless it computes something new.
 
     Args:
-        fn: Maps one rotation to an array or a pytree of arrays.
+        fn: Maps one rotation (3, 3) to an array or a pytree of arrays. The `mean` and the `stderr`
+            of the resulting `Estimate` have the same shapes.
         key: A random key. Chunk k is drawn with `jax.random.fold_in(key, k)`.
         n: The number of samples, a static integer of any size.
         sampler: Called as `sampler(key, (chunk_size,))`. A distribution's `sample` fits.
@@ -47,11 +48,6 @@ def expectation(
         on_progress: Called with the estimate so far, at most 100 times, ending with the result.
         quasi: Use evenly spread sets, at least 32 and none larger than a chunk, each turned at
             random. For a smooth `fn` the error is far smaller. It rules out a `sampler`.
-
-    >>> import jax
-    >>> estimate = expectation(jnp.trace, jax.random.key(0), 100_000)
-    >>> bool(abs(estimate.mean) < 4 * estimate.stderr), estimate.count
-    (True, 100000)
     """
     estimate: Estimate = average(
         Unweighted, fn, key, n, sampler, chunk_size, mesh, on_progress, quasi
@@ -79,11 +75,12 @@ def posterior(
     if the effective count is below 100, because the error bars may then be too small.
 
     Args:
-        log_likelihood: Maps one rotation to one number. −∞ means a likelihood of zero. NaN or +∞
-            for any sample makes the whole result NaN.
+        log_likelihood: Maps one rotation (3, 3) to one number. −∞ means a likelihood of zero. NaN
+            or +∞ for any sample makes the whole result NaN.
         key: A random key. The samples are those that `expectation` draws from it.
         n: The number of samples, a static integer of any size.
         fn: Maps one rotation to an array or a pytree of arrays, whose posterior mean is wanted.
+            `mean` and `stderr` have the same shapes.
         sampler: As in `expectation`.
         chunk_size: As in `expectation`.
         mesh: As in `expectation`.

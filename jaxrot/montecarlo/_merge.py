@@ -31,7 +31,8 @@ def _merge_posteriors(parts: Sequence[Posterior], count: int) -> Posterior:
 def merge(*estimates: Result) -> Result:
     """The result from all the samples of independent runs, such as those with different keys.
 
-    They are all `Estimate`s, or all `Posterior`s of the same likelihood and prior.
+    They are all `Estimate`s, or all `Posterior`s of the same likelihood and prior. Their means must
+    have the same shapes, which the result keeps.
     """
     if not estimates:
         raise BadArgument("estimates", "be at least one", "none")

@@ -2,6 +2,13 @@
 
 `groups` says what each parameter is. It is a pytree prefix of the parameters, whose leaves are
 group modules such as `so3`, `quat` or `se3`, or `None` for ordinary arrays.
+
+>>> from jaxrot import optim, so3
+>>> def residual(R):
+...     return so3.apply(R, [[1, 0, 0], [0, 1, 0]]) - so3.about_z(1.0).T[:2]
+>>> solution = optim.least_squares(residual, so3.identity(), so3)
+>>> print(solution.converged, so3.angle(solution.params).round(4))
+True 1.0
 """
 
 from jaxrot._least_squares.problem import Solution

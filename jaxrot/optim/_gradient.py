@@ -43,7 +43,8 @@ def value_and_grad(
 def grad(f: Callable[..., Any], groups: Any, has_aux: bool = False) -> Callable[..., Any]:
     """As `jax.grad` in the first argument, with the gradient in the tangents.
 
-    `value_and_grad` has the details. A step downhill from g is `plus(g, -rate * gradient)`.
+    Its shapes, and `has_aux`, are as in `value_and_grad`. A step downhill from g is
+    `plus(g, -rate * gradient)`.
 
     >>> from jaxrot import so3
     >>> grad(lambda R: so3.angle(R) ** 2 / 2, so3)(so3.about_z(0.5)).round(4) + 0

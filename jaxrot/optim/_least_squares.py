@@ -49,6 +49,8 @@ def least_squares(
 ) -> Solution:
     """Minimise ½ Σ ρ(r²) over the entries r of `residual(params, *args)`, by Levenberg–Marquardt.
 
+    The result is a `Solution`, whose `params` have the structure and the shapes of `init`.
+
     It works under `jit` and `vmap`, and its result is differentiable in `args` by the implicit
     function theorem. The Jacobian is dense, so it suits up to some hundred unknowns. For
     more, use `factorgraph`. A repeated call compiles nothing, unless it computes something new.
@@ -70,13 +72,6 @@ def least_squares(
             evaluated outside, and the result is differentiable in them.
         working_dtype: By default it works in float64, whatever JAX's mode, and rounds only the
             result. `float32` is for devices where that is slow, and costs digits in the derivative.
-
-    >>> from jaxrot import so3
-    >>> def residual(R, target):
-    ...     return so3.apply(R, jnp.eye(3)) - target
-    >>> solution = least_squares(residual, so3.identity(), so3, (so3.about_z(1.0).T,))
-    >>> bool(solution.converged), round(float(so3.angle(solution.params)), 4)
-    (True, 1.0)
     """
     working = checked_working_dtype(working_dtype)
     limits = checked_tolerance(tolerance, 0, working), checked_max_steps(max_steps)

@@ -84,7 +84,9 @@ def on_manifold(
 ) -> optax.GradientTransformationExtraArgs:
     """Make an Optax optimiser move rotations and poses along their groups.
 
-    The result takes the ordinary `jax.grad`, and its updates go to `optax.apply_updates`.
+    The result takes the ordinary `jax.grad`, and gives updates of the parameters' shapes for
+    `optax.apply_updates`. `groups` is as in the module's help.
+
     `optimizer` sees each group element g as log(g), and its gradient in the tangent at g. So its
     state has the tangent's size, and weight decay pulls towards the identity along the geodesic.
     Every step is projected, so rounding does not pile up. Line searches run along the geodesic.

@@ -27,10 +27,12 @@ _WHOLE_READER = "jaxrot.io.read_graph keeps every record and every digit"
 def read_g2o(path: FilePath, *, convention: str = "gtsam") -> PoseGraph:
     """Read VERTEX_SE3:QUAT and EDGE_SE3:QUAT, or VERTEX_SE2 and EDGE_SE2, and FIX.
 
-    Poses come sorted by id and edges in the file's order, in JAX's default dtype. A pose with no
-    vertex line is placed by following the edges. Other record types are skipped, and negative
-    eigenvalues of information matrices are clipped, each with one warning. A bad line raises a
-    `ValueError` that names it. `convention` is as in `io.read_graph`, which skips nothing.
+    The poses are (N, 4, 4) in space or (N, 3, 3) in the plane, in JAX's default dtype.
+
+    Poses come sorted by id, and edges in the file's order. A pose with no vertex line is placed by
+    following the edges. Other record types are skipped, and negative eigenvalues of information
+    matrices are clipped, each with one warning. A bad line raises a `ValueError` that names it.
+    `convention` is as in `io.read_graph`, which skips nothing.
     """
     convention_scale(convention, "")
     kinds = {tag: KINDS[tag] for tags in _TAGS.values() for tag in tags}
@@ -72,7 +74,10 @@ def read_g2o(path: FilePath, *, convention: str = "gtsam") -> PoseGraph:
 
 @reporting
 def write_g2o(path: FilePath, graph: PoseGraph | FactorGraph, *, convention: str = "gtsam") -> None:
-    """Write the graph with all its digits, atomically. `read_g2o` gives it back to rounding."""
+    """Write the graph with all its digits, atomically. `read_g2o` gives it back to rounding.
+
+    The poses are those of `se3` (N, 4, 4) or `se2` (N, 3, 3). `convention` is as in `read_g2o`.
+    """
     fields = validate(graph)
     group = fields.pop("group")
     if group not in (se2, se3, quat_pose):

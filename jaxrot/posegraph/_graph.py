@@ -173,7 +173,7 @@ def as_problem(
 
 @reporting
 def cost(graph: PoseGraph | FactorGraph) -> Array:
-    """½ Σ rᵀΛr over the edges, with r = log(Z⁻¹Tᵢ⁻¹Tⱼ) and Λ the information matrix."""
+    """The scalar ½ Σ rᵀΛr over the edges, with r = log(Z⁻¹Tᵢ⁻¹Tⱼ) and the information matrix Λ."""
     return errors_and_cost(as_problem(graph), 1)[1]
 
 

@@ -35,15 +35,16 @@ def solve(
 ) -> Solution:
     """The poses of least `cost`, as the `params` of a `Solution`, by sparse Levenberg–Marquardt.
 
-    Fixed poses keep their values, and so does the first pose of each connected component that has
-    no fixed one. It works under `jit` and `vmap`. The result is differentiable in the measurements,
-    the information matrices, the scale of the loss and the poses that are held.
+    `params` has the shape of `graph.poses`. Fixed poses keep their values, and so does the first
+    pose of each connected component that has no fixed one. It works under `jit` and `vmap`. The
+    result is differentiable in the measurements, the information matrices, the scale of the loss
+    and the poses that are held.
 
     Args:
         graph: The graph, in any of its groups, or what `io.read_graph` gave if that holds only
             poses and plain edges.
-        init: `"chordal"` to work out a start from the measurements, `None` to start from
-            `graph.poses`, or poses to start from.
+        init: `"chordal"` works out a start from the measurements alone, by linear least squares.
+            `None` starts from `graph.poses`, and an array of their shape from those poses.
         loss: As in `optim.least_squares`, but on each edge's whole rᵀΛr. The default scale
             suits edges whose information is right. `"truncated"` withstands the most false loop
             closures, and `"cauchy"` is quicker for a few. With a loss, the chordal start trusts

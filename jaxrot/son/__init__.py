@@ -1,6 +1,11 @@
 """Rotations in any dimension n ≥ 2 as matrices (..., n, n), with skew matrices as tangents.
 
 A function of a tangent reads only the skew part of what it is given.
+
+>>> from jaxrot import son
+>>> R = son.plane_rotation(4, 0, 3, 1.5708)  # In four dimensions, axis 0 turns onto axis 3.
+>>> print(son.apply(R, [1, 2, 3, 4]).round())
+[-4.  2.  3.  1.]
 """
 
 from jaxrot.son._algebra import bch, bracket, cayley, hat, inverse_cayley, vee

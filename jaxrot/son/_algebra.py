@@ -39,6 +39,8 @@ def hat(v: ArrayLike) -> Array:
 
     The coordinates run backwards through the planes (0, 1), (0, 2), (1, 2), (0, 3), …, and that
     of plane (i, j) is (−1)^(i + j + 1)·A[j, i]. So the last ones belong to the first dimensions.
+
+    Shapes: `v (..., n(n − 1)/2) → (..., n, n)`
     """
     v = jnp.asarray(v)
     n = dimension("v", v)
@@ -50,7 +52,10 @@ def hat(v: ArrayLike) -> Array:
 
 @numerical(A=SQUARE)
 def vee(A: ArrayLike) -> Array:
-    """The coordinates v for which hat(v) is the skew part of A."""
+    """The coordinates v for which hat(v) is the skew part of A.
+
+    Shapes: `A (..., n, n) → (..., n(n − 1)/2)`
+    """
     A = jnp.asarray(A)
     # The zeros show NaN on the diagonal, and leave the function linear.
     return skew_part(A)[..., *_layout(A.shape[-1])] + (0 * A).sum(axis=(-2, -1))[..., None]
@@ -58,7 +63,10 @@ def vee(A: ArrayLike) -> Array:
 
 @numerical(a=SQUARE, b=SQUARE)
 def bracket(a: ArrayLike, b: ArrayLike) -> Array:
-    """The commutator ab − ba."""
+    """The commutator ab − ba.
+
+    Shapes: `a (..., n, n), b (..., n, n) → (..., n, n)`
+    """
     return 2 * skew_part(matmul(skew_part(jnp.asarray(a)), skew_part(jnp.asarray(b))))
 
 
@@ -68,6 +76,8 @@ def bch(a: ArrayLike, b: ArrayLike, order: int = 4) -> Array:
 
     It starts a + b + [a, b]/2 + [a − b, [a, b]]/12 − [b, [a, [a, b]]]/24, and its error falls as
     the size of a and b to the power order + 1.
+
+    Shapes: `a (..., n, n), b (..., n, n) → (..., n, n)`
     """
     order = static_int("order", order, minimum=1, limit=BCH_ORDER)
     Series = dict[int, Array]  # From degree to term.
@@ -92,7 +102,10 @@ def bch(a: ArrayLike, b: ArrayLike, order: int = 4) -> Array:
 
 @numerical(A=SQUARE)
 def cayley(A: ArrayLike) -> Array:
-    """(I + A)(I − A)⁻¹: a rotation by 2·arctan(θ) in each plane where A has angle θ."""
+    """(I + A)(I − A)⁻¹: a rotation by 2·arctan(θ) in each plane where A has angle θ.
+
+    Shapes: `A (..., n, n) → (..., n, n)`
+    """
     A, spoiled = screen(skew_part(jnp.asarray(A)))
     one = identity_like(A)
     change: Array = 2 * jnp.linalg.solve(one - A, A)
@@ -101,7 +114,10 @@ def cayley(A: ArrayLike) -> Array:
 
 @numerical(R=SQUARE)
 def inverse_cayley(R: ArrayLike) -> Array:
-    """The skew matrix (R − I)(R + I)⁻¹. It grows without bound as a plane nears a half turn."""
+    """The skew matrix (R − I)(R + I)⁻¹. It grows without bound as a plane nears a half turn.
+
+    Shapes: `R (..., n, n) → (..., n, n)`
+    """
     R, spoiled = screen(jnp.asarray(R))
     one = identity_like(R)
     return skew_part(jnp.linalg.solve(R + one, R - one)) + spoiled

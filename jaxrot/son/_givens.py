@@ -29,7 +29,10 @@ def _turn_rows(M: Array, i: Array | int, j: Array | int, angle: Array) -> Array:
 
 @numerical(angle=())
 def plane_rotation(n: int, i: int, j: int, angle: ArrayLike) -> Array:
-    """The rotation (..., n, n) that turns axis i towards axis j, counting from 0."""
+    """The rotation that turns axis i towards axis j, counting from 0.
+
+    Shapes: `angle (...) → (..., n, n)`
+    """
     n, i, j, angle = (
         static_int("n", n, minimum=2, limit=DIMENSION),
         static_int("i", i),
@@ -49,6 +52,8 @@ def to_givens(R: ArrayLike) -> Array:
     """The n(n − 1)/2 angles for which `from_givens` gives R.
 
     Where both entries that decide an angle vanish, it is 0 and has a finite derivative.
+
+    Shapes: `R (..., n, n) → (..., n(n − 1)/2)`
     """
     R = jnp.asarray(R)
 
@@ -63,7 +68,10 @@ def to_givens(R: ArrayLike) -> Array:
 
 @numerical(angles=("planes",))
 def from_givens(angles: ArrayLike) -> Array:
-    """The product of `plane_rotation`s in the planes (0, 1), (0, 2), …, (1, 2), …, in order."""
+    """The product of `plane_rotation`s in the planes (0, 1), (0, 2), …, (1, 2), …, in order.
+
+    Shapes: `angles (..., n(n − 1)/2) → (..., n, n)`
+    """
     angles = jnp.asarray(angles)
     n = dimension("angles", angles)
     start = _identities(n, angles[..., 0])

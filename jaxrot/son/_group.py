@@ -30,13 +30,19 @@ from jaxrot.son._repair import nearest_orthogonal
 
 @numerical()
 def identity(n: int, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Identity matrices (*shape, n, n)."""
+    """Identity matrices (*shape, n, n).
+
+    `dtype` is JAX's default float unless it is given.
+    """
     return identities(static_int("n", n, minimum=2, limit=DIMENSION), shape, dtype)
 
 
 @numerical(v=SQUARE)
 def exp(v: ArrayLike) -> Array:
-    """The matrix exponential of the skew matrix v (..., n, n)."""
+    """The matrix exponential of the skew matrix v.
+
+    Shapes: `v (..., n, n) → (..., n, n)`
+    """
     v = jnp.asarray(v)
     if v.shape[-1] <= 3:
         return so2.exp(so2.vee(v)) if v.shape[-1] == 2 else so3.exp(so3.vee(v))
@@ -49,6 +55,8 @@ def log(g: ArrayLike) -> Array:
 
     A half turn has several. With one plane at π the derivative is that of the side the value is
     on. With more there is none, and a finite one is returned.
+
+    Shapes: `g (..., n, n) → (..., n, n)`
     """
     g = jnp.asarray(g)
     if g.shape[-1] <= 3:
@@ -68,37 +76,55 @@ def _repaired(g: Array) -> Array:
 
 @numerical(a=SQUARE, b=SQUARE)
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
-    """a·b, which applies b first."""
+    """a·b, which applies b first.
+
+    Shapes: `a (..., n, n), b (..., n, n) → (..., n, n)`
+    """
     return matmul(jnp.asarray(a), jnp.asarray(b))
 
 
 @numerical(g=SQUARE)
 def inverse(g: ArrayLike) -> Array:
-    """The transpose."""
+    """The transpose.
+
+    Shapes: `g (..., n, n) → (..., n, n)`
+    """
     return jnp.asarray(g).mT
 
 
 @numerical(g=SQUARE, points=("n",))
 def apply(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rotate points (..., n)."""
+    """Rotate points.
+
+    Shapes: `g (..., n, n), points (..., n) → (..., n)`
+    """
     return matmul(jnp.asarray(g), jnp.asarray(points)[..., None])[..., 0]
 
 
 @numerical(g=SQUARE, points=("n",))
 def apply_inverse(g: ArrayLike, points: ArrayLike) -> Array:
-    """Rotate points (..., n) back, which gives them as seen from the frame g."""
+    """Rotate points back, which gives them as seen from the frame g.
+
+    Shapes: `g (..., n, n), points (..., n) → (..., n)`
+    """
     return apply(inverse(g), points)
 
 
 @numerical(g=SQUARE, v=SQUARE)
 def plus(g: ArrayLike, v: ArrayLike) -> Array:
-    """g·exp(v): the rotation g, moved by the skew matrix v in its own frame."""
+    """g·exp(v): the rotation g, moved by the skew matrix v in its own frame.
+
+    Shapes: `g (..., n, n), v (..., n, n) → (..., n, n)`
+    """
     return compose(g, exp(v))
 
 
 @numerical(a=SQUARE, b=SQUARE)
 def minus(a: ArrayLike, b: ArrayLike) -> Array:
-    """log(b⁻¹a): the skew matrix v of least angle with `plus(b, v) == a`."""
+    """log(b⁻¹a): the skew matrix v of least angle with `plus(b, v) == a`.
+
+    Shapes: `a (..., n, n), b (..., n, n) → (..., n, n)`
+    """
     return log(compose(inverse(b), a))
 
 
@@ -106,7 +132,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
 
-    `t` broadcasts against the batch axes of the rotations.
+    Shapes: `a (..., n, n), b (..., n, n), t (...) → (..., n, n)`
     """
     return along_geodesic(plus, minus, a, b, t)
 
@@ -116,6 +142,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
     """Whether each item is finite and, to within `atol`, orthogonal with determinant 1.
 
     The default, 3e-5 (4 eps in half precision), admits entries rounded to six digits.
+
+    Shapes: `g (..., n, n) → (...)`
     """
     return validity.is_valid(g, atol, SQUARE, defects.of_rotation)
 
@@ -124,6 +152,9 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid rotation's index and the cause.
 
-    Under `jit` or `vmap` it reports through `checkify`, and does nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
+    nothing without it.
+
+    Shapes: `g (..., n, n) → (..., n, n)`
     """
     return validity.check("son", g, atol, SQUARE, defects.of_rotation)

@@ -32,7 +32,10 @@ def _bisector(direction: Array) -> Array:
 
 @numerical(R=("m", "m"))
 def embed(R: ArrayLike, n: int) -> Array:
-    """The rotation (..., n, n) that acts as R on the first axes and fixes the others."""
+    """The rotation that acts as R on the first axes and fixes the others.
+
+    Shapes: `R (..., m, m) → (..., n, n)`
+    """
     R = jnp.asarray(R)
     m = R.shape[-1]
     n = static_int("n", n, minimum=max(m, 2), limit=DIMENSION)
@@ -42,7 +45,10 @@ def embed(R: ArrayLike, n: int) -> Array:
 
 @numerical(R=SQUARE)
 def split_last_axis(R: ArrayLike) -> tuple[Array, Array]:
-    """The inverse of `join_last_axis`: R's last column (..., n), and a rotation in SO(n − 1)."""
+    """The inverse of `join_last_axis`: R's last column, and a rotation in SO(n − 1).
+
+    Shapes: `R (..., n, n) → (..., n), (..., n − 1, n − 1)`
+    """
     R = jnp.asarray(R)
     R += taint_item(R, 2)
     return R[..., -1], reflect(_bisector(R[..., -1]), R)[..., :-1, :-1]
@@ -54,6 +60,8 @@ def join_last_axis(direction: ArrayLike, rotation: ArrayLike) -> Array:
 
     The direction may have any length. Straight against the last axis, it gets the half turn in
     the plane of the last two axes, which has no true derivative. Zero is the last axis itself.
+
+    Shapes: `direction (..., n), rotation (..., n − 1, n − 1) → (..., n, n)`
     """
     direction, rotation = jnp.asarray(direction), jnp.asarray(rotation)
     n = direction.shape[-1]

@@ -62,11 +62,13 @@ def _planes_tangent(planes: tuple[Array, Array], A: Array, dA: Array) -> tuple[A
 
 @numerical(R=SQUARE)
 def to_planes(R: ArrayLike) -> tuple[Array, Array]:
-    """An orthogonal basis (..., n, n) and angles (..., n // 2), descending in [0, π].
+    """An orthogonal basis, and the angles of R in its planes, descending in [0, π].
 
     R turns column 2k towards column 2k + 1 by the k-th angle, and for odd n it fixes the last
     column. For even n the basis may be a reflection. Planes with equal angles are not unique, and
     the derivative leaves out their mixing.
+
+    Shapes: `R (..., n, n) → (..., n, n), (..., n // 2)`
     """
     A, spoiled = screen(log(R))
     basis, angles = implicit(_decompose(lax.stop_gradient(A)), A, _planes_tangent)
@@ -75,7 +77,10 @@ def to_planes(R: ArrayLike) -> tuple[Array, Array]:
 
 @numerical(basis=SQUARE, angles=("planes",))
 def from_planes(basis: ArrayLike, angles: ArrayLike) -> Array:
-    """The rotation that turns column 2k of `basis` towards column 2k + 1 by the k-th angle."""
+    """The rotation that turns column 2k of `basis` towards column 2k + 1 by the k-th angle.
+
+    Shapes: `basis (..., n, n), angles (..., n // 2) → (..., n, n)`
+    """
     B, angles = jnp.asarray(basis), jnp.asarray(angles)
     n = B.shape[-1]
     if angles.shape[-1] != n // 2:

@@ -14,7 +14,10 @@ from jaxrot._formulas.scaling import normalise, polished, sign
 
 @numerical(left=any_scale((4,)), right=any_scale((4,)))
 def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
-    """The rotation (..., 4, 4) of x ↦ left·x·right⁻¹, with points x read as (w, x, y, z)."""
+    """The rotation of x ↦ left·x·right⁻¹, with points x read as (w, x, y, z).
+
+    Shapes: `left (..., 4), right (..., 4) → (..., 4, 4)`
+    """
     p, q = (polished(normalise(quaternion.read(x))) for x in (left, right))
     q = quaternion.conjugate(q)
     axes = Mat.of(*([float(i == j) for j in range(4)] for i in range(4)))
@@ -23,7 +26,10 @@ def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
 
 @numerical(R=(4, 4))
 def to_quat_pair(R: ArrayLike) -> tuple[Array, Array]:
-    """The unit quaternions (left, right) of R. Of the two opposite pairs, left has w ≥ 0."""
+    """The unit quaternions (left, right) of R. Of the two opposite pairs, left has w ≥ 0.
+
+    Shapes: `R (..., 4, 4) → (..., 4), (..., 4)`
+    """
     first, *others = columns = matrix(R).T
     # The first column is left·right⁻¹. Dividing it out leaves x ↦ left·x·left⁻¹, a 3D rotation.
     inner = Mat(

@@ -66,6 +66,8 @@ def project(x: ArrayLike) -> Array:
 
     The derivative is right where singular values repeat. Where the answer is not unique, it
     leaves out the free directions.
+
+    Shapes: `x (..., n, n) → (..., n, n)`
     """
     x = jnp.asarray(x)
     if x.shape[-1] <= 3:
@@ -78,6 +80,8 @@ def polar(M: ArrayLike) -> tuple[Array, Array]:
     """(Q, S) with M = Q S, Q orthogonal and S symmetric and positive semi-definite.
 
     Q is a reflection if det M < 0. For a rotation in every case use `project`.
+
+    Shapes: `M (..., n, n) → (..., n, n), (..., n, n)`
     """
     M = jnp.asarray(M)
     Q = nearest_orthogonal(M, proper=False)
@@ -90,6 +94,8 @@ def gram_schmidt(M: ArrayLike) -> Array:
 
     The last column is whichever makes a rotation. A column that depends on the earlier ones is
     replaced by the coordinate axis furthest from them.
+
+    Shapes: `M (..., n, n) → (..., n, n)`
     """
     M, spoiled = screen(jnp.asarray(M))
     n = M.shape[-1]
