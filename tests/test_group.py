@@ -186,6 +186,10 @@ def test_check_tells_reflections_and_zero_quaternions():
         son.check(-np.eye(5))
     with pytest.raises(ValueError, match="`g` is wrong in its last row"):
         se3.check(np.diag([1, 1, 1, 2]))
+    with pytest.raises(ValueError, match="`g` is wrong in its last row"):
+        se2.check(np.diag([1, 1, 2]))
+    with pytest.raises(ValueError, match="`g` is a reflection"):
+        sim3.check(np.diag([2, 2, -2, 1]))
     with pytest.raises(ValueError, match="`g` is zero"):
         quat.check([0, 0, 0, 0], atol=2)
     with pytest.raises(ValueError, match=r"so3.is_valid: `atol` must"):

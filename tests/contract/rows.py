@@ -387,7 +387,8 @@ TESTED_APART = {
     "group.Group": "tests/test_group.py",
     **{
         f"{module}.check": "tests/test_group.py"
-        for module in ("so2", "so3", "quat", "se2", "se3", "quat_pose", "sim3", "son")
+        for module in ("so2", "so3", "quat", "se2", "se3", "sim3", "son")
     },
+    "quat_pose.check": "tests/test_quat_pose.py",
 }
 """Classes, and drivers of loops and files, with the file that holds them to the contract."""

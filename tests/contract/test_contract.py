@@ -1,5 +1,6 @@
 """The contract of docs/numerics.md, point by point, for every row."""
 
+import ast
 import importlib
 import inspect
 import pickle
@@ -39,10 +40,35 @@ def public_names():
     }
 
 
+def uses(path, name):
+    """Whether the file's code refers to that very object, as a comment or an import does not."""
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    imported = {
+        alias.asname or alias.name: f"{node.module}.{alias.name}"
+        for node in nodes
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+    written = (ast.unparse(x) for x in nodes if isinstance(x, ast.Name | ast.Attribute))
+    parts = (text.partition(".") for text in written)
+    return f"jaxrot.{name}" in {imported.get(head, head) + dot + rest for head, dot, rest in parts}
+
+
 def test_every_public_name_has_a_row():
     assert public_names() == {row.name for row in ROWS} | set(CONSTRUCTORS) | set(TESTED_APART)
-    for name, path in TESTED_APART.items():
-        assert name.split(".")[1] in (ROOT / path).read_text()
+    assert [name for name, path in TESTED_APART.items() if not uses(ROOT / path, name)] == []
+
+
+def test_a_mention_is_no_use(tmp_path):
+    (path := tmp_path / "test_it.py").write_text(
+        "from jaxrot import factorgraph, posegraph as graphs\n"
+        "from jaxrot.optim import grad, least_squares\n"
+        "# factorgraph.cost\n"
+        "graphs.solve(factorgraph.joint_covariance, jax.value_and_grad, grad)\n"
+    )
+    assert all(uses(path, x) for x in ("posegraph.solve", "optim.grad"))
+    unused = "factorgraph.cost factorgraph.solve factorgraph.covariance optim.least_squares"
+    assert not any(uses(path, x) for x in [*unused.split(), "optim.value_and_grad"])
 
 
 @pytest.mark.parametrize("module", jaxrot.__all__)
@@ -69,6 +95,7 @@ def test_contract(row):
     with strict():
         works_in_a_local_x64_block(row)
         is_tested_for_drift(row)
+        states_its_shapes(row)
         takes_any_scale(row)
         takes_any_origin(row)
         takes_explicit_shardings(row)
@@ -93,6 +120,27 @@ def keeps_its_signature(row):
     assert all(p.annotation is not p.empty for p in signature.parameters.values())
     jaxpr = jax.make_jaxpr(row.one)(*(x[0] for x in row.inputs(np.float64)))
     assert [equation.primitive.name for equation in jaxpr.eqns] == ["jit"]
+
+
+def fits(stated, shape):
+    """Against text such as "(..., count, 3)". A size that is no plain number may be anything."""
+    sizes = stated[1:-1].rstrip(",").split(", ")
+    spelled = {"...": r"(\d+,)?", "*element": r"(\d+,){1,2}"}
+    pattern = "".join(spelled.get(x, f"{x}," if x.isdecimal() else r"\d+,") for x in sizes)
+    return re.fullmatch(pattern, "".join(f"{n}," for n in shape))
+
+
+def states_its_shapes(row):
+    before, after = re.search(r"Shapes: `(.*) → (.*)`", row.function.__doc__).groups()
+    shape = r"\((?:[^()]|\([^()]*\))*\)"
+    stated = dict(re.findall(rf"(\w+) ({shape})", before))
+    assert stated.keys() <= inspect.signature(row.function).parameters.keys()
+    inputs = dict(zip(row.arrays, row.inputs(np.float32), strict=True))
+    pairs = [(stated[name], x) for name, x in inputs.items() if name in stated]
+    pairs += zip(re.findall(shape, after), jax.tree.leaves(row(*inputs.values())), strict=True)
+    # A function that gives leading axes its own meaning gets them from `vmap` here.
+    shapes = [(text, x.shape[not row.batched :]) for text, x in pairs]
+    assert [x for x in shapes if not fits(*x)] == []
 
 
 def works_in_a_local_x64_block(row):
