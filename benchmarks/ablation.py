@@ -52,7 +52,6 @@ PARTS = {
         mock.patch.object(bilinear._bilinear, "bind", bilinear._evaluate),
         "gradient: se3, n points$|^exp backward",
     ),
-    "shared operands": (mock.patch.object(bilinear, "_REUSE", 2**40), "rotations and points"),
     "reduce_together": (
         mock.patch.object(reductions, "has_fixed_layout", return_value=False),
         "gradient: se3, n points$|align one cloud$",

@@ -5,7 +5,6 @@ an operand is shared by a batch, through broadcasting or `vmap`, the primitive s
 that make up its gradient become one pass over the batch.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache, partial
@@ -19,16 +18,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from jaxrot._calling.context import has_fixed_layout
-from jaxrot._compiler.loops import in_one_loop
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
 
 Products: TypeAlias = tuple[tuple[tuple[float, int, int], ...], ...]
 """For each result its terms (c, i, j), which stand for c·operand[i]·operand[j]."""
 ResultShapes: TypeAlias = tuple[tuple[int, ...], ...]
-
-
-_REUSE = 16
 
 
 def _sum_of_products(operands: Sequence[Any], terms: Iterable[tuple[float, int, int]]) -> Any:
@@ -57,14 +52,6 @@ def _evaluate(*operands: Array, terms: Products, shapes: ResultShapes) -> list[A
         x if x.shape == shape else jnp.broadcast_to(x, shape)
         for x, shape in zip(results, shapes, strict=True)
     ]
-
-
-def _evaluate_on_cpu(*operands: Array, terms: Products, shapes: ResultShapes) -> list[Array]:
-    """Operands that are used many times are worked out once, and laid out for vector loads."""
-    size = math.prod(np.broadcast_shapes(*(x.shape for x in operands)))
-    given = dict(enumerate(operands))
-    shared = {k: x for k, x in given.items() if x.shape[-1:] > (1,) and _REUSE * x.size <= size}
-    return _evaluate(*(given | in_one_loop(shared)).values(), terms=terms, shapes=shapes)
 
 
 def _bind(
@@ -184,5 +171,4 @@ ad.primitive_jvps[_bilinear] = _jvp
 ad.primitive_transposes[_bilinear] = _transpose
 register_batching(_bilinear, _batch)
 register_lowering(_bilinear, _evaluate)
-register_lowering(_bilinear, _evaluate_on_cpu, "cpu")
 register_jet(_bilinear)
