@@ -6,6 +6,7 @@ from functools import partial
 from types import ModuleType
 
 _MOVED = {
+    "jaxrot._formulas.symmetry": {"Reduced": "jaxrot._kernels.symmetry.Reduced"},
     "jaxrot._solver": {},
     "jaxrot._solver.levenberg": {"Solution": "jaxrot._least_squares.problem.Solution"},
     "jaxrot._solver.plan": {"Plan": "jaxrot._sparse.plan.Plan"},

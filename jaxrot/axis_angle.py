@@ -74,4 +74,4 @@ def from_quat(q: ArrayLike) -> tuple[Array, Array]:
 
     Shapes: `q (..., 4) → (..., 3), (...)`
     """
-    return _encode(quaternion.read(q))
+    return _encode(rotations.read_quaternion(q))

@@ -127,4 +127,4 @@ def from_quat(q: ArrayLike, axes: ArrayLike, extrinsic: bool = False) -> Array:
 
     Shapes: `q (..., 4), axes (..., 3, 3) → (..., 3)`
     """
-    return _angles(quaternion.read(q), axes, extrinsic)
+    return _angles(rotations.read_quaternion(q), axes, extrinsic)

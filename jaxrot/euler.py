@@ -157,7 +157,7 @@ def from_quat(q: ArrayLike, seq: str, degrees: bool = False) -> Array:
 
     Shapes: `q (..., 4) → (..., 3)`
     """
-    return join(_solve(quaternion.read(q), seq)[0] * (1 / _unit(degrees)))
+    return join(_solve(rotations.read_quaternion(q), seq)[0] * (1 / _unit(degrees)))
 
 
 @numerical(R=(3, 3))

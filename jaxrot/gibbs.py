@@ -14,9 +14,8 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, vector
-from jaxrot._formulas import chart, quaternion
 from jaxrot._formulas.scaling import homogeneous, normalise
-from jaxrot._kernels import rotations
+from jaxrot._kernels import chart, rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -58,4 +57,4 @@ def from_quat(q: ArrayLike) -> Array:
 
     Shapes: `q (..., 4) → (..., 3)`
     """
-    return chart.coordinates(_encode, quaternion.read(q))
+    return chart.coordinates(_encode, rotations.read_quaternion(q))

@@ -28,11 +28,11 @@ from jaxrot._compiler.implicit import detached, implicit
 from jaxrot._compiler.layout import vector
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.linalg import determinant
 from jaxrot._formulas.scaling import norm, sign, unit
 from jaxrot._formulas.spherical import polynomials
 from jaxrot._formulas.trig import arctan2
 from jaxrot._kernels import wigner
+from jaxrot._kernels.linalg import determinant
 
 __all__ = ["basis", "rotate", "spherical", "wigner_d"]
 

@@ -27,10 +27,10 @@ from jaxrot._calling.shapes import Constants
 from jaxrot._calling.unrounded import as_digits, positions, ratios
 from jaxrot._compiler.layout import scalar
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.symmetry import chosen, nearest_index
-from jaxrot._formulas.weights import refuse_negative
 from jaxrot._kernels import rotations
 from jaxrot._kernels.frame_error import mean_error
+from jaxrot._kernels.symmetry import chosen, nearest_index
+from jaxrot._kernels.weights import refuse_negative
 
 __all__ = ["chordal", "frame_aligned", "geodesic", "squared_geodesic", "symmetry_group"]
 

@@ -15,9 +15,9 @@ from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.newton import reciprocal
-from jaxrot._formulas import chart, quaternion
+from jaxrot._formulas import quaternion
 from jaxrot._formulas.scaling import homogeneous, normalise, sqrt
-from jaxrot._kernels import rotations
+from jaxrot._kernels import chart, rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -65,4 +65,4 @@ def from_quat(q: ArrayLike) -> Array:
 
     Shapes: `q (..., 4) → (..., 3)`
     """
-    return chart.coordinates(_encode, quaternion.read(q))
+    return chart.coordinates(_encode, rotations.read_quaternion(q))

@@ -24,11 +24,11 @@ from jaxrot._compiler.deferred import deferred
 from jaxrot._compiler.gpu import single_kernel
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.ties import settled
-from jaxrot._formulas import defects, quaternion
+from jaxrot._formulas import quaternion
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import bridge_gaps
 from jaxrot._formulas.scaling import direction, moderate, normalise, sign, unit
-from jaxrot._kernels import rotations
+from jaxrot._kernels import defects, rotations
 from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
@@ -190,7 +190,7 @@ def angle(g: ArrayLike) -> Array:
 
     Shapes: `g (..., 4) → (...)`
     """
-    return quaternion.angle(quaternion.read(g))
+    return quaternion.angle(rotations.read_quaternion(g))
 
 
 @numerical(a=_ANY_LENGTH, b=_ANY_LENGTH)
@@ -199,7 +199,9 @@ def distance(a: ArrayLike, b: ArrayLike) -> Array:
 
     Shapes: `a (..., 4), b (..., 4) → (...)`
     """
-    return quaternion.angle(quaternion.difference(quaternion.read(a), quaternion.read(b)))
+    return quaternion.angle(
+        quaternion.difference(rotations.read_quaternion(a), rotations.read_quaternion(b))
+    )
 
 
 @numerical(q=_ANY_LENGTH)
@@ -209,7 +211,7 @@ def to_matrix(q: ArrayLike) -> Array:
 
     Shapes: `q (..., 4) → (..., 3, 3)`
     """
-    return join(quaternion.to_matrix(quaternion.read(q)))
+    return join(quaternion.to_matrix(rotations.read_quaternion(q)))
 
 
 @numerical(R=_MATRIX)
@@ -255,7 +257,9 @@ def unroll(q: ArrayLike, axis: int = 0) -> Array:
     q = jnp.asarray(q)
     axis = batch_axis(axis, q.shape, item_rank=1)
     known = jnp.moveaxis(bridge_gaps(jnp.moveaxis(q, axis, 0)), 0, axis)
-    flips = quaternion.read(known) @ quaternion.read(jnp.roll(known, 1, axis)) < 0
+    flips = (
+        rotations.read_quaternion(known) @ rotations.read_quaternion(jnp.roll(known, 1, axis)) < 0
+    )
     flips &= lax.broadcasted_iota(jnp.int32, flips.shape, axis) > 0
     return jnp.where(jnp.cumsum(flips, axis)[..., None] % 2 == 1, -q, q)
 
@@ -288,7 +292,7 @@ def to_su2(q: ArrayLike) -> Array:
 
     Shapes: `q (..., 4) → (..., 2, 2)`
     """
-    w, x, y, z = normalise(quaternion.read(q))
+    w, x, y, z = normalise(rotations.read_quaternion(q))
     return lax.complex(join(Mat.of((w, -y), (y, w))), join(Mat.of((-z, -x), (-x, z))))
 
 

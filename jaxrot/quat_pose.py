@@ -23,10 +23,10 @@ from jaxrot._calling.unrounded import as_digits, positions, with_quaternion
 from jaxrot._compiler.deferred import deferred
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.ties import settled
-from jaxrot._formulas import defects, quaternion, screws
+from jaxrot._formulas import quaternion, screws
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import linear_keeps_nan
-from jaxrot._kernels import poses, rigid, rotations
+from jaxrot._kernels import defects, poses, rigid, rotations
 
 __all__ = [
     "adjoint", "apply", "apply_inverse", "check", "compose", "exp", "from_matrix", "from_parts",

@@ -23,10 +23,10 @@ from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join
 from jaxrot._compiler.local_x64 import draw
 from jaxrot._formulas import haar, quaternion
-from jaxrot._formulas.linalg import identity_like, orthogonalise, reflect, unit_item
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import sign, sqrt
 from jaxrot._kernels import rotations
+from jaxrot._kernels.linalg import identity_like, orthogonalise, reflect, unit_item
 
 __all__ = ["angle_cdf", "spiral", "uniform", "uniform_quat", "uniform_son"]
 

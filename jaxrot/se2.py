@@ -20,12 +20,12 @@ from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import as_digits, positions
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._formulas import defects, jacobians, planar
+from jaxrot._formulas import jacobians, planar
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.scaling import normalise
 from jaxrot._formulas.trig import sincos
-from jaxrot._kernels import rigid
+from jaxrot._kernels import defects, rigid
+from jaxrot._kernels.linalg import identities
 
 __all__ = [
     "adjoint", "apply", "apply_inverse", "check", "compose", "exp", "from_parts", "hat",

@@ -24,12 +24,12 @@ from jaxrot._calling.unrounded import any_scale, as_digits, positions
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.newton import reciprocal
-from jaxrot._formulas import defects, jacobians, quaternion, screws, skew
+from jaxrot._formulas import jacobians, quaternion, screws, skew
 from jaxrot._formulas.frames import complete_frame
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.scaling import direction, inverse_scale
-from jaxrot._kernels import rigid, rotations
+from jaxrot._kernels import defects, rigid, rotations
+from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [

@@ -23,12 +23,12 @@ from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import as_digits, positions
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._formulas import defects, jacobians, quaternion, similarity, skew
+from jaxrot._formulas import jacobians, quaternion, similarity, skew
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import inverse_scale, shortfall
-from jaxrot._kernels import rigid, rotations
+from jaxrot._kernels import defects, rigid, rotations
+from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [

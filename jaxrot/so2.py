@@ -19,12 +19,13 @@ from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.products import small_product
-from jaxrot._formulas import defects, planar
+from jaxrot._formulas import planar
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import normalise
 from jaxrot._formulas.trig import sincos
+from jaxrot._kernels import defects
+from jaxrot._kernels.linalg import identities
 
 __all__ = [
     "adjoint", "angle", "apply", "apply_inverse", "check", "compose", "distance", "exp",

@@ -19,14 +19,14 @@ from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, scalar, vector
 from jaxrot._compiler.products import small_product
-from jaxrot._formulas import defects, jacobians, quaternion, skew
+from jaxrot._formulas import jacobians, quaternion, skew
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.linalg import identities
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._formulas.scaling import direction, unit
-from jaxrot._formulas.symmetry import Reduced, least_product
-from jaxrot._kernels import rotations
+from jaxrot._kernels import defects, rotations
+from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
+from jaxrot._kernels.symmetry import Reduced, least_product
 
 __all__ = [
     "about_x", "about_y", "about_z", "adjoint", "angle", "apply", "apply_inverse", "bch",

@@ -26,38 +26,77 @@ def documented_depths():
     return {name: k for k, column in enumerate(columns) for name in re.findall(r"`(\w+)", column)}
 
 
-def imported_by(module):
-    """Every dotted name that the module's files import."""
-    names = set()
-    for file in [*PACKAGE.glob(f"{module}.py"), *PACKAGE.glob(f"{module}/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0
-                names |= {f"{node.module}.{alias.name}" for alias in node.names}
-            elif isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-    return [name.split(".") for name in names]
+def dotted(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = {dotted(file): ast.parse(file.read_text("utf-8")) for file in PACKAGE.rglob("*.py")}
+
+
+def names_in(tree):
+    """The dotted names that code imports, and those that it reaches through them as attributes."""
+    names, bound = set(), {}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            bound |= {x.asname or x.name: f"{node.module}.{x.name}" for x in node.names}
+        elif isinstance(node, ast.Import):
+            names |= {x.name for x in node.names}
+            bound |= {x.asname or x.name: x.name for x in node.names}
+    for node in (x for x in ast.walk(tree) if isinstance(x, ast.Attribute)):
+        head, _, rest = ast.unparse(node).partition(".")
+        if head in bound and re.fullmatch(r"[\w.]+", rest):
+            names.add(f"{bound[head]}.{rest}")
+    return names | set(bound.values())
+
+
+def file_of(name):
+    return name if name in FILES else file_of(name.rpartition(".")[0])
+
+
+NAMES = {file: names_in(tree) for file, tree in FILES.items() if file != "jaxrot"}
+IMPORTS = {
+    file: {file_of(name) for name in names if name.startswith("jaxrot.")} - {file, "jaxrot"}
+    for file, names in NAMES.items()
+}
+
+
+def module_of(name):
+    return name.split(".")[1]
+
+
+def reached_from(module, not_through=()):
+    """All the files that a module's files import, directly or through any others."""
+    found, waiting = set(), [file for file in IMPORTS if module_of(file) == module]
+    while waiting:
+        new = IMPORTS[waiting.pop()] - found - set(not_through)
+        found |= new
+        waiting += new
+    return found
+
+
+def test_imports_are_seen_through_other_files_and_attributes():
+    assert "jaxrot._compiler.hints" not in IMPORTS["jaxrot.so3"]
+    assert "jaxrot._compiler.hints" in reached_from("so3")
+    code = "import jax as j\nfrom jaxrot import so3\nso3._MATRIX, j._src.core"
+    assert {"jaxrot.so3._MATRIX", "jax._src.core"} <= names_in(ast.parse(code))
 
 
 def test_imports_point_upwards_without_cycles():
     depths = documented_depths()
     assert set(depths) == MODULES
-    imports = {
-        module: {name[1] for name in imported_by(module) if name[0] == "jaxrot"} - {module}
-        for module in MODULES
-    }
-    assert {"_least_squares", "se3"} <= imports["posegraph"]
-    assert [(a, b) for a in imports for b in imports[a] if depths[b] > depths[a]] == []
-    TopologicalSorter(imports).prepare()  # Raises on a cycle.
+    reached = {module: set(map(module_of, reached_from(module))) - {module} for module in MODULES}
+    assert [(a, b) for a in reached for b in reached[a] if depths[b] > depths[a]] == []
+    TopologicalSorter(reached).prepare()  # Raises on a cycle.
 
 
 def test_nothing_reaches_into_what_another_package_keeps_private():
     trespasses = [
-        (module, ".".join(name))
-        for module in MODULES
-        for name in imported_by(module)
-        if name[:2] != ["jaxrot", module]
-        and any(re.match("_[a-z]", part) for part in name[1 + (name[0] == "jaxrot") :])
+        (module_of(file), name)
+        for file, names in NAMES.items()
+        for name in names
+        if name.split(".")[:2] != ["jaxrot", module_of(file)]
+        and re.search(r"\._[a-z]", name.removeprefix("jaxrot."))
     ]
     entry = "jaxrot.factorgraph._entry."
     allowed = "posegraph", "imu"
@@ -81,5 +120,12 @@ def test_every_module_has_its_tests():
 
 
 def test_the_formulas_carry_no_hints():
-    hints = {"hints", "loops", "stage", "gpu"}
-    assert [name for name in imported_by("_formulas") if hints & set(name)] == []
+    """`settled` uses one, but for the sake of right derivatives and not of speed."""
+    reached = reached_from("_formulas", not_through=["jaxrot._compiler.ties"])
+    assert "jaxrot._compiler.hints" not in reached
+
+
+def test_the_linear_solvers_know_neither_groups_nor_losses():
+    reached, depths = reached_from("_sparse"), documented_depths()
+    assert [x for x in reached if depths[module_of(x)] == depths["so3"]] == []
+    assert "jaxrot._least_squares.losses" not in reached

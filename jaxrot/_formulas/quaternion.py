@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.bilinear import Products, bilinear
 from jaxrot._compiler.components import Mat, Scalar, Vec, select
-from jaxrot._compiler.layout import vector
 from jaxrot._compiler.newton import reciprocal, rsqrt
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas.frames import perpendicular
 from jaxrot._formulas.nans import taint
-from jaxrot._formulas.scaling import direction, eps, inverse_scale, norm, sign, unit
+from jaxrot._formulas.scaling import eps, inverse_scale, norm, sign, unit
 from jaxrot._formulas.trig import arc_ratio, arctan2, bessel
 
 
@@ -141,8 +139,3 @@ def between(u: Vec, v: Vec) -> Vec:
     opposite = (side < 0) & (normal @ normal <= eps(side) ** 2)
     q = Vec(0.5 * (halfway @ halfway), *normal)
     return select(opposite, Vec(0.0, *perpendicular(a)), q)
-
-
-def read(q: ArrayLike) -> Vec:
-    """An array of quaternions of any length, at a moderate one. Zero is the identity."""
-    return direction(vector(q))

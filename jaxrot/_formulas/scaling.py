@@ -70,6 +70,12 @@ def rescale(x: Parts) -> tuple[Parts, Array]:
     return x * factor, is_zero
 
 
+def rescale_item(x: Array, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
+    """`rescale`, over axes of an array. The mask keeps them, with length 1."""
+    factor, is_zero = inverse_scale(abs(lax.stop_gradient(x)).max(axis, keepdims=True))
+    return x * factor, is_zero
+
+
 def direction(v: Vec) -> Vec:
     """A well-scaled positive multiple of v. Zero becomes the first axis."""
     (first, *rest), is_zero = rescale(v)

@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.clock import Clock
 from jaxrot._compiler.typed import scan
-from jaxrot._formulas.linalg import rescale_item
 from jaxrot._formulas.nans import nan_where, taint
+from jaxrot._formulas.scaling import rescale_item
 
 # Each sweep of the spline's equations leaves at most π/4 of the error, and typically a half.
 _SWEEPS = {32: 50, 64: 120}

@@ -1,1 +1,1 @@
-"""The formulas between arrays, cut into the loops that XLA runs fastest. The hints are here."""
+"""Calculations on whole arrays, cut into the loops that XLA runs fastest. The hints are here."""

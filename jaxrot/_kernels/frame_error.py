@@ -12,8 +12,8 @@ from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import vector
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import exact_sqrt, largest_component, squaring_scale
-from jaxrot._formulas.weights import heaviest, with_shares
 from jaxrot._kernels import rigid
+from jaxrot._kernels.weights import heaviest, with_shares
 
 _PAIRS = 2**17  # The intermediate results of so many frame and point pairs fit a CPU's cache.
 Frames: TypeAlias = tuple[Mat, Mat, Vec]

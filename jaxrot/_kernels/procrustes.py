@@ -19,9 +19,8 @@ from jaxrot._compiler.newton import reciprocal
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion, skew
-from jaxrot._formulas.linalg import rescale_item
 from jaxrot._formulas.nans import taint_item
-from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, unit
+from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, rescale_item, unit
 from jaxrot._formulas.semidefinite import solve_semidefinite
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames

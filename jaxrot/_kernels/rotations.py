@@ -18,10 +18,16 @@ from jaxrot._compiler.loops import stored_matrix_out
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._formulas import frames, jacobians, quaternion, skew
 from jaxrot._formulas.axes import about
+from jaxrot._formulas.scaling import direction
 from jaxrot._formulas.trig import sincos
 
 # A matrix takes more work to build than one point takes to rotate, and then rotates each faster.
 _POINTS_TO_REPAY_A_MATRIX = 4
+
+
+def read_quaternion(q: ArrayLike) -> Vec:
+    """An array of quaternions of any length, at a moderate one. Zero is the identity."""
+    return direction(vector(q))
 
 
 def read_matrix(R: ArrayLike) -> Vec:

@@ -18,8 +18,8 @@ from jaxrot._backend import Flags, Floats
 from jaxrot._compiler.components import total
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import block_product, matmul
-from jaxrot._formulas.linalg import identity_like
 from jaxrot._formulas.scaling import eps
+from jaxrot._kernels.linalg import identity_like
 from jaxrot._sparse.dense import dense_matrix
 from jaxrot._sparse.system import Jacobians, System
 

@@ -10,8 +10,8 @@ from jaxrot import fit, so3
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.unrounded import scaled_weights, would_be_rounded
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import identity_like, symmetric_part
 from jaxrot._formulas.scaling import eps, inverse_scale, sqrt
+from jaxrot._kernels.linalg import identity_like, symmetric_part
 from jaxrot.compat._batch import floats, unless, warn_if
 
 

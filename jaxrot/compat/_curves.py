@@ -23,6 +23,7 @@ from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.splines import hermite, locate, smooth_slopes
+from jaxrot._kernels.rotations import read_quaternion
 from jaxrot.compat._batch import unless
 from jaxrot.compat._rotation import Rotation
 
@@ -36,7 +37,7 @@ def _clock(times: Any) -> Clock:
 
 @jit()
 def _turns_between(q: Array) -> Array:
-    return join(quaternion.difference(quaternion.read(q[1:]), quaternion.read(q[:-1])))
+    return join(quaternion.difference(read_quaternion(q[1:]), read_quaternion(q[:-1])))
 
 
 class _Keyframes:

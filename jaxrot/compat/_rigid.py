@@ -13,8 +13,8 @@ from jaxrot import fit, se3, so3
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.unrounded import scaled
-from jaxrot._formulas.linalg import identity_like
 from jaxrot._formulas.scaling import sign
+from jaxrot._kernels.linalg import identity_like
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless
 from jaxrot.compat._rotation import Rotation
 

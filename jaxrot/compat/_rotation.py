@@ -23,10 +23,10 @@ from jaxrot._calling.unrounded import scaled
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.typed import jit
-from jaxrot._formulas.linalg import unit_item
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, rescale, sign
 from jaxrot._kernels import rotations
+from jaxrot._kernels.linalg import unit_item
 from jaxrot._kernels.svd import as_nearest, nearest_quaternion
 from jaxrot.compat import _align
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless, warn_if

@@ -21,8 +21,8 @@ from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, not_below_zero, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
-from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, padded_items, refuse_negative, weighted
 from jaxrot._kernels import rotations
+from jaxrot._kernels.weights import WEIGHTS_OF_ITEMS, padded_items, refuse_negative, weighted
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples
 from jaxrot.distributions._table import interpolate

@@ -16,7 +16,7 @@ from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps
-from jaxrot._formulas.weights import items_and_shares
+from jaxrot._kernels.weights import items_and_shares
 
 Objective = Callable[[Array, Any], Array]
 _MOST_STEPS = 100

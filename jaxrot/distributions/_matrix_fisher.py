@@ -17,12 +17,12 @@ from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas import quaternion, skew
-from jaxrot._formulas.linalg import gram, symmetric_part
 from jaxrot._formulas.nans import keeps_nan, taint
 from jaxrot._formulas.scaling import eps, largest_component
-from jaxrot._formulas.weights import WEIGHTS_OF_ITEMS, padded_items, weighted
 from jaxrot._kernels import rotations
+from jaxrot._kernels.linalg import gram, symmetric_part
 from jaxrot._kernels.svd import singular_frames
+from jaxrot._kernels.weights import WEIGHTS_OF_ITEMS, padded_items, weighted
 from jaxrot.distributions import _bingham
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._likelihood import least_variance, minimum, samples

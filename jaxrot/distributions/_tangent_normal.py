@@ -15,11 +15,11 @@ from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.local_x64 import draw
-from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, exact_sqrt, not_below_zero
 from jaxrot._formulas.trig import bessel, sincos
 from jaxrot._kernels import rotations
+from jaxrot._kernels.linalg import symmetric_part
 from jaxrot.distributions._base import Distribution, method
 
 _ITEMS = {"mean": (3, 3), "covariance": (3, 3)}

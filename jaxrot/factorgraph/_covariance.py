@@ -15,7 +15,7 @@ from jaxrot._backend import Flags, Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_concrete, values_of
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._formulas.linalg import symmetric_part
+from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.residuals import widened
 from jaxrot._least_squares.start import first_not_finite
 from jaxrot._sparse.analysis import check_method

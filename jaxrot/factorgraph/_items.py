@@ -14,7 +14,7 @@ from jaxrot._backend import Backend, Flags, Floats
 from jaxrot._calling.context import values_of
 from jaxrot._compiler.products import block_product, short_sum
 from jaxrot._compiler.sharding import varying
-from jaxrot._formulas.linalg import symmetric_part
+from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import tangent_shape

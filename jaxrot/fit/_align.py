@@ -22,8 +22,8 @@ from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.scaling import inverse_scale, largest_component
-from jaxrot._formulas.weights import capped, centred, heaviest, shares, weighted, without_padding
 from jaxrot._kernels.procrustes import best_rotation, covariance
+from jaxrot._kernels.weights import capped, centred, heaviest, shares, weighted, without_padding
 
 
 @exportable_tuple

@@ -20,14 +20,14 @@ from jaxrot._formulas import jacobians, quaternion
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import eps, norm, normalise
 from jaxrot._formulas.semidefinite import solve_semidefinite
-from jaxrot._formulas.weights import (
+from jaxrot._kernels import rigid, rotations
+from jaxrot._kernels.weights import (
     WEIGHTS_OF_ITEMS,
     centred,
     items_and_shares,
     padded_items,
     weighted,
 )
-from jaxrot._kernels import rigid, rotations
 
 Parts = TypeVar("Parts", Vec, Mat, Array)
 Problem = tuple[Vec, Array, Array]  # The items, their weights, and whether it is a median.

@@ -17,7 +17,7 @@ from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import Constants, refuse_symbolic
 from jaxrot._calling.unrounded import Digits
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.weights import shares, weighted
+from jaxrot._kernels.weights import shares, weighted
 from jaxrot.fit._align import (
     SOURCE,
     TARGET,

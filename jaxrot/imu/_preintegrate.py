@@ -16,10 +16,10 @@ from jaxrot._calling.pytrees import exportable_tuple
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import symmetric_part
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.weights import refuse_negative
 from jaxrot._kernels import rotations
+from jaxrot._kernels.linalg import symmetric_part
+from jaxrot._kernels.weights import refuse_negative
 from jaxrot.imu._increments import integrated
 from jaxrot.imu._padding import padded_stream
 from jaxrot.imu._pieces import cut

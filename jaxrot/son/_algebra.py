@@ -13,7 +13,7 @@ from jaxrot._calling.limits import BCH_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import total
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import identity_like, screen, skew_part
+from jaxrot._kernels.linalg import identity_like, screen, skew_part
 
 SQUARE = ("n", "n")
 

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import identity_like, orthogonalise, skew_part, symmetric_part
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, inverse_scale
 from jaxrot._formulas.trig import arc_ratio
+from jaxrot._kernels.linalg import identity_like, orthogonalise, skew_part, symmetric_part
 from jaxrot.son._skew_form import plane_basis, quarter_turns
 
 _TAYLOR_DEGREE = {32: 12, 64: 20}  # For angles up to 1, the second derivative's tail is below eps.

@@ -8,9 +8,9 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
-from jaxrot._formulas.linalg import identity_like
 from jaxrot._formulas.nans import taint_item
 from jaxrot._formulas.trig import arctan2, sincos
+from jaxrot._kernels.linalg import identity_like
 from jaxrot.son._algebra import SQUARE, dimension
 
 

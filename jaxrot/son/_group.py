@@ -12,17 +12,10 @@ from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas import defects
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.linalg import (
-    gram,
-    identities,
-    identity_like,
-    orthogonalise,
-    screen,
-    skew_part,
-)
 from jaxrot._formulas.scaling import eps
+from jaxrot._kernels import defects
+from jaxrot._kernels.linalg import gram, identities, identity_like, orthogonalise, screen, skew_part
 from jaxrot.son import _exponential
 from jaxrot.son._algebra import SQUARE
 from jaxrot.son._repair import nearest_orthogonal

@@ -9,8 +9,8 @@ from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._formulas.linalg import constant_like, reflect, unit_item
 from jaxrot._formulas.nans import taint_item
+from jaxrot._kernels.linalg import constant_like, reflect, unit_item
 from jaxrot.son._algebra import SQUARE
 
 

@@ -9,9 +9,9 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import identity_like, screen, unit_item
 from jaxrot._formulas.scaling import eps
 from jaxrot._formulas.trig import sincos
+from jaxrot._kernels.linalg import identity_like, screen, unit_item
 from jaxrot.son._algebra import SQUARE
 from jaxrot.son._group import log
 from jaxrot.son._repair import make_proper

@@ -10,6 +10,7 @@ from jaxrot._compiler.layout import join, matrix
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import normalise, polished, sign
+from jaxrot._kernels import rotations
 
 
 @numerical(left=any_scale((4,)), right=any_scale((4,)))
@@ -18,7 +19,7 @@ def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
 
     Shapes: `left (..., 4), right (..., 4) → (..., 4, 4)`
     """
-    p, q = (polished(normalise(quaternion.read(x))) for x in (left, right))
+    p, q = (polished(normalise(rotations.read_quaternion(x))) for x in (left, right))
     q = quaternion.conjugate(q)
     axes = Mat.of(*([float(i == j) for j in range(4)] for i in range(4)))
     return join(Mat(*(quaternion.multiply(quaternion.multiply(p, axis), q) for axis in axes)).T)

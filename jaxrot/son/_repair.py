@@ -11,17 +11,16 @@ from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import (
+from jaxrot._formulas.scaling import eps, rescale_item, sign
+from jaxrot._kernels.linalg import (
     determinant,
     identity_like,
     orthogonalise,
-    rescale_item,
     screen,
     skew_part,
     symmetric_part,
     unit_item,
 )
-from jaxrot._formulas.scaling import eps, sign
 from jaxrot.son._algebra import SQUARE
 
 

@@ -8,14 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.linalg import (
-    constant_like,
-    identity_like,
-    orthogonalise,
-    rescale_item,
-    unit_item,
-)
-from jaxrot._formulas.scaling import sign
+from jaxrot._formulas.scaling import rescale_item, sign
+from jaxrot._kernels.linalg import constant_like, identity_like, orthogonalise, unit_item
 
 
 def quarter_turns(like: Array) -> Array:

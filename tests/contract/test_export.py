@@ -55,6 +55,12 @@ def test_pickles_from_before_the_solvers_modules_moved_still_load():
     assert posegraph.solve(old["file"]).cost < 1e-10 < factorgraph.cost(old["file"])
 
 
+def test_a_pickle_from_before_the_symmetries_moved_still_loads():
+    found = pickle.loads(b"cjaxrot._formulas.symmetry\nReduced\n(I7\nI8\nI9\ntR.")
+    assert type(found) is type(so3.reduce(so3.identity()))
+    assert found.right_index == 9
+
+
 @pytest.mark.x64
 def test_least_squares_takes_any_number_of_items_and_a_graph_says_that_it_does_not(rng):
     (n,) = jax.export.symbolic_shape("n")

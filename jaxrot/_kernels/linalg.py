@@ -9,7 +9,7 @@ from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.nans import taint_item
-from jaxrot._formulas.scaling import inverse_scale
+from jaxrot._formulas.scaling import rescale_item
 
 
 def gram(A: Array) -> Array:
@@ -70,12 +70,6 @@ def screen(A: Array) -> tuple[Array, Array]:
     """
     spoiled = taint_item(A, 2)
     return jnp.where(spoiled == 0, A, 0), spoiled
-
-
-def rescale_item(x: Array, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
-    """As `scaling.rescale`, over axes of an array. The mask keeps them, with length 1."""
-    factor, is_zero = inverse_scale(abs(lax.stop_gradient(x)).max(axis, keepdims=True))
-    return x * factor, is_zero
 
 
 def unit_item(x: Array, axis: int = -1) -> Array:

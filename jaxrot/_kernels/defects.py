@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.validity import Defects
-from jaxrot._formulas.linalg import determinant, gram, identity_like
+from jaxrot._kernels.linalg import determinant, gram, identity_like
 
 
 def of_rotation(R: Array) -> Defects:
