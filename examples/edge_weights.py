@@ -20,6 +20,7 @@ from tqdm import trange
 from jaxrot import posegraph, se2
 
 POSES, CLOSURES, FEATURES, WIDTH = 80, 60, 3, 32
+UNSEEN, CHECKS = 40, 10  # The drives that are kept out of training, and how often they are solved.
 BASE_INFORMATION = np.diag([1.0, 1.0, 25.0])
 
 
@@ -67,7 +68,14 @@ def position_error(network: dict, drive: Drive) -> tuple[jax.Array, jax.Array]:
 error_and_gradient = jax.jit(jax.value_and_grad(position_error, has_aux=True))
 
 
-def train(network: dict, drives: list[Drive], steps: int) -> tuple[dict, list[float]]:
+def mean_error(network: dict, drives: list[Drive]) -> float:
+    return float(np.mean([error_and_gradient(network, drive)[0][0] for drive in drives]))
+
+
+def train(
+    network: dict, drives: list[Drive], unseen: list[Drive], steps: int
+) -> tuple[dict, dict[int, float]]:
+    """The trained network, and the error on the unseen drives after some of the steps."""
     optimizer = optax.chain(
         optax.clip_by_global_norm(1), optax.adam(optax.cosine_decay_schedule(0.02, steps))
     )
@@ -77,19 +85,23 @@ def train(network: dict, drives: list[Drive], steps: int) -> tuple[dict, list[fl
         updates, state = optimizer.update(gradient, state)
         return optax.apply_updates(network, updates), state
 
-    state, history = optimizer.init(network), []
-    for step in (progress := trange(steps, desc="training")):
-        (error, _), gradient = error_and_gradient(network, drives[step % len(drives)])
+    checks = np.geomspace(1, steps, CHECKS).round()  # Most of the gain comes early.
+    state, history = optimizer.init(network), {0: mean_error(network, unseen)}
+    for step in (progress := trange(1, steps + 1, desc="training")):
+        _, gradient = error_and_gradient(network, drives[step % len(drives)])
         network, state = update(network, state, gradient)
-        history.append(float(error))
-        progress.set_postfix(error=f"{np.mean(history[-50:]):.2f} m", refresh=False)
+        if step in checks:
+            history[step] = mean_error(network, unseen)
+            progress.set_postfix(error=f"{history[step]:.2f} m", refresh=False)
     return network, history
 
 
-def plot(path: Path, history: list[float], networks: dict[str, dict], drive: Drive) -> None:
+def plot(path: Path, history: dict[int, float], networks: dict[str, dict], drive: Drive) -> None:
     figure, (curve, weights, paths) = plt.subplots(1, 3, figsize=(14, 4.5), layout="constrained")
-    curve.plot(np.convolve(history, np.ones(25) / 25, "valid"))
-    curve.set(xlabel="step", ylabel="RMS error (m)", title="Training")
+    curve.plot(list(history), list(history.values()), "o-")
+    curve.set_xscale("symlog", linthresh=1)
+    curve.set(xlabel="training step", ylabel="RMS error (m)", title="The error on unseen drives")
+    curve.set(xlim=(0, None), ylim=(0, None))
     weights.loglog(drive.noise**-2, edge_weights(networks["learned"], drive.features), ".")
     weights.set(
         xlabel="1 / true variance", ylabel="learned weight", title="An unseen drive's edges"
@@ -98,7 +110,7 @@ def plot(path: Path, history: list[float], networks: dict[str, dict], drive: Dri
     for name, network in networks.items():
         poses = error_and_gradient(network, drive)[0][1]
         paths.plot(*np.asarray(poses)[:, :2, 2].T, label=f"{name} weights")
-    paths.set(aspect="equal", title="Its solution")
+    paths.set(aspect="equal", xlabel="x (m)", ylabel="y (m)", title="Its solution")
     paths.legend()
     figure.savefig(path, dpi=80)
 
@@ -112,15 +124,14 @@ def main() -> None:
     if min(options.steps, options.drives) < 1:
         parser.error("--steps and --drives must be at least 1")
     rng = np.random.default_rng(0)
-    drives = [make_drive(rng) for _ in trange(options.drives + 40, desc="analysing")]
+    drives = [make_drive(rng) for _ in trange(options.drives + UNSEEN, desc="analysing")]
     seen, unseen = drives[: options.drives], drives[options.drives :]
     shapes = {"in": (FEATURES, WIDTH), "bias": (WIDTH,)}
     uniform = {name: jnp.asarray(rng.normal(size=shape)) for name, shape in shapes.items()}
     uniform["out"] = jnp.asarray(np.zeros(WIDTH))
-    learned, history = train(uniform, seen, options.steps)
+    learned, history = train(uniform, seen, unseen, options.steps)
     networks = {"uniform": uniform, "learned": learned}
-    for name, network in networks.items():
-        error = np.mean([error_and_gradient(network, drive)[0][0] for drive in unseen])
+    for name, error in ("uniform", history[0]), ("learned", history[options.steps]):
         print(f"{name} weights  {error:.3f} m RMS on {len(unseen)} unseen graphs")
     plot(options.plot, history, networks, unseen[0])
     print(f"Saved {options.plot}")
