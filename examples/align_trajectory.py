@@ -81,7 +81,8 @@ def descend(source: jax.Array, target: jax.Array) -> jax.Array:
 
 
 def plot(path: Path, truth, estimate, aligned, angle_errors) -> None:
-    figure, (above, errors) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+    figure, panels = plt.subplot_mosaic("AB;AC", figsize=(11, 4.5), layout="constrained")
+    above, distances, angles = panels.values()
     x, y = np.sort(np.argsort(truth.std(axis=0))[1:])  # The axes along which it spreads most.
     above.plot(truth[:, x], truth[:, y], "k", label="truth")
     above.plot(estimate[:, x], estimate[:, y], "C1:", label="estimate")
@@ -90,10 +91,10 @@ def plot(path: Path, truth, estimate, aligned, angle_errors) -> None:
         xlabel=f"{'xyz'[x]} (m)", ylabel=f"{'xyz'[y]} (m)", title="From above", aspect="equal"
     )
     above.legend()
-    errors.plot(angle_errors, "C2", linewidth=0.8, label="orientation (°)")
-    errors.plot(np.linalg.norm(aligned - truth, axis=1), label="position (m)")
-    errors.set(xlabel="pose", title="Error after alignment")
-    errors.legend()
+    distances.plot(np.linalg.norm(aligned - truth, axis=1), linewidth=0.8)
+    distances.set(ylabel="position (m)", ylim=(0, None), title="Error after alignment")
+    angles.plot(angle_errors, linewidth=0.8)
+    angles.set(xlabel="pose", ylabel="orientation (°)", ylim=(0, None))
     figure.savefig(path, dpi=120)
 
 

@@ -80,6 +80,9 @@ def plot(path: Path, clouds: dict) -> None:
         longitude, tilt, turn = np.asarray(euler.from_matrix(R, "ZYZ")).T
         panel.scatter(longitude, np.pi / 2 - tilt, s=2, c=plt.cm.hsv(turn / (2 * np.pi) + 0.5))
         panel.set(title=title, xticklabels=[], yticklabels=[])
+    figure.supxlabel(
+        "Each dot is a rotation: where it sends the z axis, coloured by its turn about it"
+    )
     figure.savefig(path, dpi=80)
 
 

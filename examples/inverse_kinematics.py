@@ -57,10 +57,12 @@ def plot(path: Path, angles: np.ndarray, targets: np.ndarray, history: list[np.n
     arms.plot(*targets[:, :3, 3].T, "k.", ms=1)
     for joints in np.asarray(se3.translation(frames(angles[:6]))):
         arms.plot(*np.r_[np.zeros((1, 3)), joints].T, "o-", ms=3)
-    arms.set(title="The targets, and six of the solutions", aspect="equal")
+    arms.set(title="The targets, and six of the solutions (m)", aspect="equal")
+    arms.locator_params(nbins=4)
     for attempt, misses in enumerate(history, start=1):
         errors.semilogy(np.sort(misses), label=f"after attempt {attempt}")
-    errors.set(xlabel="targets, sorted", ylabel="miss (m and rad)")
+    errors.set(xlabel="targets, sorted by their miss", ylabel="miss (m and rad)")
+    errors.set_title("Each attempt starts the missed targets afresh")
     errors.legend()
     figure.savefig(path, dpi=100)
 

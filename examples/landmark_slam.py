@@ -84,12 +84,17 @@ def solve_growing(graph: factorgraph.FactorGraph, stride: int) -> optim.Solution
 
 
 def plot(path: Path, before: factorgraph.FactorGraph, after: factorgraph.FactorGraph) -> None:
-    figure, panels = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
+    figure, panels = plt.subplots(
+        1, 2, figsize=(11, 4.2), sharex=True, sharey=True, layout="constrained"
+    )
     for panel, graph, title in zip(
-        panels, (before, after), ("Dead reckoning", "Solved, with 3σ ellipses"), strict=True
+        panels,
+        (before, after),
+        ("From the odometry alone", "Solved, with 3σ ellipses"),
+        strict=True,
     ):
-        panel.plot(*graph.params["pose"][:, :2, 2].T, lw=0.6)
-        panel.plot(*graph.params["point"].T, "C2+", ms=3)
+        panel.plot(*graph.params["pose"][:, :2, 2].T, lw=0.6, label="the path")
+        panel.plot(*graph.params["point"].T, "C2+", ms=3, label="landmarks")
         panel.set(aspect="equal", xlabel="x (m)", ylabel="y (m)", title=title)
     points = np.asarray(after.params["point"])
     covariances = factorgraph.covariance(after, "point", np.arange(len(points)))
@@ -97,6 +102,7 @@ def plot(path: Path, before: factorgraph.FactorGraph, after: factorgraph.FactorG
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
         size = 6 * np.sqrt(variances)
         panels[1].add_patch(Ellipse(centre, *size, angle=angle, color="C3", fill=False, lw=0.6))
+    panels[0].legend()
     figure.savefig(path, dpi=100)
 
 

@@ -61,8 +61,8 @@ def plot(path: Path, history: list[montecarlo.Estimate]) -> None:
     for name, curve in convergence().items():
         axes.loglog(*curve, "o-", label=name)
     counts = [estimate.count for estimate in history]
-    axes.loglog(counts, [abs(e.mean - EXACT) for e in history], "C3.", ms=4, label="the long run")
-    axes.loglog(counts, [e.stderr for e in history], "k--", label="its standard error")
+    axes.loglog(counts, [abs(e.mean - EXACT) for e in history], "C3.", ms=4, label="one long run")
+    axes.loglog(counts, [3 * e.stderr for e in history], "k--", label="3 of its standard errors")
     axes.set(xlabel="number of rotations", ylabel="error", title="Debye's orientation average")
     axes.legend()
     figure.savefig(path, dpi=120)

@@ -85,6 +85,7 @@ def plot(path: Path, grid, chances, marked: dict) -> None:
         size = 500 if marker == "o" else 120
         axes.scatter(x, y, s=size, c="none", marker=marker, edgecolors=colours, label=label)
     axes.set(title="The predicted distribution for one view", xticklabels=[], yticklabels=[])
+    axes.set_xlabel("Each dot is a rotation: where it sends an axis, coloured by its turn about it")
     figure.legend(loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=100)
 
