@@ -11,7 +11,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, search.highlight]
+  features: [content.code.copy, navigation.sections, search.highlight]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -33,18 +33,26 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - conventions.md
-  - api.md
-  - migrating.md
-  - numerics.md
-  - optimisation.md
-  - imu.md
-  - files.md
-  - heads.md
-  - monte_carlo.md
-  - harmonics.md
-  - pytorch.md
-  - performance.md
-  - examples.md
-  - development.md
-  - solver.md
+  - Guides:
+      - guides/first_rotations.md
+      - guides/rotation_head.md
+      - guides/pose_graph.md
+      - guides/averaging.md
+      - migrating.md
+      - pytorch.md
+      - examples.md
+  - Reference:  # hooks.py adds a page for each module.
+      - conventions.md
+      - api.md
+      - optimisation.md
+      - imu.md
+      - files.md
+      - heads.md
+      - monte_carlo.md
+      - harmonics.md
+      - numerics.md
+      - performance.md
+  - Internals:
+      - development.md
+      - methods.md
+      - solver.md

@@ -25,7 +25,8 @@ class Doctests(Extension):
 
 def on_config(config):
     config.markdown_extensions.append(Doctests())
-    config.nav.insert(-2, {"Reference": [{name: f"reference/{name}.md"} for name in MODULES]})
+    (reference,) = (section["Reference"] for section in config.nav if "Reference" in section)
+    reference.append({"Modules": [{name: f"reference/{name}.md"} for name in MODULES]})
     config.not_in_nav = config.exclude_docs.from_lines("gitignore", ["source/"])
 
 
@@ -40,7 +41,7 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     """In the repository these links lead to the files themselves."""
-    return re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](source/\1.md)", markdown)
+    return re.sub(r"\]\(((?:\.\./)*)\.\./examples/(\w+)\.py\)", r"](\1source/\2.md)", markdown)
 
 
 def on_post_build(config):
