@@ -5,6 +5,10 @@ import importlib
 import inspect
 import pkgutil
 import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -20,13 +24,15 @@ MODULES = [
 
 def case(page):
     marks = [pytest.mark.needs("flax.nnx")] * ("from flax" in page.read_text(encoding="utf-8"))
-    return pytest.param(page, id=page.name, marks=marks)
+    return pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=marks)
 
 
 @pytest.mark.slow(unless="README|files|migrating")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for file in page.parent.glob("*.g2o"):
+        shutil.copy(file, tmp_path)
     text = page.read_text(encoding="utf-8")
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     for link in re.findall(r"\]\(([^)#]+)", prose):
@@ -44,6 +50,24 @@ def test_docstrings(tmp_path, monkeypatch):
     for name in jaxrot.__all__:  # A module's own example has to work as it stands.
         tests[f"jaxrot.{name}"].globs = {}
     assert [name for name, test in tests.items() if runner.run(test).failed] == []
+
+
+def test_the_walk_through_exp_names_every_file_that_runs():
+    program = """
+import sys, numpy
+from jaxrot import so3
+files = set()
+sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+so3.exp(numpy.ones((4, 3), "float32"))
+sys.setprofile(None)
+print(*files, sep="\\n")
+"""
+    # In a new process, so that no cache hides a step.
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
+    package, files = Path(jaxrot.__file__).parent, map(Path, printed.splitlines())
+    run = {x.relative_to(package).as_posix() for x in files if x.is_relative_to(package)}
+    walk = (ROOT / "docs/development.md").read_text("utf-8").split("## One call")[1].split("##")[0]
+    assert run == {"so3.py", *re.findall(r"`(\S+\.py)` \|", walk)}
 
 
 def public_functions():
