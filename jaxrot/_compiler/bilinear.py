@@ -19,7 +19,16 @@ from jax.interpreters import ad
 
 from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.reductions import reduce_together
-from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
+from jaxrot._compiler.rules import (
+    Axes,
+    Batched,
+    Jvp,
+    Tangent,
+    Transposed,
+    register_batching,
+    register_jet,
+    register_lowering,
+)
 
 Products: TypeAlias = tuple[tuple[tuple[float, int, int], ...], ...]
 """For each result its terms (c, i, j), which stand for c·operand[i]·operand[j]."""
@@ -106,9 +115,9 @@ def _broadcast_shape(shapes: frozenset[tuple[int, ...]], summed: int | None) -> 
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, terms: Products, shapes: ResultShapes
-) -> Any:
-    n, moves = len(operands), [type(dx) is not ad.Zero for dx in tangents]
+    operands: Sequence[Array], tangents: Sequence[Tangent], *, terms: Products, shapes: ResultShapes
+) -> Jvp:
+    n, moves = len(operands), [not isinstance(dx, ad.Zero) for dx in tangents]
     # The product rule gives a bilinear form again, in the operands followed by their tangents.
     by_rule = [
         [(c, n + a, b) for c, i, j in each for a, b in ((i, j), (j, i)) if moves[a]]
@@ -120,8 +129,8 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, terms: Products, shapes: ResultShapes
-) -> list[Any]:
+    cotangents: Sequence[Tangent], *operands: Any, terms: Products, shapes: ResultShapes
+) -> Transposed:
     """A term c·x·y of result k adds c·(cotangent k)·y to the cotangent of x: bilinear again."""
     n, pulled = len(operands), defaultdict(list)
     for k, each in enumerate(terms):
@@ -134,7 +143,7 @@ def _transpose(
     sizes = [operands[k].aval.shape for k in pulled]
     # Terms that broadcast differently are summed apart, or some would count more than once.
     results: dict[int, Any] = {}
-    known = [*operands, *cotangents]
+    known: list[Any] = [*operands, *cotangents]
     groups: dict[tuple[int, Any], list[Any]] = defaultdict(list)
     for k, size in zip(pulled, sizes, strict=True):
         for c, i, j in pulled[k]:
@@ -146,8 +155,8 @@ def _transpose(
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, terms: Products, shapes: ResultShapes
-) -> Any:
+    operands: Sequence[Array], axes: Axes, *, terms: Products, shapes: ResultShapes
+) -> Batched:
     if not has_fixed_layout(*operands):
         evaluate = jax.vmap(partial(_evaluate, terms=terms, shapes=shapes), tuple(axes))
         return evaluate(*operands), [0] * len(terms)

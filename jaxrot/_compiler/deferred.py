@@ -22,7 +22,16 @@ from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.loops import in_one_loop, stack, unstack, vector_out
-from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
+from jaxrot._compiler.rules import (
+    Axes,
+    Batched,
+    Jvp,
+    Tangent,
+    Transposed,
+    register_batching,
+    register_jet,
+    register_lowering,
+)
 
 Formula: TypeAlias = Callable[..., Sequence[Vec]]
 
@@ -114,15 +123,17 @@ def deferred(formula: Callable[..., Vec], size: int, *arguments: Any) -> Array:
     return _bind(_Transformed(_of_leaves, formula, structure), leaves, (shape,))[0]
 
 
-def _jvp(xs: Sequence[Array], dxs: Sequence[Any], *, formula: Formula, shapes: ResultShapes) -> Any:
-    moving = {k: dx for k, dx in enumerate(dxs) if type(dx) is not ad.Zero}
+def _jvp(
+    xs: Sequence[Array], dxs: Sequence[Tangent], *, formula: Formula, shapes: ResultShapes
+) -> Jvp:
+    moving = {k: dx for k, dx in enumerate(dxs) if not isinstance(dx, ad.Zero)}
     tangent = _Transformed(_tangent, formula, tuple(moving))
     return _bind(formula, xs, shapes), _bind(tangent, [*xs, *moving.values()], shapes)
 
 
 def _transpose(
-    cotangents: Sequence[Any], *xs: Any, formula: Formula, **_: ResultShapes
-) -> list[Any]:
+    cotangents: Sequence[Tangent], *xs: Any, formula: Formula, **_: ResultShapes
+) -> Transposed:
     shapes = tuple(x.aval.shape if ad.is_undefined_primal(x) else None for x in xs)
     held = [x for x in xs if not ad.is_undefined_primal(x)]
     operands = [*held, *map(ad.instantiate_zeros, cotangents)]
@@ -131,9 +142,7 @@ def _transpose(
     return [shape and next(results) for shape in shapes]
 
 
-def _batch(
-    xs: Sequence[Array], axes: Sequence[Any], *, formula: Formula, shapes: ResultShapes
-) -> Any:
+def _batch(xs: Sequence[Array], axes: Axes, *, formula: Formula, shapes: ResultShapes) -> Batched:
     moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(xs, axes, strict=True)]
     size = next(x.shape[k] for x, k in zip(xs, axes, strict=True) if k is not None)
     mapped = _Transformed(_mapped, formula, tuple(None if k is None else 0 for k in axes))

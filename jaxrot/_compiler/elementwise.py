@@ -17,7 +17,14 @@ from jax.interpreters import ad
 
 from jaxrot._calling.context import in_pallas_kernel
 from jaxrot._compiler.components import total
-from jaxrot._compiler.rules import register_batching, register_jet, register_lowering
+from jaxrot._compiler.rules import (
+    Axes,
+    Batched,
+    Jvp,
+    register_batching,
+    register_jet,
+    register_lowering,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -45,11 +52,11 @@ def elementwise(derivative: Callable[..., Any], results: int = 1) -> Callable[[F
         def evaluate(*xs: Array, **options: Any) -> list[Array]:
             return jax.tree.leaves(function(*xs, **options))
 
-        def jvp(bind: Any, xs: Sequence[Array], dxs: Sequence[Array], **options: Any) -> Any:
+        def jvp(bind: Any, xs: Sequence[Array], dxs: Sequence[Array], **options: Any) -> Jvp:
             ys, dxs = bind(*xs), list(map(ad.instantiate_zeros, dxs))
             return ys, jax.tree.leaves(derivative(pack(ys), *xs, *dxs, **options))
 
-        def batch(xs: Sequence[Array], axes: Sequence[int | None], **options: Any) -> Any:
+        def batch(xs: Sequence[Array], axes: Axes, **options: Any) -> Batched:
             pairs = zip(xs, axes, strict=True)
             moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
             return primitive.bind(*broadcast_all(*moved), **options), [0] * results
@@ -66,7 +73,7 @@ def elementwise(derivative: Callable[..., Any], results: int = 1) -> Callable[[F
         @functools.wraps(function)
         def call(*xs: Array, **options: Any) -> Any:
             if in_pallas_kernel():
-                native = jax.custom_jvp(lambda *xs: evaluate(*xs, **options))
+                native: Any = jax.custom_jvp(lambda *xs: evaluate(*xs, **options))
                 native.defjvp(lambda xs, dxs: jvp(native, xs, dxs, **options))
                 return pack(native(*xs))
             return pack(primitive.bind(*broadcast_all(*map(jnp.asarray, xs)), **options))

@@ -26,7 +26,7 @@ _RULE = object()
 _FINGERPRINTS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _parameters(eqn: Any) -> dict[str, Any]:
+def _parameters(eqn: core.JaxprEqn) -> dict[str, Any]:
     """With `_RULE` for each custom rule. Newer primitives keep theirs in an object of their own."""
     params = dict(eqn.params)
     for name, x in eqn.params.items():
@@ -42,7 +42,7 @@ def _parameters(eqn: Any) -> dict[str, Any]:
     return {name: plain(name, x) for name, x in params.items()}
 
 
-def _steps(jaxpr: Any) -> Iterator[Any]:
+def _steps(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Iterator[core.JaxprEqn]:
     """The equations, with those of every inner function."""
     for eqn in jaxpr.eqns:
         yield eqn
@@ -51,11 +51,11 @@ def _steps(jaxpr: Any) -> Iterator[Any]:
                 yield from _steps(inner)
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
+def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     """Of the steps alone. The arrays that the jaxpr closes over count only by their types."""
     names = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def read(v: Any) -> Hashable:
+    def read(v: core.Var | core.Literal) -> Hashable:
         return (v.aval, _of_value(np.asarray(v.val))) if isinstance(v, core.Literal) else names[v]
 
     steps: list[Hashable] = [tuple(v.aval for v in names)]
@@ -66,12 +66,12 @@ def fingerprint(jaxpr: Any) -> Hashable:
     return (*steps, *map(read, jaxpr.outvars))
 
 
-def _of_value(x: Any) -> Hashable:
+def _of_value(x: object) -> Hashable:
     """A value that is equal for two jaxprs, or two parameters of a step, that do the same."""
     if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
         if x not in _FINGERPRINTS:
             _FINGERPRINTS[x] = (
-                fingerprint(getattr(x, "jaxpr", x)),
+                fingerprint(x.jaxpr if isinstance(x, core.ClosedJaxpr) else x),
                 _of_value(getattr(x, "consts", ())),
             )
         return _FINGERPRINTS[x]
@@ -92,7 +92,7 @@ def _of_value(x: Any) -> Hashable:
     return cast(Hashable, (type(x), repr(x) if isinstance(x, float) else x))
 
 
-def _of_derivatives(jaxpr: Any, order: int) -> Hashable:
+def _of_derivatives(jaxpr: core.ClosedJaxpr, order: int) -> Hashable:
     """The reverse derivative to that order in all the inputs, or a value that equals no other."""
 
     def with_pullback(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -117,7 +117,7 @@ def _of_derivatives(jaxpr: Any, order: int) -> Hashable:
 class Code:
     """A jaxpr without its arrays, which compares by what it computes."""
 
-    def __init__(self, jaxpr: Any, results: Any, order: int) -> None:
+    def __init__(self, jaxpr: core.ClosedJaxpr, results: Any, order: int) -> None:
         self.jaxpr, self.results = jaxpr, results
         self.has_rules = any(x is _RULE for eqn in _steps(jaxpr) for x in _parameters(eqn).values())
         derivatives = _of_derivatives(jaxpr, order) if self.has_rules and order else None
@@ -132,7 +132,7 @@ class Code:
     @cached_property
     def narrowed_eps(self) -> float:
         """That of the coarsest dtype to which it rounds a float, or 0 if it rounds none."""
-        casts = (
+        casts: Iterator[tuple[Any, Any]] = (
             (eqn.invars[0].aval, eqn.outvars[0].aval)
             for eqn in _steps(self.jaxpr)
             if eqn.primitive.name == "convert_element_type"

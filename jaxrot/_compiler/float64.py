@@ -22,7 +22,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxrot._calling.context import is_eager, is_traced
 from jaxrot._compiler.partials import partial_jvp
 from jaxrot._compiler.programs import run_compiled
-from jaxrot._compiler.rules import register_batching
+from jaxrot._compiler.rules import Axes, Batched, Jvp, Tangent, Transposed, register_batching
 
 T = TypeVar("T")
 FLOAT64 = np.dtype(np.float64)
@@ -108,26 +108,30 @@ def _call(function: Callable[..., T], *args: Any) -> T:
     return tree
 
 
-def _evaluate(*operands: Array, sealed: Any) -> list[Array]:
+def _evaluate(*operands: Array, sealed: core.ClosedJaxpr) -> list[Array]:
     with working_in(FLOAT64):
         return list(core.jaxpr_as_fun(sealed)(*operands))
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, sealed: Any) -> Any:
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Tangent], *, sealed: core.ClosedJaxpr
+) -> Jvp:
     def tangent(xs: list[Array], dxs: list[Array | None]) -> list[Array | None]:
         dys = partial_jvp(lambda xs: _evaluate(*xs, sealed=sealed), xs, dxs)[1]
         return [dy if jnp.issubdtype(dy.dtype, jnp.inexact) else None for dy in dys]
 
     ys = _float64.bind(*operands, sealed=sealed)
-    dys = _call(tangent, list(operands), [None if type(x) is ad.Zero else x for x in tangents])
+    dys = _call(tangent, list(operands), [None if isinstance(x, ad.Zero) else x for x in tangents])
     zeros = (ad.Zero(jax.typeof(y).to_tangent_aval()) for y in ys)
     return ys, [zero if dy is None else dy for dy, zero in zip(dys, zeros, strict=True)]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, sealed: Any) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Tangent], *operands: Any, sealed: core.ClosedJaxpr
+) -> Transposed:
     linear = {k: x.aval for k, x in enumerate(operands) if ad.is_undefined_primal(x)}
     known = {k: x for k, x in enumerate(operands) if k not in linear}
-    given = {k: ct for k, ct in enumerate(cotangents) if type(ct) is not ad.Zero}
+    given = {k: ct for k, ct in enumerate(cotangents) if not isinstance(ct, ad.Zero)}
 
     def transposed(known: dict[int, Array], given: dict[int, Array]) -> Any:
         def forward(xs: dict[int, Array]) -> dict[int, Array]:
@@ -139,12 +143,12 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, sealed: Any) -> list[A
     return list(map((_call(transposed, known, given) if given else {}).get, range(len(operands))))
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, sealed: Any) -> Any:
+def _batch(operands: Sequence[Array], axes: Axes, *, sealed: core.ClosedJaxpr) -> Batched:
     results = _call(jax.vmap(core.jaxpr_as_fun(sealed), tuple(axes)), *operands)
     return results, [0] * len(results)
 
 
-def _lower(context: Any, *operands: Any, sealed: Any) -> Any:
+def _lower(context: Any, *operands: Any, sealed: core.ClosedJaxpr) -> Any:
     function = core.jaxpr_as_fun(sealed)
     with working_in(FLOAT64):
         if not context.dim_var_values:

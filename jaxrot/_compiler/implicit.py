@@ -16,9 +16,18 @@ from jax import Array, lax
 from jax.experimental import jet
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
+from jax.tree_util import PyTreeDef
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.rules import register_batching, taylor_by_jvp
+from jaxrot._compiler.rules import (
+    Axes,
+    Batched,
+    Jvp,
+    Tangent,
+    Transposed,
+    register_batching,
+    taylor_by_jvp,
+)
 
 X = TypeVar("X")
 Y = TypeVar("Y")
@@ -34,8 +43,8 @@ class _Rule:
     """
 
     derivative: Callable[..., Any]
-    y_tree: Any
-    x_tree: Any
+    y_tree: PyTreeDef
+    x_tree: PyTreeDef
 
     def __call__(self, *flat: list[Array]) -> list[Array]:
         trees = map(jax.tree.unflatten, (self.y_tree, self.x_tree, self.x_tree), flat)
@@ -120,25 +129,25 @@ def _solution(*operands: Any, count: int, **_: object) -> list[Any]:
 
 def _jvp(
     operands: Sequence[Array],
-    tangents: Sequence[Any],
+    tangents: Sequence[Tangent],
     *,
     count: int,
     rule: FlatRule,
     skip_zeros: bool,
-) -> tuple[list[Array], list[Any]]:
+) -> Jvp:
     ys = _implicit.bind(*operands, count=count, rule=rule, skip_zeros=skip_zeros)
     if count == len(operands):  # It has no inputs, as in `detached`.
         return ys, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in ys]
     changes: list[Any] = [
-        None if skip_zeros and type(dx) is ad.Zero else ad.instantiate_zeros(dx)
+        None if skip_zeros and isinstance(dx, ad.Zero) else ad.instantiate_zeros(dx)
         for dx in tangents[count:]
     ]
     return ys, rule(ys, list(operands[count:]), changes)
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, count: int, rule: FlatRule, **_: object
-) -> list[Any]:
+    cotangents: Sequence[Tangent], *operands: Any, count: int, rule: FlatRule, **_: object
+) -> Transposed:
     """Only a linear function can be transposed, and that equals its own derivative at zero."""
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x) and k >= count]
     if not linear:
@@ -156,12 +165,12 @@ def _transpose(
 
 def _batch(
     operands: Sequence[Array],
-    axes: Sequence[int | None],
+    axes: Axes,
     *,
     count: int,
     rule: FlatRule,
     **options: bool,
-) -> tuple[list[Array], list[Any]]:
+) -> Batched:
     if count == len(operands):
         return _implicit.bind(*operands, count=count, rule=rule, **options), list(axes)
     # A solution that is the same for a whole batch may still have a different tangent in each.

@@ -25,7 +25,7 @@ T = TypeVar("T")
 _MOST_PROGRAMS = 64  # Each holds compiled code, so a loop of ever new ones must not keep them all.
 
 
-def _reads(jaxpr: Any, place: int) -> bool:
+def _reads(jaxpr: core.Jaxpr, place: int) -> bool:
     """Whether it reads that input. Passing it to a jitted function that does not is no reading."""
     wanted = jaxpr.invars[place]
     return any(v is wanted for v in jaxpr.outvars) or any(
@@ -121,7 +121,7 @@ class Program:
         """With the arrays that it only ever converts to `dtype` already converted."""
         jaxpr, arrays, wide = self.code.jaxpr.jaxpr, list(self.arrays), {}
 
-        def only_converts(v: Any) -> bool:
+        def only_converts(v: core.Var) -> bool:
             readers = (eqn for eqn in jaxpr.eqns if any(x is v for x in eqn.invars))
             uses = {(eqn.primitive.name, eqn.params.get("new_dtype")) for eqn in readers}
             return uses == {("convert_element_type", dtype)}

@@ -15,12 +15,21 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching
+from jax.tree_util import PyTreeDef
 
 from jaxrot._calling.context import is_traced
 from jaxrot._compiler.float64 import packed
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.partials import partial_jvp
-from jaxrot._compiler.rules import register_batching, register_lowering
+from jaxrot._compiler.rules import (
+    Axes,
+    Batched,
+    Jvp,
+    Tangent,
+    Transposed,
+    register_batching,
+    register_lowering,
+)
 
 X = TypeVar("X")
 Y = TypeVar("Y")
@@ -55,8 +64,8 @@ class _Tangent:
 @dataclass(frozen=True)
 class _Transpose:
     pull_back: PullBack[Any, Any]
-    x_tree: Any
-    y_tree: Any
+    x_tree: PyTreeDef
+    y_tree: PyTreeDef
     wanted: tuple[int, ...]
 
     def __call__(self, xs: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
@@ -73,23 +82,29 @@ class _Mapped:
         return jax.vmap(self.transpose, (self.axes, 0))(tuple(xs), cotangents)
 
 
-def _evaluate(*operands: Array, transpose: Any, known: int, types: Any) -> list[Array]:
+def _evaluate(
+    *operands: Array, transpose: Callable[..., list[Array]], known: int, types: Any
+) -> list[Array]:
     forward = jax.linear_transpose(
         lambda cotangents: transpose(operands[:known], cotangents), types
     )
     return list(forward(list(operands[known:]))[0])
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
-    changes = [None if type(dx) is ad.Zero else dx for dx in tangents]
+def _jvp(operands: Sequence[Array], tangents: Sequence[Tangent], **params: Any) -> Jvp:
+    changes = [None if isinstance(dx, ad.Zero) else dx for dx in tangents]
     return partial_jvp(lambda xs: _evaluate(*xs, **params), list(operands), changes)
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, transpose: Any, known: int, **_: Any
-) -> Any:
+    cotangents: Sequence[Tangent],
+    *operands: Any,
+    transpose: Callable[..., list[Array]],
+    known: int,
+    **_: Any,
+) -> Transposed:
     def instantiated(ct: Any) -> Any:
-        if type(ct) is not ad.Zero:
+        if not isinstance(ct, ad.Zero):
             return ct
         like: Any = ct.aval  # JAX's own zeros would compile for each shape.
         return (
@@ -105,8 +120,13 @@ def _transpose(
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, transpose: Any, known: int, types: Any
-) -> Any:
+    operands: Sequence[Array],
+    axes: Axes,
+    *,
+    transpose: Callable[..., list[Array]],
+    known: int,
+    types: Any,
+) -> Batched:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[k] for x, k in pairs if k is not None)
     results = _linear.bind(

@@ -4,14 +4,25 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental import jet
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
+
+# What JAX passes to the rules of a primitive with several results, and expects back from them.
+Tangent: TypeAlias = Array | ad.Zero
+"""A tangent or a cotangent. JAX passes `Zero` for one that is known to vanish."""
+Jvp: TypeAlias = tuple[Sequence[Array], Sequence[Tangent]]
+"""The results, and their tangents."""
+Transposed: TypeAlias = Sequence[Array | None]
+"""The cotangent of each operand, or None for one in which the primitive is not linear."""
+Axes: TypeAlias = Sequence[int | None]
+"""The axis that `vmap` maps in each array, or None for an array that the batch shares."""
+Batched: TypeAlias = tuple[Sequence[Array], Axes]
 
 
 def register_lowering(
@@ -35,7 +46,7 @@ def register_lowering(
 def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
     """Give it a rule for `vmap`. `rule(operands, axes, **params)` sees some mapped operand."""
 
-    def batch(_: object, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
+    def batch(_: object, operands: Sequence[Any], axes: Axes, **params: Any) -> Any:
         if any(axis is not None for axis in axes):
             return rule(operands, axes, **params)
         results = primitive.bind(*operands, **params)

@@ -88,10 +88,10 @@ def with_shares(items: Parts, weights: ArrayLike | None) -> tuple[Parts, Array]:
     """Items (..., count) without their padding, and their `shares`, which by default are equal."""
     if weights is None:
         like = jax.tree.leaves(items)[0]
-        return items, jnp.ones((1,) * (like.ndim - 1) + like.shape[-1:], like.dtype) / like.shape[
-            -1
-        ]
-    return without_padding(items, w := jnp.asarray(weights)), shares(w)
+        count = like.shape[-1]
+        return items, jnp.ones((1,) * (like.ndim - 1) + (count,), like.dtype) / count
+    w = jnp.asarray(weights)
+    return without_padding(items, w), shares(w)
 
 
 def heaviest(points: Array, w: Array) -> Digits:
