@@ -21,7 +21,6 @@ from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_ax
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.gpu import single_kernel
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion
@@ -71,7 +70,6 @@ def log(g: ArrayLike) -> Array:
 
 
 @numerical(a=_ANY_LENGTH, b=_ANY_LENGTH)
-@single_kernel
 def compose(a: ArrayLike, b: ArrayLike) -> Array:
     """Hamilton's product a·b, which applies b first.
 
@@ -205,7 +203,6 @@ def distance(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @numerical(q=_ANY_LENGTH)
-@single_kernel
 def to_matrix(q: ArrayLike) -> Array:
     """The rotation matrix.
 
@@ -215,7 +212,6 @@ def to_matrix(q: ArrayLike) -> Array:
 
 
 @numerical(R=_MATRIX)
-@single_kernel
 def from_matrix(R: ArrayLike) -> Array:
     """The unit quaternion of a rotation matrix, with w ≥ 0. For a noisy matrix use `nearest`.
 
