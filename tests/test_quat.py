@@ -5,7 +5,6 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jaxrot import axis_angle, euler, gibbs, mrp, quat, so3
-from jaxrot._compiler.gpu import single_kernel
 from tests import reference
 from tests.helpers import (
     assert_finite,
@@ -124,15 +123,6 @@ def test_su2_acts_on_pauli_vectors(rng, dtype, eps):
         U @ np.tensordot(p, PAULI, 1) @ U.conj().T, np.tensordot(matrices(v) @ p, PAULI, 1), 8 * eps
     )
     close(quat.from_su2(U @ U), quat.compose(q, q), 4 * eps)
-
-
-@pytest.mark.x64
-def test_the_gpu_restatement_gives_the_same_values(rng, monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cuda, default: cuda(*x))
-    a, b = rng.normal(size=(5, 1, 3)), rng.normal(size=(1, 2, 3))
-    expected = np.einsum("...i,...j->...ij", a, b)
-    outer = single_kernel(lambda a, b: a[..., None] * b[..., None, :])
-    close(outer(a, b), expected, 0)
 
 
 def test_unroll_goes_on_after_a_gap():

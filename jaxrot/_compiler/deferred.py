@@ -21,7 +21,7 @@ from jaxrot._compiler.bilinear import ResultShapes
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.loops import in_one_loop, stack, unstack, vector_out
+from jaxrot._compiler.loops import in_one_loop, stack, sum_of_pads, unstack, vector_out
 from jaxrot._compiler.rules import (
     Axes,
     Batched,
@@ -37,6 +37,7 @@ Formula: TypeAlias = Callable[..., Sequence[Vec]]
 
 _FEWEST_VECTORISED = 16  # Two AVX registers of float32. Fewer items gain nothing from a hint.
 _MOST_IN_CACHE = 2**14  # Beyond so many items, one more pass over the results costs what it saves.
+_WIDEST_ELEMENT = 7  # The components of a `quat_pose`.
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,16 @@ def _evaluate_on_cpu(*operands: Array, formula: Formula, shapes: ResultShapes) -
     return [vector_out(stack(results[0].parts), in_scan=True)]
 
 
+def _evaluate_on_gpu(*operands: Array, formula: Formula, shapes: ResultShapes) -> list[Array]:
+    """A stack cancels against the next split, which keeps a chain of poses in one kernel.
+
+    Nothing splits a wider vector again. As a sum of pads it fuses into whatever reads it.
+    """
+    if max(shape[-1] for shape in [*shapes, *(x.shape for x in operands)]) <= _WIDEST_ELEMENT:
+        return _evaluate(*operands, formula=formula)
+    return [sum_of_pads(y.parts) for y in formula(*map(vector, operands))]
+
+
 def _bind(formula: Formula, operands: Sequence[Array], shapes: ResultShapes) -> list[Array]:
     bind = _deferred.bind if has_fixed_layout(*operands) else _evaluate
     return list(bind(*operands, formula=formula, shapes=shapes))
@@ -160,4 +171,5 @@ ad.primitive_transposes[_deferred] = _transpose
 register_batching(_deferred, _batch)
 register_lowering(_deferred, _evaluate)
 register_lowering(_deferred, _evaluate_on_cpu, "cpu")
+register_lowering(_deferred, _evaluate_on_gpu, "cuda")
 register_jet(_deferred)

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrot._calling.context import in_pallas_kernel
-from jaxrot._compiler.loops import Rewrite, plain
+from jaxrot._compiler.loops import Rewrite, end_of_kernel, plain, stored_everywhere
 from jaxrot._compiler.rules import register_batching, register_lowering
 
 
@@ -35,11 +35,17 @@ def _batch(args: tuple[Array], axes: tuple[int], **hints: Rewrite) -> tuple[Arra
     return hint(jnp.moveaxis(args[0], axes[0], 0), **hints), 0
 
 
+def _on_gpu(x: Array, forward: Rewrite, **_: Rewrite) -> Array:
+    """Any other hint would cut a chain of calls into kernels, which XLA fuses well unaided."""
+    return end_of_kernel(x) if forward is stored_everywhere else x
+
+
 _hint = Primitive("fusion_hint")
 _hint.def_impl(lambda x, **_: x)
 _hint.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_hint, _transpose)
 jet.deflinear(_hint)
 register_batching(_hint, _batch)
-mlir.register_lowering(_hint, lambda _, x, **hints: [x])  # Accelerators fuse well unaided.
+mlir.register_lowering(_hint, lambda _, x, **hints: [x])
+register_lowering(_hint, _on_gpu, "cuda")
 register_lowering(_hint, lambda x, forward, **_: forward(x), "cpu")

@@ -19,6 +19,7 @@ from jaxrot._compiler.loops import (
     plain,
     stack,
     stored,
+    stored_everywhere,
     stored_vector,
     unstack,
     vector_out,
@@ -61,3 +62,11 @@ def stage(x: Vec, forward: bool = True, backward: bool = True) -> Vec:
     """
     hints = (stored_vector if on else plain for on in (forward, backward))
     return Vec(*unstack(hint(_stack(x), *hints)))
+
+
+def long_stage(x: Vec) -> Vec:
+    """A `stage` that also ends a GPU's kernel, for a calculation of hundreds of steps.
+
+    A GPU writes each entry of a matrix in a branch of its own, which would repeat all of them.
+    """
+    return Vec(*unstack(hint(_stack(x), stored_everywhere, stored_everywhere)))

@@ -6,6 +6,7 @@ to inline. None of these rewrites changes a value.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import TypeVar
 
 import jax
@@ -26,6 +27,13 @@ def stack(parts: Sequence[Array]) -> Array:
     """Stack along a new last axis."""
     # Under vmap, JAX 0.10's own stack moves the batch axis, and then no split cancels it.
     return lax.concatenate([part[..., None] for part in parts], parts[0].ndim)
+
+
+def sum_of_pads(parts: Sequence[Array]) -> Array:
+    """`stack`, as a sum of the parts, each padded with −0. A GPU fuses it as elementwise work."""
+    zero, batch = np.array(-0.0, parts[0].dtype), [(0, 0, 0)] * parts[0].ndim
+    places = ([*batch, (k, len(parts) - 1 - k, 0)] for k in range(len(parts)))
+    return reduce(lax.add, (lax.pad(x[..., None], zero, k) for x, k in zip(parts, places, strict=True)))
 
 
 def unstack(x: Array) -> tuple[Array, ...]:
@@ -75,6 +83,16 @@ def vector_out(x: Array, in_scan: bool = False) -> Array:
 def stored_vector(x: Array) -> Array:
     """`vector_out`, for a vector that later loops read from memory."""
     return stored(_one_pass(unstack(x)))
+
+
+def stored_everywhere(x: Array) -> Array:
+    """`stored_vector`, and the one rewrite that a GPU also heeds, as `end_of_kernel`."""
+    return stored_vector(x)
+
+
+def end_of_kernel(x: Array) -> Array:
+    """A GPU writes each component as an array, all from one kernel, and later ones read them."""
+    return stack(lax.optimization_barrier(unstack(x)))
 
 
 def _by_rows(rows: Iterable[Sequence[Array]]) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.layout import join, matrix, stage, vector
+from jaxrot._compiler.layout import join, long_stage, matrix, vector
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._compiler.ties import settled
@@ -40,7 +40,7 @@ def _half_step(q: Vec, G: Mat, change: Mat) -> Vec:
     # tr S·I − S, without the cancellation on the diagonal.
     diagonal = [S[i - 1][i - 1] + S[i - 2][i - 2] for i in range(3)]
     K = Mat.of(*([diagonal[i] if i == j else -S[i][j] for j in range(3)] for i in range(3)))
-    half_omega = solve_semidefinite(K, stage(skew.axial(R.T @ change)), graded=True)
+    half_omega = solve_semidefinite(K, long_stage(skew.axial(R.T @ change)), graded=True)
     return quaternion.multiply(q, Vec(0.0, *half_omega))
 
 
@@ -60,7 +60,7 @@ def _graded_optimum(G: Array) -> Vec:
     q = Vec(*broadcast_all(*(jnp.asarray(part, G.dtype) for part in q)))
     # The tilt is of the size of rounding, but the derivative of the roll needs it.
     tilt = _half_step(q, M, M)
-    return implicit(stage(select(tilt @ tilt < eps(G), q + tilt, q)), G, _graded_tangent)
+    return implicit(long_stage(select(tilt @ tilt < eps(G), q + tilt, q)), G, _graded_tangent)
 
 
 def _graded_tangent(q: Vec, G: Array, dG: Array) -> Vec:

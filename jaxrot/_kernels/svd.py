@@ -1,72 +1,102 @@
-"""The 3×3 singular value decomposition in elementwise operations, and the nearest rotation."""
+"""The 3×3 singular value decomposition in closed form, and the nearest rotation.
+
+MMᵀ has lost the digits of small and of close singular values. But whichever of its eigenvalues
+stands apart from the other two still has a good eigenvector. That is one column of U, and a single
+Jacobi turn on the rows of UᵀM itself finds the others.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.layout import matrix, stage
-from jaxrot._compiler.newton import rsqrt
+from jaxrot._compiler.layout import long_stage, matrix, stage
+from jaxrot._compiler.newton import reciprocal, rsqrt
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas import quaternion, skew
-from jaxrot._formulas.frames import complete_frame
-from jaxrot._formulas.scaling import inverse_scale, rescale, sign
+from jaxrot._formulas.scaling import eps, inverse_scale, rescale
 from jaxrot._formulas.semidefinite import solve_semidefinite
 
-# Over random and clustered spectra, three sweeps leave errors up to 1e-3, and each more squares
-# that at the least.
-_SWEEPS = {32: 4, 64: 5}
-# Each pair of rows, with the axis that turns the first towards the second.
-_PLANES = (0, 1, Vec(0.0, 0.0, 1.0)), (0, 2, Vec(0.0, -1.0, 0.0)), (1, 2, Vec(1.0, 0.0, 0.0))
+# The parabola through 2·cos(arccos(r)/3) at r = 0, ½ and 1. It is off by 1e-3 at most.
+_FIRST_ROOT = 1.7320508, 0.3213887, -0.0534395
+_NEWTON_STEPS = {32: 2, 64: 3}  # Each squares that error.
 
 
-def _jacobi_turn(a: Vec, b: Vec) -> tuple[Array, Array]:
-    """(cos, sin) of the turn that makes a and b orthogonal and leaves a the longer."""
-    gap, overlap = a @ a - b @ b, 2 * (a @ b)
-    # The floor makes the turn the identity for vectors that are too short to square.
-    squared = gap * gap + overlap * overlap + 16 * jnp.finfo(gap.dtype).tiny.item()
-    far = abs(gap) + squared * rsqrt(squared)
-    turn = select(gap < 0, Vec(abs(overlap), sign(overlap) * far), Vec(far, overlap))
-    cos, sin = turn * rsqrt(far * far + overlap * overlap)
-    return cos, sin
+def _inverse_root(square: Array) -> Array:
+    """Its floor scales whatever is too short to square to nothing, which reads as no turn."""
+    return rsqrt(square + 16 * jnp.finfo(square.dtype).tiny.item())
 
 
-@jit()
-def _sweep(M: Mat, q: Vec) -> Vec:
-    """One-sided Jacobi: turn each pair of rows of UᵀM, where U is the matrix of q.
+def _halved(heading: Vec) -> Vec:
+    """A multiple of (cos, sin) of half the angle of a vector in the plane."""
+    x, y = heading * _inverse_root(heading @ heading)
+    return select(x < -eps(x), Vec(y, 1 - x), Vec(1 + x, y))
 
-    Working on rows, not on MᵀM, keeps the digits of small and close singular values. Starting
-    each sweep from M again keeps rounding from piling up, and the state is four numbers.
-    """
-    rows = list(quaternion.from_products(q.outer(q)).T @ M)
-    for i, j, axis in _PLANES:
-        cos, sin = _jacobi_turn(rows[i], rows[j])
-        rows[i], rows[j] = cos * rows[i] + sin * rows[j], cos * rows[j] - sin * rows[i]
-        q = quaternion.multiply(q, Vec(1 + cos, *(axis * sin)))
-    return stage(rescale(q)[0])
+
+def _towards(direction: Vec) -> Vec:
+    """A multiple of some quaternion that takes the first axis to this direction."""
+    x, y, z = direction * _inverse_root(direction @ direction)
+    return select(x < -eps(x), Vec(y, z, 0.0, 1 - x), Vec(1 + x, 0.0, -z, y))
+
+
+def _rolled(q: Vec, heading: Vec) -> Vec:
+    """q, turned about its own first axis by the angle of a vector in the plane."""
+    return quaternion.multiply(q, Vec(*_halved(heading), 0.0, 0.0))
+
+
+def _axes(q: Vec) -> Mat:
+    """The columns of q's matrix, times |q|²."""
+    return quaternion.from_products(q.outer(q)).T
+
+
+def _lone_eigenvector(M: Mat) -> tuple[Vec, Array]:
+    """Of the eigenvalue of MMᵀ that is farthest from the others, and whether that is the least."""
+    x, y, z = M
+    xx, yy, zz, xy, xz, yz = x @ x, y @ y, z @ z, x @ y, x @ z, y @ z
+    # Less its mean eigenvalue. Differences come first, so that the trace vanishes however close.
+    a, b = ((xx - yy) + (xx - zz)) * (1 / 3), ((yy - xx) + (yy - zz)) * (1 / 3)
+    entries = Vec(a, b, xy, xz, yz)
+    a, b, xy, xz, yz = entries * _inverse_root((entries @ entries + a * b) * (1 / 3))
+    # At this scale the eigenvalues are the roots of λ³ − 3λ = 2r, with r from −1 to 1.
+    c = -(a + b)
+    r = 0.5 * (Vec(a, xy, xz) @ Vec(xy, b, yz).cross(Vec(xz, yz, c)))
+    root = _FIRST_ROOT[0] + abs(r) * (_FIRST_ROOT[1] + abs(r) * _FIRST_ROOT[2])
+    for _ in range(_NEWTON_STEPS[jnp.finfo(r.dtype).bits]):
+        root -= (root * (root * root - 3) - 2 * abs(r)) * reciprocal(3 * root * root - 3)
+    root = jnp.where(r < 0, -root, root)
+    # With that root taken off, each column of the adjugate is a multiple of its eigenvector.
+    a, b, c = a - root, b - root, c - root
+    aa, bb, cc = b * c - yz * yz, a * c - xz * xz, a * b - xy * xy
+    ab, ac, bc = xz * yz - xy * c, xy * yz - xz * b, xy * xz - yz * a
+    others = select(bb < cc, Vec(ac, bc, cc), Vec(ab, bb, bc))
+    return select(aa < jnp.maximum(bb, cc), others, Vec(aa, ab, ac)), r < 0
 
 
 def svd(x: Array) -> tuple[Vec, Vec]:
     """Multiples of the quaternions of U and V, with x = U·diag(σ₁, σ₂, ±σ₃)·Vᵀ. No derivative."""
     M, _ = rescale(matrix(x))
-    u = Vec(*(jnp.full((), part, x.dtype) for part in (1, 0, 0, 0)))
-    for _ in range(_SWEEPS[jnp.finfo(x.dtype).bits]):
-        u = _sweep(M, u)
-    first, second, _ = quaternion.from_products(u.outer(u)).T @ M
-    return u, quaternion.from_matrix(complete_frame(first, second).T)
+    lone, is_least = _lone_eigenvector(M)
+    u, (least,) = stage(Vec(*_towards(lone), is_least.astype(x.dtype))).split(4)
+    _, a, b = _axes(u) @ M
+    # Jacobi's turn makes the two rows orthogonal, and leaves the first the longer.
+    u = _rolled(u, _halved(Vec(a @ a - b @ b, 2 * (a @ b))))
+    u = stage(select(least > 0, quaternion.multiply(u, Vec(0.5, 0.5, 0.5, 0.5)), u))
+    first, second, _ = _axes(u) @ M
+    v = _towards(first)
+    return u, _rolled(v, (_axes(v) @ second).split(1)[1])
 
 
 def singular_frames(x: Array) -> tuple[Vec, Vec]:
     """`svd`, worked out once. Where V is not unique, two loops could each choose their own."""
     u, v = svd(lax.stop_gradient(x))
-    return u, stage(v)
+    return u, long_stage(v)
 
 
 @jit()
 def nearest_quaternion(x: Array) -> Vec:
     """A multiple of the quaternion of the rotation nearest to x. Zero reads as the identity."""
     u, v = svd(lax.stop_gradient(x))
-    return as_nearest(stage(quaternion.multiply(u, quaternion.conjugate(v))), x)
+    return as_nearest(long_stage(quaternion.multiply(u, quaternion.conjugate(v))), x)
 
 
 def as_nearest(q: Vec, x: Array) -> Vec:
@@ -81,6 +111,6 @@ def _nearest_tangent(q: Vec, x: Array, dx: Array) -> Vec:
     R = quaternion.to_matrix(q)
     S = (R.T @ (M * factor)).plus_identity(is_zero.astype(factor.dtype))
     half_omega = solve_semidefinite(
-        (-S).plus_identity(S.trace()), stage(skew.axial(R.T @ dM) * factor)
+        (-S).plus_identity(S.trace()), long_stage(skew.axial(R.T @ dM) * factor)
     )
     return quaternion.multiply(q, Vec(0.0, *half_omega))
