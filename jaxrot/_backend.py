@@ -213,9 +213,3 @@ def over_items(
     chunks = backend.chunks(items, entries, 1 if mesh is None else mesh.size)
     results: Iterator[T] = (run(chunk, shared) for chunk in chunks)
     return backend.joined(results, len(jax.tree.leaves(items)[0]))
-
-
-def platform() -> str:
-    """That of JAX's default device."""
-    chosen = jax.default_device.value
-    return str(getattr(chosen, "platform", chosen) or jax.default_backend())

@@ -117,6 +117,12 @@ def check_mesh(mesh: object) -> None:
         raise BadArgument("mesh", "be a jax.sharding.Mesh", type(mesh).__name__, TypeError)
 
 
+def platform(mesh: Mesh | None = None) -> str:
+    """That of the mesh's devices, or else of JAX's default device."""
+    chosen = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+    return str(getattr(chosen, "platform", chosen) or jax.default_backend())
+
+
 def is_staging() -> bool:
     """Whether even operations on concrete arrays are traced, as they are inside `jit`."""
     probe = jax.lax.stop_gradient(np.zeros((), np.float32))  # Eagerly it compiles nothing.

@@ -33,7 +33,9 @@ def sum_of_pads(parts: Sequence[Array]) -> Array:
     """`stack`, as a sum of the parts, each padded with −0. A GPU fuses it as elementwise work."""
     zero, batch = np.array(-0.0, parts[0].dtype), [(0, 0, 0)] * parts[0].ndim
     places = ([*batch, (k, len(parts) - 1 - k, 0)] for k in range(len(parts)))
-    return reduce(lax.add, (lax.pad(x[..., None], zero, k) for x, k in zip(parts, places, strict=True)))
+    return reduce(
+        lax.add, (lax.pad(x[..., None], zero, k) for x, k in zip(parts, places, strict=True))
+    )
 
 
 def unstack(x: Array) -> tuple[Array, ...]:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 
-from jaxrot._backend import DEVICE, HOST, Tree, platform
-from jaxrot._calling.context import is_eager, is_traced, values_of
+from jaxrot._backend import DEVICE, HOST, Tree
+from jaxrot._calling.context import is_eager, is_traced, platform, values_of
 from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.sharding import varying
 from jaxrot._sparse.analysis import is_iterative, linear_solver

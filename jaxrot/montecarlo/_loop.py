@@ -1,5 +1,6 @@
 """The loop over chunks of samples."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
@@ -11,9 +12,10 @@ from jax.sharding import Mesh
 
 from jaxrot import sample
 from jaxrot._calling.arrays import check_key
-from jaxrot._calling.context import check_mesh, is_traced
+from jaxrot._calling.context import check_mesh, is_traced, platform
 from jaxrot._calling.errors import BadArgument, one_of, static_int
 from jaxrot._calling.limits import CHUNK_SIZE
+from jaxrot._calling.padding import padded_size
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import on_every_device, replicated
 from jaxrot.montecarlo._quasi import Sets
@@ -22,6 +24,9 @@ from jaxrot.montecarlo._quasi import Sets
 # longer as the chunk grows: about ten seconds for this one, and minutes for a GPU's.
 _CHUNKS = {"cpu": 2**15, "tpu": 2**16}
 _GPU_CHUNK = 2**20
+# A GPU sums a short block in one kernel, and a whole chunk in two. So a chunk that is large enough
+# for a GPU is cut into blocks, each with a tally of its own.
+_BLOCK, _MOST_WHOLE = 2**12, 2**16
 _MOST_CHUNKS = 2**30  # Chunks are numbered in 32 bits.
 _MOST_REPORTS = 100
 
@@ -64,17 +69,21 @@ def _add(so_far: Tallies, new: Tallies) -> Tallies:
     return list(map(combine, so_far, new))
 
 
-def _pool_chunks(chunk: Callable[[Array], Tallies], rounds: int, device: Array | int) -> Tallies:
+def _pool_chunks(
+    chunk: Callable[[Array], Tallies], rounds: int, device: Array | int, in_blocks: bool
+) -> Tallies:
+    """If `chunk` gives its tallies in blocks, those stay apart until the loop has ended."""
+
     # Reverse mode draws each chunk again, so it need not keep them all.
     @partial(jax.checkpoint, prevent_cse=False)
     def add_chunk(k: Array, so_far: Tallies) -> Tallies:
-        return _add(so_far, chunk(k))
+        return (jax.vmap(_add) if in_blocks else _add)(so_far, chunk(k))
 
     nothing = jax.tree.map(jnp.zeros_like, chunk(jnp.asarray(0)))
     # Through `device`, so that the carry is placed as that is. In JAX 0.10.0 a `where` fails here.
     nothing = jax.tree.map(lambda x: x + jnp.asarray(device < 0, x.dtype), nothing)
     tallies: Tallies = lax.fori_loop(0, rounds, add_chunk, nothing)
-    return tallies
+    return [x.pooled() for x in tallies] if in_blocks else tallies
 
 
 def average(
@@ -91,15 +100,15 @@ def average(
     """The result of that kind of tally for the values of `fn`. `expectation` has the arguments."""
     check_key(key)
     n = static_int("n", n, minimum=1)
+    check_mesh(mesh)
     if chunk_size is None:
-        chunk_size = _CHUNKS.get(jax.default_backend(), _GPU_CHUNK)
+        chunk_size = _CHUNKS.get(platform(mesh), _GPU_CHUNK)
     size = min(n, static_int("chunk_size", chunk_size, minimum=1))
     static_int("chunk_size", size, limit=CHUNK_SIZE)
     if n > size * _MOST_CHUNKS:
         raise BadArgument(
             "chunk_size", f"be at least {_ceil_divide(n, _MOST_CHUNKS)} for this n", size
         )
-    check_mesh(mesh)
     devices = 1 if mesh is None else mesh.size
     one_of("quasi", quasi, (False, True))
     if quasi and sampler is not sample.uniform:
@@ -107,6 +116,7 @@ def average(
         raise BadArgument("sampler", expected, sampler)
     sets = Sets.of(n, size)
     rounds = _ceil_divide(sets.count, devices) if quasi else _ceil_divide(n, size * devices)
+    blocks = 1 if quasi or size <= _MOST_WHOLE else math.gcd(size, padded_size(size) // _BLOCK)
     stride = rounds if on_progress is None else _ceil_divide(rounds, _MOST_REPORTS)
 
     def draw(key: Array, index: Array) -> tuple[Array, Array]:
@@ -115,12 +125,16 @@ def average(
             raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
         # The last chunk is drawn whole, and its surplus gets weight 0.
         is_whole, is_last = (x.astype(int) for x in (index < n // size, index == n // size))
-        wanted = size * is_whole + n % size * is_last
-        return rotations, jnp.arange(size) < wanted
+        wanted, length = size * is_whole + n % size * is_last, size // blocks
+        if blocks == 1:
+            return rotations, jnp.arange(size) < wanted
+        return rotations, jnp.arange(length)[None] < (wanted - length * jnp.arange(blocks))[:, None]
 
     def chunk(key: Array, index: Array) -> Tallies:
         rotations, wanted = (sets.draw if quasi else draw)(jax.random.fold_in(key, index), index)
-        points = tally.of(jax.tree.map(replicated, jax.vmap(fn)(rotations)), wanted)
+        values = jax.tree.map(replicated, jax.vmap(fn)(rotations))
+        values = jax.tree.map(lambda x: x.reshape(*wanted.shape, *x.shape[1:]), values)
+        points = (jax.vmap(tally.of) if blocks > 1 else tally.of)(values, wanted)
         return [points, points.as_sample()] if quasi else [points]
 
     def run(key: Array, first_round: Array) -> Tallies:
@@ -130,7 +144,7 @@ def average(
             def own_chunk(k: Array) -> Tallies:
                 return chunk(key, (first_round + k) * devices + device)
 
-            return _pool_chunks(own_chunk, stride, device)
+            return _pool_chunks(own_chunk, stride, device, blocks > 1)
 
         return share(0) if mesh is None else [x.pooled() for x in on_every_device(share, mesh)]
 

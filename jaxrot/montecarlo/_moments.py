@@ -1,12 +1,13 @@
 """Means and variances that pool without losing digits."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._compiler.components import Vec
+from jaxrot._compiler.components import Vec, total
 from jaxrot._compiler.layout import scalar
 from jaxrot._formulas.scaling import eps, exact_sqrt, norm, squaring_scale
 
@@ -65,51 +66,79 @@ def hypot(error: Array, other: Array) -> Array:
 
 
 def over(a: Array | float, b: Array) -> Array:
-    """a / b, where a is 0 if b is."""
-    return a / jnp.where(b == 0, 1, b)
+    """a / b for b ≥ 0, where a is 0 if b is."""
+    return a / jnp.where(b < jnp.finfo(b.dtype).tiny, 1, b)
+
+
+def _square(x: Array) -> Array:
+    return (x * x.conj()).real
+
+
+def _times(x: Array, real: Array) -> Array:
+    return x * real.astype(x.dtype)
+
+
+def _as_pieces(parts: Moments, axis: int) -> list[Moments]:
+    """Matrices with the parts along `axis`. Two parts stay apart, and so add in one kernel."""
+    if len(parts.weight) == 2:
+        return [Moments(*(jnp.expand_dims(x[k].ravel(), axis) for x in parts)) for k in range(2)]
+    whole = Moments(*(jnp.moveaxis(x.reshape(len(x), x[0].size), 0, axis) for x in parts))
+    # Stored once for all passes. XLA would also take a constant factor out, and undo the scaling.
+    return [whole._replace(rough=lax.optimization_barrier(scalar(whole.rough)))]
 
 
 def pool_with(parts: Moments, *weights: Array) -> list[Moments]:
     """`pool`, with each of these weights in turn, which are zero wherever the parts' own are."""
     shape = parts.rough.shape[1:]
     axis = int(math.prod(shape) < _VECTOR)
+    pieces = _as_pieces(parts, axis)
 
-    def as_matrix(x: Array) -> Array:
-        return jnp.moveaxis(x.reshape(len(x), math.prod(x.shape[1:])), 0, axis)
-
-    def counted(x: Array) -> Array:
+    def counted(x: Array, part: Moments) -> Array:
         """Zero for the parts of no weight, even if they are NaN."""
-        return jnp.where(lax.slice_in_dim(own, 0, x.shape[axis], axis=axis) == 0, 0, x)
+        return jnp.where(part.weight == 0, 0, x)
 
-    def average(x: Array, weight: Array) -> Array:
-        share = over(weight, weight.sum()).astype(x.dtype)
+    def summed(term: Callable[[Moments], Array], pieces: list[Moments]) -> Array:
+        return total(counted(term(x), x).sum(axis, keepdims=True) for x in pieces)
+
+    def average(term: Callable[[Moments], Array], pieces: list[Moments]) -> Array:
+        whole = total(x.weight.sum() for x in pieces)
         # The outer mask keeps the product from a CPU's library for sums, which is slow at it.
-        return counted(counted(x) * share).sum(axis, keepdims=True)
+        return summed(
+            lambda x: _times(
+                counted(term(x), x), x.weight / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny)
+            ),
+            pieces,
+        )
 
-    own, rough, fine, deviation = map(as_matrix, parts)
-    # Stored once for all passes. XLA would also take a constant factor out, and undo the scaling.
-    rough = lax.optimization_barrier(scalar(rough))
     # A sum is quicker than a maximum, and if it overflows the factor is still the least.
-    factor = squaring_scale(counted(abs(rough) + deviation).sum(axis, keepdims=True))
-    means, rests, within = (x * factor.astype(x.dtype) for x in (rough, fine, deviation))
+    factor = squaring_scale(summed(lambda x: abs(x.rough) + x.deviation, pieces))
+    pieces = [Moments(x.weight, *(_times(y, factor) for y in x[1:])) for x in pieces]
     # Any guess near the mean will do, and one from a few parts saves a pass over all.
-    few = [lax.slice_in_dim(x, 0, min(_FEW, own.size), axis=axis) for x in (means, own)]
-    guess = jnp.zeros_like(factor, means.dtype)
-    for _ in range(2):  # The second makes it exact for a constant, whose deviation is then 0.
-        guess += lax.stop_gradient(average(few[0] - guess, few[1]))
-    offsets = (means - guess) + rests
+    few = [
+        Moments(*(lax.slice_in_dim(y, 0, min(_FEW, x.weight.size), axis=axis) for y in x))
+        for x in pieces
+    ]
+    guess = summed(lambda x: _times(x.rough, x.weight), few)
+    guess = lax.stop_gradient(_times(guess, over(1, total(x.weight.sum() for x in few))))
 
     def moments(weight: Array) -> Moments:
-        miss = average(offsets, weight)
+        each = jnp.split(jnp.expand_dims(weight.astype(factor.dtype), 1 - axis), len(pieces), axis)
+        weighed = [x._replace(weight=w) for x, w in zip(pieces, each, strict=True)]
+        miss = average(lambda x: (x.rough - guess) + x.fine, weighed)
         rough = lax.stop_gradient(guess + miss)
-        fine, between = (guess - rough) + miss, offsets - miss
-        variance = average(within * within + (between * between.conj()).real, weight)
+        fine = (guess - rough) + miss
+        # About `rough`, which is exact for a constant. All that is left of one is `fine`'s rounding.
+        spread = average(
+            lambda x: _square(x.deviation) + _square(x.rough - rough + x.fine), weighed
+        )
+        variance = spread - _square(fine)
+        variance = jnp.where(variance <= eps(factor) ** 3 * _square(rough), 0, variance)
         scaled = rough, fine, exact_sqrt(variance)
-        rough, fine, deviation = (x * (1 / factor).astype(x.dtype) for x in scaled)
+        rough, fine, deviation = (_times(x, 1 / factor) for x in scaled)
         found = rough, fine, never_zero(deviation, variance)
-        return Moments(weight.sum(), *(x.reshape(shape) for x in found))
+        return Moments(total(w.sum() for w in each), *(x.reshape(shape) for x in found))
 
-    return [moments(as_matrix(weight).astype(own.dtype)) for weight in weights]
+    return list(map(moments, weights))
 
 
 def pool(parts: Moments) -> Moments:
