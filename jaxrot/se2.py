@@ -22,7 +22,7 @@ from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import jacobians, planar
 from jaxrot._formulas.geodesics import along_geodesic
-from jaxrot._formulas.scaling import normalise
+from jaxrot._formulas.scaling import normalise, polished
 from jaxrot._formulas.trig import sincos
 from jaxrot._kernels import defects, rigid
 from jaxrot._kernels.linalg import identities
@@ -212,7 +212,7 @@ def project(x: ArrayLike) -> Array:
     Shapes: `x (..., 3, 3) → (..., 3, 3)`
     """
     R, t = rigid.read(x)
-    return rigid.write_planar(normalise(planar.heading(R)), t)
+    return rigid.write_planar(polished(normalise(planar.heading(R))), t)
 
 
 @numerical(v=_TANGENT)

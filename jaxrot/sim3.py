@@ -26,7 +26,7 @@ from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._formulas import jacobians, quaternion, similarity, skew
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import nan_where, taint
-from jaxrot._formulas.scaling import inverse_scale, shortfall
+from jaxrot._formulas.scaling import divisor, inverse_scale, shortfall
 from jaxrot._kernels import defects, rigid, rotations
 from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
@@ -212,7 +212,7 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 
 def _defects(S: Array) -> validity.Defects:
     s = scale(S)[..., None, None]
-    without_scale = S.at[..., :3, :3].divide(jnp.where(s == 0, 1, s))
+    without_scale = S.at[..., :3, :3].divide(divisor(s))
     return defects.of_pose(without_scale)
 
 
@@ -258,7 +258,7 @@ def project(x: ArrayLike) -> Array:
     M, t = rigid.read(x)
     R = quaternion.to_matrix(nearest_quaternion(jnp.asarray(x)[..., :3, :3]))
     s = total(a @ b for a, b in zip(R, M, strict=True)) / 3
-    return rigid.write(R * jnp.where(s == 0, 1, s), t)
+    return rigid.write(R * divisor(s), t)
 
 
 @numerical(v=_TANGENT)

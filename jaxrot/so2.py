@@ -22,7 +22,7 @@ from jaxrot._compiler.products import small_product
 from jaxrot._formulas import planar
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
-from jaxrot._formulas.scaling import normalise
+from jaxrot._formulas.scaling import normalise, polished
 from jaxrot._formulas.trig import sincos
 from jaxrot._kernels import defects
 from jaxrot._kernels.linalg import identities
@@ -183,7 +183,7 @@ def project(x: ArrayLike) -> Array:
 
     Shapes: `x (..., 2, 2) → (..., 2, 2)`
     """
-    return join(planar.to_matrix(*normalise(planar.heading(matrix(x)))))
+    return join(planar.to_matrix(*polished(normalise(planar.heading(matrix(x))))))
 
 
 @numerical(v=_TANGENT)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._formulas.scaling import eps, normalise, polished, rescale, unit
+from jaxrot._formulas.scaling import eps, normalise, polished, rescale, tiny, unit
 
 
 def perpendicular(u: Vec) -> Vec:
@@ -33,6 +33,6 @@ def frame_turn(frame: Mat, vectors: Vec, changes: Vec) -> Vec:
     # a = length·x and b = along·x + height·y, unless the height is lost in rounding.
     length, along, height = x @ a, x @ b, y @ b
     height = jnp.where(height <= 4 * eps(height) * abs(along), abs(along), height)
-    per_length, per_height = (0.25 / jnp.where(s == 0, 0.25, s) for s in (length, height))
+    per_length, per_height = (0.25 / jnp.where(abs(s) < tiny(s), 0.25, s) for s in (length, height))
     pitch, yaw = -(z @ da) * per_length, (y @ da) * per_length
     return Vec((z @ db) * per_height + (4 * (along * per_height)) * pitch, pitch, yaw)

@@ -21,6 +21,24 @@ def eps(x: Array | NDArray[Any]) -> float:
     return float(np.finfo(x.dtype).eps)
 
 
+def tiny(x: Array | NDArray[Any]) -> float:
+    """The least normal number of x's dtype. A CPU reads anything smaller as 0, and a GPU does not.
+
+    So a test for zero that guards a division compares with this.
+    """
+    return float(np.finfo(x.dtype).tiny)
+
+
+def divisor(x: Array) -> Array:
+    """x, with 1 in place of zero."""
+    return jnp.where(abs(x) < tiny(x), 1, x)
+
+
+def flushed(x: Array) -> Array:
+    """x as a CPU reads it, with 0 in place of a subnormal number. It keeps its slope there."""
+    return x - lax.stop_gradient(jnp.where(abs(x) < tiny(x), x, 0))
+
+
 def sign(x: Array) -> Array:
     """±1, and +1 at zero, so that slopes there are those of the positive side."""
     return jnp.where(x < 0, -1, jnp.ones_like(x))
@@ -99,7 +117,7 @@ def normalise(v: Vec) -> Vec:
     return v * rsqrt(v @ v)
 
 
-def shortfall(v: Vec, square: Scalar = 1.0) -> Array:
+def shortfall(v: Vec, square: Scalar) -> Array:
     """square − |v|², without first rounding |v|² to the floats next to `square`."""
     first, *others = (x * x for x in v)
     return reduce(jnp.subtract, others, square - first)
@@ -110,7 +128,10 @@ def polished(u: Vec) -> Vec:
 
     Floats are twice as dense below 1 as above, so dividing by a length near 1 errs one way.
     """
-    return u + u * lax.stop_gradient(0.5 * shortfall(u))
+    (x,), rest = u.split(1)
+    # Near ±1 the first form is exact even where multiply-adds do not fuse.
+    left = jnp.where(abs(x) > 0.5, (1 - x) * (1 + x), 1 - x * x)
+    return u + u * lax.stop_gradient(0.5 * shortfall(rest, left))
 
 
 def length_correction(u: Vec) -> Array:
@@ -125,7 +146,7 @@ def unit(v: Vec) -> Vec:
 
 def sqrt(x: Array) -> Array:
     """The square root of x ≥ 0, with slope 0 at 0."""
-    is_zero = x == 0
+    is_zero = x < tiny(x)
     return jnp.where(is_zero, 0, x * rsqrt(jnp.where(is_zero, 1, x)))
 
 

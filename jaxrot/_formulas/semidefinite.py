@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.newton import reciprocal
-from jaxrot._formulas.scaling import eps
+from jaxrot._formulas.scaling import eps, tiny
 
 
 def solve_semidefinite(K: Mat, b: Vec, graded: bool = False) -> Vec:
@@ -16,7 +16,7 @@ def solve_semidefinite(K: Mat, b: Vec, graded: bool = False) -> Vec:
     usual = eps(b[0]) * K.trace()
 
     def invert(pivot: Array, floor: Array = usual) -> Array:
-        vanishes = pivot <= floor
+        vanishes = pivot <= floor + tiny(pivot)
         return jnp.where(vanishes, 0, reciprocal(jnp.where(vanishes, 1, pivot)))
 
     (k00, k01, k02), (_, k11, k12), (_, _, k22) = K

@@ -15,7 +15,7 @@ from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import elementwise
 from jaxrot._compiler.newton import reciprocal, root_and_inverse
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import eps, rescale
+from jaxrot._formulas.scaling import eps, rescale, tiny
 from jaxrot._formulas.series import TaylorTerm, series
 
 _PI = Fraction(math.pi) + Fraction(math.sin(math.pi))  # sin of the rounded π is what it lacks.
@@ -59,7 +59,8 @@ def sincos(angle: Array) -> tuple[Array, Array]:
     """(sin, cos) of an angle."""
     k, r = _reduce(angle, _PI / 2)
     upper = 1.1  # (π/4)², with room for a k that rounding has put one off.
-    sin, cos = r * series(bessel_term(0), r * r, upper), series(bessel_term(-1), r * r, upper)
+    sin = r * series(bessel_term(0), r * r, upper)
+    cos = series(bessel_term(-1), r * r, upper, 1 / 64)  # One term fewer would bias its length.
     swap = _is_odd(k)
     sign = jnp.where(_is_odd(jnp.floor(k * 0.5)), -1, jnp.ones_like(k))
     return sign * jnp.where(swap, cos, sin), sign * jnp.where(swap, -sin, cos)
@@ -108,7 +109,7 @@ def _first_quadrant(y: Array, x: Array) -> Array:
     low, high = y <= _TAN_EIGHTH_TURN * x, x < _TAN_EIGHTH_TURN * y
     above = jnp.where(low, y, jnp.where(high, -x, y - x))
     below = jnp.where(low, x, jnp.where(high, y, y + x))
-    t = above * reciprocal(jnp.where(below == 0, 1, below))
+    t = above * reciprocal(jnp.where(below < tiny(x), 1, below))
     base = jnp.where(low, 0, jnp.where(high, math.pi / 2, jnp.full_like(t, math.pi / 4)))
     return base + t * series(_arctan_term, t * t, _TAN_EIGHTH_TURN**2)
 
@@ -123,9 +124,9 @@ def _arctan2_tangent(_: Array, y: Array, x: Array, dy: Array, dx: Array) -> Arra
 @elementwise(_arctan2_tangent)
 def arctan2(y: Array, x: Array) -> Array:
     """The angle of (x, y) in [−π, π]. At the origin it is 0, with slope 0."""
-    angle = _first_quadrant(abs(y), abs(x))
-    angle = jnp.where(x < 0, math.pi - angle, angle)
-    return jnp.where(y < 0, -angle, angle)
+    angle = _first_quadrant(jnp.where(abs(y) < tiny(y), 0, abs(y)), abs(x))
+    angle = jnp.where(x <= -tiny(x), math.pi - angle, angle)
+    return jnp.where(y <= -tiny(y), -angle, angle)
 
 
 def _arc_ratio_tangent(ratio: Array, y2: Array, x: Array, dy2: Array, dx: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxrot._calling.unrounded import Digits
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import vector
 from jaxrot._formulas.nans import nan_where, taint
-from jaxrot._formulas.scaling import exact_sqrt, largest_component, squaring_scale
+from jaxrot._formulas.scaling import exact_sqrt, flushed, largest_component, squaring_scale
 from jaxrot._kernels import rigid
 from jaxrot._kernels.weights import heaviest, with_shares
 
@@ -66,7 +66,9 @@ def _recentred(T: Digits, x: Digits, w: Array | None) -> tuple[Mat, Vec, Vec]:
 
 def _largest(x: Vec, w: Array | None) -> Array:
     sizes = largest_component(x)
-    return (sizes if w is None else jnp.where(w == 0, 0, sizes)).max(-1, keepdims=True, initial=0)
+    return (sizes if w is None else jnp.where(flushed(w) == 0, 0, sizes)).max(
+        -1, keepdims=True, initial=0
+    )
 
 
 def mean_error(

@@ -20,7 +20,7 @@ from jaxrot._compiler.reductions import reduce_together
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.nans import taint_item
-from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, rescale_item, unit
+from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, rescale_item, tiny, unit
 from jaxrot._formulas.semidefinite import solve_semidefinite
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
@@ -47,7 +47,7 @@ def _half_step(q: Vec, G: Mat, change: Mat) -> Vec:
 def _roll(G: Mat) -> Vec:
     """A multiple of (cos, sin) of the best turn about the first axis."""
     (g, *row), (y, *upper), (z, *lower) = G
-    slope = Vec(*row) * reciprocal(jnp.where(g > 0, g, 1))
+    slope = Vec(*row) * reciprocal(jnp.where(g >= tiny(g), g, 1))
     (a, b), (c, d) = Vec(*upper) - slope * y, Vec(*lower) - slope * z
     return Vec(a + d, c - b)
 
@@ -84,16 +84,20 @@ def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
     `rounding` has, for a and for b, the sizes of the numbers that each point was rounded among.
     """
     H, _ = rescale_item(covariance(a, b, w), (-2, -1))
-    U, V = map(rotations.write_matrix, singular_frames(H))
+    u, v = singular_frames(H)
+    U, V = rotations.write_matrix(u), rotations.write_matrix(v)
     a, b = matrix(V[..., None, :, :]).T @ a, matrix(U[..., None, :, :]).T @ b
     # G and its derivative must see the same rounding, which a heavy weight magnifies.
     a, b = (Vec(*(settled(part, H) for part in x)) for x in (a, b))
     G, _ = rescale_item(covariance(a, b, w), (-2, -1))
-    general = join(matrix(U) @ matrix(rotations.write_matrix(_graded_optimum(G))) @ matrix(V).T)
+    # As quaternions, for a product of three rounded matrices would be biased off the group.
+    general = quaternion.multiply(
+        quaternion.multiply(u, _graded_optimum(G)), quaternion.conjugate(v)
+    )
 
     # On a line any roll fits, so just turn one line onto the other.
     _, no_roll = inverse_scale(_roll(matrix(lax.stop_gradient(G))))
     along = matrix(H).T @ vector(U[..., 0])
-    shortest = rotations.write_matrix(quaternion.between(along, matrix(H) @ along))
+    shortest = quaternion.between(along, matrix(H) @ along)
     on_line = no_roll | _on_a_line([a, b], w, rounding)
-    return jnp.where(on_line[..., None, None], shortest, general) + taint_item(H, 2)
+    return rotations.write_matrix(long_stage(select(on_line, shortest, general))) + taint_item(H, 2)

@@ -14,7 +14,7 @@ from jaxrot._compiler.layout import long_stage, matrix, stage
 from jaxrot._compiler.newton import reciprocal, rsqrt
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas import quaternion, skew
-from jaxrot._formulas.scaling import eps, inverse_scale, rescale
+from jaxrot._formulas.scaling import eps, inverse_scale, rescale, tiny
 from jaxrot._formulas.semidefinite import solve_semidefinite
 
 # The parabola through 2·cos(arccos(r)/3) at r = 0, ½ and 1. It is off by 1e-3 at most.
@@ -24,7 +24,7 @@ _NEWTON_STEPS = {32: 2, 64: 3}  # Each squares that error.
 
 def _inverse_root(square: Array) -> Array:
     """Its floor scales whatever is too short to square to nothing, which reads as no turn."""
-    return rsqrt(square + 16 * jnp.finfo(square.dtype).tiny.item())
+    return rsqrt(square + 16 * tiny(square))
 
 
 def _halved(heading: Vec) -> Vec:

@@ -21,7 +21,7 @@ from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.reductions import reduce_together
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import eps, inverse_scale
+from jaxrot._formulas.scaling import divisor, eps, flushed, inverse_scale, tiny
 
 Parts = TypeVar("Parts")
 
@@ -43,7 +43,7 @@ def _scaled(weights: Array) -> tuple[Array, Array, Array]:
     parts = broadcast_all(lax.stop_gradient(finite), infinite.astype(finite.dtype))
     largest, any_infinite = reduce_together(parts, [weights.ndim - 1], maximum=True)
     factor, _ = inverse_scale(largest)
-    return finite * factor, largest * factor, any_infinite > 0
+    return flushed(finite * factor), largest * factor, any_infinite > 0
 
 
 def shares(weights: Array) -> Array:
@@ -52,8 +52,7 @@ def shares(weights: Array) -> Array:
     weights = jnp.where(
         any_infinite, (weights == jnp.inf).astype(finite.dtype) + 0 * finite, finite
     )
-    total = weights.sum(axis=-1, keepdims=True)
-    return weights * (1 / jnp.where(total == 0, 1, total))
+    return flushed(weights * (1 / divisor(weights.sum(axis=-1, keepdims=True))))
 
 
 def capped(weights: Array, sizes: Array) -> Array:
@@ -68,7 +67,7 @@ def capped(weights: Array, sizes: Array) -> Array:
     count, own, rest = reduce_together(
         broadcast_all(one, one * sizes, light * sizes), [weights.ndim - 1]
     )
-    known = (own > 0) & (rest > 0)
+    known = (own >= tiny(own)) & (rest >= tiny(rest))
     enough = jnp.where(known, 4 / eps(own) * rest / jnp.where(known, own, 1), 1)
     lowered = any_infinite | (known & (count == 1) & (enough < largest))
     return jnp.where(top & lowered, enough, finite)
@@ -90,14 +89,14 @@ def with_shares(items: Parts, weights: ArrayLike | None) -> tuple[Parts, Array]:
         like = jax.tree.leaves(items)[0]
         count = like.shape[-1]
         return items, jnp.ones((1,) * (like.ndim - 1) + (count,), like.dtype) / count
-    w = jnp.asarray(weights)
+    w = flushed(jnp.asarray(weights))
     return without_padding(items, w), shares(w)
 
 
 def heaviest(points: Array, w: Array) -> Digits:
     """Of points (..., count, n), as an origin (..., 1, n). It is zero if none has any weight."""
     origin = jnp.take_along_axis(points, argmax(w, keepdims=True)[..., None], axis=-2)
-    return Digits((jnp.where((w > 0).any(axis=-1)[..., None, None], origin, 0),))
+    return Digits((jnp.where((w >= tiny(w)).any(axis=-1)[..., None, None], origin, 0),))
 
 
 def centred(points: Vec, w: Array) -> tuple[Vec, Vec]:
@@ -140,7 +139,7 @@ def items_and_shares(
     axis, batch = batch_axis(axis, R.shape, item_rank=2), R.shape[:-2]
     if batch[axis] == 0:
         raise BadArgument(name, f"hold at least one rotation along axis {axis}", f"shape {R.shape}")
-    given = jnp.ones((), R.dtype) if weights is None else jnp.asarray(weights)
+    given = jnp.ones((), R.dtype) if weights is None else flushed(jnp.asarray(weights))
     w = given.reshape(-1, *[1] * (len(batch) - 1 - axis)) if given.ndim == 1 else given
     try:
         w = jnp.broadcast_to(w, batch)

@@ -18,7 +18,7 @@ from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.local_x64 import draw
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import nan_where, taint
-from jaxrot._formulas.scaling import eps, not_below_zero, sqrt
+from jaxrot._formulas.scaling import eps, flushed, not_below_zero, sqrt
 from jaxrot._formulas.series import series
 from jaxrot._formulas.trig import bessel, bessel_term, sincos
 from jaxrot._kernels import rotations
@@ -69,7 +69,7 @@ def _log_density(x: Array, sigma: Array) -> Array:
 
 
 def _checked(sigma: ArrayLike) -> Array:
-    sigma = jnp.asarray(sigma)
+    sigma = flushed(jnp.asarray(sigma))
     return nan_where(sigma < 0, sigma) + taint(sigma)
 
 

@@ -21,7 +21,7 @@ from jaxrot._compiler.components import Vec
 from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.reductions import reduce_together
-from jaxrot._formulas.scaling import inverse_scale, largest_component
+from jaxrot._formulas.scaling import divisor, flushed, inverse_scale, largest_component, tiny
 from jaxrot._kernels.procrustes import best_rotation, covariance
 from jaxrot._kernels.weights import capped, centred, heaviest, shares, weighted, without_padding
 
@@ -60,7 +60,7 @@ def pairs(
     w = (
         jnp.ones_like(a.rounded[..., 0])
         if weights is None
-        else jnp.atleast_1d(jnp.asarray(weights))
+        else flushed(jnp.atleast_1d(jnp.asarray(weights)))
     )
     if a.shape[-1] > 3:
         raise BadArgument("source", "have shape (..., count, 3) or (..., count, 2)", a.shape)
@@ -162,8 +162,7 @@ def best_alignment(source: Digits, target: Digits, w: Array, scale: bool, equal:
     s, turn = jnp.ones_like(a_scale), matrix(R[..., None, :, :])
     if scale:
         ((spread, overlap),) = Vec(share).outer(Vec(a @ a, b @ (turn @ a)), summed=-1)
-        ratio = overlap / jnp.where(spread == 0, 1, spread)
-        s = jnp.where(spread == 0, 1, ratio * (a_scale / b_scale))
+        s = jnp.where(spread < tiny(spread), 1, overlap / divisor(spread) * (a_scale / b_scale))
     start = a_centre * (1 / a_scale) + vector(a_origin.rounded)
     t = b_centre * (1 / b_scale) + vector(b_origin.rounded) - (turn @ start) * s
     return Alignment(R, join(t)[..., 0, :], s[..., 0])

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrot._compiler.components import Vec, total
 from jaxrot._compiler.layout import scalar
-from jaxrot._formulas.scaling import eps, exact_sqrt, norm, squaring_scale
+from jaxrot._formulas.scaling import divisor, eps, exact_sqrt, norm, squaring_scale, tiny
 
 _FEW = 64  # Their mean is within an eighth of a deviation of the mean of all.
 _VECTOR = 16  # A shorter last axis does not fill a CPU's vector, so the samples take its place.
@@ -54,8 +54,7 @@ class Moments(NamedTuple):
 
 def never_zero(spread: Array, source: Array) -> Array:
     """A spread that underflows must not claim that the mean is exact, unless its source is 0."""
-    least = jnp.finfo(spread.dtype).tiny
-    return jnp.where((source > 0) & (spread < least), least, spread)
+    return jnp.where((source > 0) & (spread < tiny(spread)), tiny(spread), spread)
 
 
 def hypot(error: Array, other: Array) -> Array:
@@ -63,11 +62,6 @@ def hypot(error: Array, other: Array) -> Array:
     is_infinite = jnp.isinf(error)
     both = Vec(*(jnp.where(is_infinite, 0, x) for x in (error, other)))
     return jnp.where(is_infinite, error, norm(both))
-
-
-def over(a: Array | float, b: Array) -> Array:
-    """a / b for b ≥ 0, where a is 0 if b is."""
-    return a / jnp.where(b < jnp.finfo(b.dtype).tiny, 1, b)
 
 
 def _square(x: Array) -> Array:
@@ -104,9 +98,7 @@ def pool_with(parts: Moments, *weights: Array) -> list[Moments]:
         whole = total(x.weight.sum() for x in pieces)
         # The outer mask keeps the product from a CPU's library for sums, which is slow at it.
         return summed(
-            lambda x: _times(
-                counted(term(x), x), x.weight / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny)
-            ),
+            lambda x: _times(counted(term(x), x), x.weight / jnp.maximum(whole, tiny(whole))),
             pieces,
         )
 
@@ -119,7 +111,7 @@ def pool_with(parts: Moments, *weights: Array) -> list[Moments]:
         for x in pieces
     ]
     guess = summed(lambda x: _times(x.rough, x.weight), few)
-    guess = lax.stop_gradient(_times(guess, over(1, total(x.weight.sum() for x in few))))
+    guess = lax.stop_gradient(_times(guess, 1 / divisor(total(x.weight.sum() for x in few))))
 
     def moments(weight: Array) -> Moments:
         each = jnp.split(jnp.expand_dims(weight.astype(factor.dtype), 1 - axis), len(pieces), axis)
@@ -127,7 +119,7 @@ def pool_with(parts: Moments, *weights: Array) -> list[Moments]:
         miss = average(lambda x: (x.rough - guess) + x.fine, weighed)
         rough = lax.stop_gradient(guess + miss)
         fine = (guess - rough) + miss
-        # About `rough`, which is exact for a constant. All that is left of one is `fine`'s rounding.
+        # About `rough`, which is exact for a constant. That leaves only the rounding of `fine`.
         spread = average(
             lambda x: _square(x.deviation) + _square(x.rough - rough + x.fine), weighed
         )

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxrot._calling.pytrees import exportable
 from jaxrot._compiler.layout import scalar
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import eps, exact_sqrt
-from jaxrot.montecarlo._moments import Moments, hypot, never_zero, over, pool, pool_with
+from jaxrot._formulas.scaling import divisor, eps, exact_sqrt
+from jaxrot.montecarlo._moments import Moments, hypot, never_zero, pool, pool_with
 
 _ONE_SAMPLE = 1.5  # An effective count that rounds to 1 shows no scatter, so it has no error bar.
 
@@ -88,14 +88,16 @@ class Weighted:
         """With `spread`, that is L's relative deviation, whatever the effective count says."""
         count, effective = float(found.count), jnp.asarray(found.effective_count)
         if spread is None:
-            spread = exact_sqrt(over(jnp.maximum(count - effective, 0), effective))
+            spread = exact_sqrt(jnp.maximum(count - effective, 0) / divisor(effective))
         shift, (means, structure) = jnp.asarray(found.log_evidence), jax.tree.flatten(found.mean)
         likelihood = Moments.of(jnp.ones_like(shift), count)._replace(deviation=spread)
         first, second = [Moments.of(x, count) for x in means], []
         for m, stderr in zip(first, jax.tree.leaves(found.stderr), strict=True):
             root = exact_sqrt(jnp.maximum(effective - 1, 0)).astype(m.deviation.dtype)
             second.append(m._replace(deviation=jnp.where(jnp.isinf(stderr), 0, stderr) * root))
-        return cls(shift, likelihood, first, _reweighted(second, over(count, effective)), structure)
+        return cls(
+            shift, likelihood, first, _reweighted(second, count / divisor(effective)), structure
+        )
 
     def pooled(self) -> Self:
         weight, *others = self.likelihood
@@ -129,7 +131,7 @@ class Weighted:
 @jax.jit
 def _estimates(tally: Weighted, count: Array) -> tuple[Any, ...]:
     """The arrays of a `Posterior`."""
-    L, spread = tally.likelihood.mean, over(tally.likelihood.deviation, tally.likelihood.mean)
+    L, spread = tally.likelihood.mean, tally.likelihood.deviation / divisor(tally.likelihood.mean)
     log_evidence = tally.shift + jnp.log(L)
     effective = jnp.where(L == 0, 0, jnp.maximum(count / (1 + spread * spread), 1))
     is_lone = effective < _ONE_SAMPLE

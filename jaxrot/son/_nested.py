@@ -10,6 +10,7 @@ from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._formulas.nans import taint_item
+from jaxrot._formulas.scaling import tiny
 from jaxrot._kernels.linalg import constant_like, reflect, unit_item
 from jaxrot.son._algebra import SQUARE
 
@@ -69,5 +70,5 @@ def join_last_axis(direction: ArrayLike, rotation: ArrayLike) -> Array:
         raise BadArgument("rotation", f"have shape (..., {n - 1}, {n - 1})", rotation.shape)
     mirrored = reflect(_bisector(direction), embed(rotation, n).at[..., -1, -1].set(-1))
     # That has the direction as its last column, but rounded with a bias unless multiply-adds fuse.
-    is_known = (direction != 0).any(axis=-1, keepdims=True)
+    is_known = (abs(direction) >= tiny(direction)).any(axis=-1, keepdims=True)
     return mirrored.at[..., -1].set(jnp.where(is_known, unit_item(direction), mirrored[..., -1]))

@@ -1,11 +1,12 @@
 """SO(4) as pairs of unit quaternions."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Mat
+from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import taint
@@ -20,9 +21,13 @@ def from_quat_pair(left: ArrayLike, right: ArrayLike) -> Array:
     Shapes: `left (..., 4), right (..., 4) → (..., 4, 4)`
     """
     p, q = (polished(normalise(rotations.read_quaternion(x))) for x in (left, right))
-    q = quaternion.conjugate(q)
+    # A whole part of p is added last. Without fused multiply-adds, a product of two numbers near 1
+    # would always round down.
+    whole, q = jnp.round(p[0]), quaternion.conjugate(q)
+    rest = Vec(p[0] - whole, *p.parts[1:])
     axes = Mat.of(*([float(i == j) for j in range(4)] for i in range(4)))
-    return join(Mat(*(quaternion.multiply(quaternion.multiply(p, axis), q) for axis in axes)).T)
+    turned = (quaternion.multiply(axis, q) for axis in axes)
+    return join(Mat(*(x * whole + quaternion.multiply(rest, x) for x in turned)).T)
 
 
 @numerical(R=(4, 4))
