@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
+from jaxrot._calling.context import platform
 from jaxrot._compiler.components import select
 from jaxrot._compiler.products import block_product
 from jaxrot._compiler.programs import compiled_for
@@ -42,6 +43,7 @@ magnitude = cast(Callable[[Floats], Floats], abs)
 # alone, so that no count compiles anew. A chunk is about a tenth of a millisecond's work, which is
 # also what dispatching it costs.
 _LONGEST_CHUNK, _CHUNK_ENTRIES = 1024, 2**15
+_LONGER_ON_GPU = 16  # There a chunk's cost is its round trip. So a large graph has a second length.
 _CHUNKS_AHEAD = 4  # JAX works on these while NumPy copies the results of an earlier one.
 _MOST_ADDED_IN_PLACE = 4096  # Numbers. For more, building a sparse matrix pays.
 
@@ -66,7 +68,7 @@ class Backend:
 
         return self.loop(lambda state: state[0], turn, (condition, value))[1]
 
-    def map(self, function: Callable[[Floats], Floats], xs: Floats) -> Floats:
+    def map(self, function: Callable[[Numbers], Floats], xs: Numbers) -> Floats:
         """The results for each row in turn, stacked."""
         results: Floats = lax.map(function, xs)
         return results
@@ -126,7 +128,7 @@ class _Host(Backend):
     def when(self, condition: Flags, update: Callable[[T], T], value: T) -> T:
         return update(value) if condition else value
 
-    def map(self, function: Callable[[Floats], Floats], xs: Floats) -> Floats:
+    def map(self, function: Callable[[Numbers], Floats], xs: Numbers) -> Floats:
         return np.stack([function(x) for x in xs])
 
     def select(self, condition: Flags, if_true: T, if_false: T) -> T:
@@ -159,6 +161,8 @@ class _Host(Backend):
         leaves, structure = jax.tree.flatten(items)
         count = len(leaves[0])
         size = devices * max(1, min(_LONGEST_CHUNK, _CHUNK_ENTRIES // max(entries, 1)))
+        if count >= _LONGER_ON_GPU * size and platform() != "cpu":
+            size *= _LONGER_ON_GPU
         for first in range(0, count, size):
             if first + size <= count:
                 part = [x[first : first + size] for x in leaves]

@@ -27,13 +27,15 @@ from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
 from jaxrot._calling.unrounded import Digits, as_digits, positions
-from jaxrot._compiler.typed import scan
+from jaxrot._compiler.typed import by_platform, scan
 from jaxrot._kernels import poses, rigid
 from jaxrot.group import Group
 
 __all__ = ["forward", "relative"]
 
-_MOST_BY_DOUBLING = 16  # With a larger batch, one joint at a time has work enough.
+# With a larger batch, one joint at a time has work enough: for a CPU's vectors, and for a GPU to
+# outlast its launches.
+_MOST_BY_DOUBLING = {"cpu": 16, "default": 2**16}
 
 
 def _parents_first(parents: Sequence[int]) -> list[int]:
@@ -100,8 +102,9 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     order = np.array(_parents_first(parents), np.int32)
     g, axis = _by_joint(group, parents, "local", local)
     above = np.array([*parents, -1], np.int32) % (len(parents) + 1)
-    few = has_fixed_layout(g) and math.prod(g.shape[1 : axis + 1]) <= _MOST_BY_DOUBLING
-    world = _by_doubling(group, above, g) if few else _one_by_one(group, order, above, g)
+    batch = math.prod(g.shape[1 : axis + 1]) if has_fixed_layout(g) else math.inf
+    ways = partial(_one_by_one, group, order, above), partial(_by_doubling, group, above)
+    world = by_platform(g, **{k: ways[batch <= most] for k, most in _MOST_BY_DOUBLING.items()})
     return jnp.moveaxis(world[:-1], 0, axis)
 
 

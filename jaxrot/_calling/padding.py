@@ -4,13 +4,15 @@ A function's `Padding` adds items that the function ignores. If the shapes are w
 instead, so that the error message shows the shapes that the caller passed.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrot._calling.context import is_eager
+from jaxrot._calling.context import is_eager, platform
 
 Arrays: TypeAlias = dict[str, Any]
 Padded: TypeAlias = tuple[Arrays, Callable[[Any], Any] | None]
@@ -19,6 +21,15 @@ Padding: TypeAlias = Callable[[Arrays, Mapping[str, Any]], Padded | None]
 """For `numerical`. It is given the array arguments, and all the arguments by name."""
 
 _FREE_ENTRIES = 2048  # So many numbers take less time than the call around them.
+_MOST_COPIED = (
+    2**20
+)  # Numbers. A GPU takes about a millisecond to send so many to the host and back.
+
+
+def _library(x: object, size: int) -> Any:
+    """NumPy, which compiles nothing for a new count, unless a large array would leave a GPU."""
+    is_on_device = x is None or isinstance(x, jax.Array)
+    return jnp if is_on_device and size > _MOST_COPIED and platform() != "cpu" else np
 
 
 def padded_size(count: int, entries: int = _FREE_ENTRIES) -> int:
@@ -32,16 +43,17 @@ def extended(tree: Any, axis: int, size: int) -> Any:
     def one(x: Any) -> Any:
         if x.shape[axis] == size:
             return x
-        return np.take(np.asarray(x), np.arange(size), axis, mode="clip")
+        xp = _library(x, x.size)
+        return xp.take(xp.asarray(x), xp.arange(size), axis, mode="clip")
 
     return jax.tree.map(one, tree)
 
 
 def shortened(tree: Any, axis: int, count: int) -> Any:
-    """The first `count` items. NumPy cuts them, as JAX would compile a slice for each count."""
+    """The first `count` items."""
     if jax.tree.leaves(tree)[0].shape[axis] == count:
         return tree
-    return jax.device_put(jax.tree.map(lambda x: np.asarray(x).take(np.arange(count), axis), tree))
+    return jax.device_put(extended(tree, axis, count))
 
 
 def can_be_padded(arrays: Arrays) -> bool:
@@ -56,6 +68,7 @@ def can_be_padded(arrays: Arrays) -> bool:
 
 def with_zeros(w: Any, shape: tuple[int, ...], axis: int, size: int) -> Any:
     """Weights, broadcast to `shape` and padded along the axis. By default they are ones."""
-    w = np.float32(1) if w is None else np.asarray(w)
-    zeros = np.zeros((*shape[:axis], size - shape[axis], *shape[axis:][1:]), w.dtype)
-    return np.concatenate([np.broadcast_to(w, shape), zeros], axis)
+    xp = _library(w, math.prod(shape))
+    w = xp.asarray(np.float32(1) if w is None else w)
+    zeros = xp.zeros((*shape[:axis], size - shape[axis], *shape[axis:][1:]), w.dtype)
+    return xp.concatenate([xp.broadcast_to(w, shape), zeros], axis)

@@ -1,4 +1,4 @@
-"""`jax.jit` and `lax.scan`, in forms that keep their types and work in every context."""
+"""`jit`, `scan` and `platform_dependent`, in forms that keep their types and work anywhere."""
 
 import contextlib
 import functools
@@ -38,3 +38,11 @@ def scan(
     is_empty = jax.tree.leaves(items)[0].shape[0] == 0
     with jax.disable_jit(False) if is_empty else contextlib.nullcontext():
         return lax.scan(step, start, items)
+
+
+def by_platform(x: Carry, cpu: Callable[[Carry], Y], default: Callable[[Carry], Y]) -> Y:
+    """One of two functions, by the platform that the program is lowered for.
+
+    In an export that is not the one that traces it.
+    """
+    return cpu(x) if cpu is default else lax.platform_dependent(x, cpu=cpu, default=default)

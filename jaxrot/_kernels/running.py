@@ -5,15 +5,19 @@ can drift only in length, which a few operations undo.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.sharding import varying
-from jaxrot._compiler.typed import scan
+from jaxrot._compiler.typed import by_platform, scan
 from jaxrot._formulas import planar, quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import length_correction, normalise, polished
@@ -21,6 +25,9 @@ from jaxrot._kernels import rigid, rotations
 
 _BLOCK = 12  # Items that are multiplied one after another. Each level of blocks divides by this.
 _FEWEST_BLOCKS = 32  # Blocks double the products, which only vectorising over many can repay.
+_MOST_BY_DOUBLING = (
+    2**22
+)  # Numbers. A GPU passes over so many in about the time of a launch or two.
 Multiply: TypeAlias = Callable[[Vec, Vec], Vec]
 
 
@@ -61,16 +68,38 @@ def _scanned(multiply: Multiply, start: Array, items: Array) -> tuple[Array, Arr
     return scan(lambda g, h: (join(multiply(vector(g), vector(h))),) * 2, start, items)
 
 
-def running_products(multiply: Multiply, x: Array) -> Array:
-    """x₀, x₀x₁, x₀x₁x₂, … along the first axis of (count, ..., k), in logarithmic depth.
+def _by_doubling(multiply: Multiply, x: Array) -> Array:
+    """Each round doubles the stretch of items that every product has taken in."""
+    ones = jnp.broadcast_to(_identity(x), x.shape)
 
-    All blocks are multiplied out side by side. Their totals, in turn, give each its start.
-    """
-    if not isinstance(x.shape[0], int) or len(x) <= _FEWEST_BLOCKS * _BLOCK:
+    # Redoing a round for the gradient is quicker than saving each of its components.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def double(x: Array, start: Array) -> tuple[Array, None]:
+        earlier = lax.dynamic_slice_in_dim(jnp.concatenate([ones, x]), start, len(x))
+        return join(multiply(vector(earlier), vector(x))), None
+
+    stretches = 2 ** np.arange((len(x) - 1).bit_length(), dtype=np.int32)
+    return scan(double, x, jnp.asarray(len(x) - stretches))[0]
+
+
+def _in_blocks(multiply: Multiply, most_by_doubling: int, x: Array) -> Array:
+    """All blocks are multiplied out side by side. Their totals, in turn, give each its start."""
+    if most_by_doubling and 0 < x.size <= most_by_doubling:
+        return _by_doubling(multiply, x)
+    if len(x) <= _FEWEST_BLOCKS * _BLOCK:
         return _scanned(multiply, _identity(x)[0], x)[1]
     one = _identity(x)
     padded = jnp.concatenate([x, jnp.repeat(one, -len(x) % _BLOCK, axis=0)])
     items = padded.reshape(-1, _BLOCK, *x.shape[1:]).swapaxes(0, 1)
     totals, _ = _scanned(multiply, jnp.broadcast_to(one, items.shape[1:]), items)
-    starts = running_products(multiply, jnp.concatenate([one, totals[:-1]]))
+    starts = _in_blocks(multiply, most_by_doubling, jnp.concatenate([one, totals[:-1]]))
     return _scanned(multiply, starts, items)[1].swapaxes(0, 1).reshape(padded.shape)[: len(x)]
+
+
+def running_products(multiply: Multiply, x: Array) -> Array:
+    """x₀, x₀x₁, x₀x₁x₂, … along the first axis of (count, ..., k), in logarithmic depth."""
+    if not isinstance(x.shape[0], int):
+        return _scanned(multiply, _identity(x)[0], x)[1]
+    on_cpu = partial(_in_blocks, multiply, 0)
+    on_gpu = partial(_in_blocks, multiply, _MOST_BY_DOUBLING) if has_fixed_layout(x) else on_cpu
+    return by_platform(x, cpu=on_cpu, default=on_gpu)

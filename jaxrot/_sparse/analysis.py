@@ -119,4 +119,4 @@ def linear_solver(
         if is_traced(indices):
             return Multilevel()
         method = analysis_of(count, block, indices).tight_plan
-    return DeviceCholesky(method)
+    return DeviceCholesky.of(method)

@@ -50,7 +50,8 @@ def least_norm_solution(system: System, diagonal: Floats, rhs: Floats) -> Array:
     ((_, J, WJ),), (S,), n = system.jacobians, system.curvature or [None], len(rhs)
     scale, small = lax.rsqrt(jnp.where(diagonal == 0, 1, diagonal)), eps(rhs)
     tall = jnp.pad(WJ[0] * scale[None], [(0, n), (0, 0)])
-    V = scale[:, None] * jnp.linalg.svd(jnp.nan_to_num(tall), full_matrices=False)[2].T
+    # R has the same singular vectors. A GPU's SVD of a tall matrix would allocate a square U.
+    V = scale[:, None] * jnp.linalg.svd(jnp.linalg.qr(jnp.nan_to_num(tall), mode="r"))[2].T
     first_order = matmul(matmul(J[0], V).T, matmul(WJ[0], V))
     H = first_order if S is None else first_order + matmul(V.T, S[0], V)
     is_measured = first_order.diagonal() >= least_curvature(rhs)

@@ -1,9 +1,9 @@
 """The sparse Cholesky factorisation on the device: a few loops that work through a `Plan`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._backend import DEVICE, ZERO, Flags, Floats, Integers
+from jaxrot._calling.context import is_traced
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
-from jaxrot._sparse.plan import ABSENT, INVERT, LARGEST_BATCH, SCALE, STAGES, UPDATE, Plan
+from jaxrot._compiler.typed import by_platform
+from jaxrot._sparse.plan import ABSENT, INVERT, SCALE, STAGES, UPDATE, Plan, lanes, rounds
 from jaxrot._sparse.system import System
 
 T = TypeVar("T")
@@ -22,6 +24,21 @@ T = TypeVar("T")
 # last batch, and wants the tiles in its cache. Accelerators take `LARGEST_BATCH`.
 _CPU_BATCHES = {INVERT: 64, SCALE: 512, UPDATE: 1024}
 _CPU_SUBSTITUTION_BATCH = 128
+# A traced plan hides its count of rounds, so a GPU asks after so many whether it is done. Few are
+# then idle, of the dozens that even a small graph has.
+_ROUNDS_AT_A_TIME = 4
+_Progress: TypeAlias = tuple[Any, Any, Array]
+"""The turn, how many tasks of each of its stages are done, and the array that they work on."""
+
+
+class _Stage(NamedTuple):
+    tasks: Callable[[Array], tuple[Array, Array]]
+    """The offset and the count of its records in a turn."""
+    width: int
+    """Of a record."""
+    cpu_batch: int
+    task: Callable[[Array, Array], Array]
+    """From a batch of records and the array, to the array."""
 
 
 def _for_each(count: Any, step: Callable[[Array, T], T], state: T) -> T:
@@ -69,35 +86,86 @@ class DeviceCholesky:
     """
 
     plan: Plan
+    rounds: tuple[int, int] | tuple[None, None] = field(metadata={"static": True})
+    """As `plan.rounds` gives them, unless the plan is traced."""
     is_direct = True
 
-    def _run(
-        self, level: Array, stage: Any, cpu_batch: int, task: Callable[[Array, T], T], state: T
-    ) -> T:
-        """`task(records, state)` for all the tasks of a stage, a batch at a time."""
-        table, t = jnp.asarray(self.plan._table), self.plan._tile
-        width = 2 + (t * t if stage is UPDATE else 2 * t)
-        offset, count = _slice(table, 1 + 2 * (level * len(STAGES) + stage), 2)
-        # Under `vmap` a plan that has finished runs on beside the others, past its last level.
-        count = jnp.where((level >= 0) & (level < table[0]), count, 0)
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        if is_traced(plan._table):
+            return cls(plan, (None, None))
+        # Rounded up, so that graphs of one shape still mostly share a program.
+        first, second = (n + -n % _ROUNDS_AT_A_TIME for n in rounds(plan))
+        return cls(plan, (first, second))
 
-        def run_batch(lanes: int, carry: tuple[Any, T]) -> tuple[Any, T]:
-            done, state = carry
-            records = _slice(table, offset + width * done, lanes * width)
-            is_task = np.arange(lanes, dtype=np.int32)[:, None] < count - done
-            return done + lanes, task(
-                jnp.where(is_task, records.reshape(lanes, width), ABSENT), state
+    def _tasks(self, level: Array, stage: Any) -> tuple[Array, Array]:
+        """Where the records of a stage start in the table, and how many they are."""
+        table = jnp.asarray(self.plan._table)
+        offset, count = _slice(table, 1 + 2 * (level * len(STAGES) + stage), 2)
+        # Spare rounds run on past the last level, and so does a plan under `vmap` beside others.
+        return offset, jnp.where((level >= 0) & (level < table[0]), count, 0)
+
+    def _records(self, width: int, size: int, offset: Array, done: Any, count: Array) -> Array:
+        """Those of the next `size` tasks, of which any beyond the `count` are absent."""
+        records = _slice(jnp.asarray(self.plan._table), offset + width * done, size * width)
+        is_task = np.arange(size, dtype=np.int32)[:, None] < count - done
+        return jnp.where(is_task, records.reshape(size, width), ABSENT)
+
+    def _in_turns(self, turns: Any, stages: Sequence[_Stage], state: Array) -> Array:
+        """For a CPU: a loop over the batches of each stage, with no idle one."""
+
+        def run(stage: _Stage, turn: Array, state: Array) -> Array:
+            size, (offset, count) = lanes(self.plan, stage.cpu_batch), stage.tasks(turn)
+
+            def batch(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+                done, state = carry
+                records = self._records(stage.width, size, offset, done, count)
+                return done + size, stage.task(records, state)
+
+            return DEVICE.loop(lambda carry: carry[0] < count, batch, (ZERO, state))[1]
+
+        def take_turn(turn: Array, state: Array) -> Array:
+            for stage in stages:
+                state = run(stage, turn, state)
+            return state
+
+        return _for_each(turns, take_turn, state)
+
+    def _in_rounds(
+        self, turns: Any, stages: Sequence[_Stage], known: int | None, state: Array
+    ) -> Array:
+        """For a GPU, which waits for the host after each turn of a loop that has no fixed count.
+
+        Each round runs a batch of every stage, which is idle until the stage before it is done.
+        """
+        size = lanes(self.plan)
+
+        def take_round(_: Array, carry: _Progress) -> _Progress:
+            (turn, before, state), after, is_ready = carry, [], jnp.asarray(True)
+            for stage, done in zip(stages, before, strict=True):
+                offset, count = stage.tasks(turn)
+                records = self._records(
+                    stage.width, size, offset, done, jnp.where(is_ready, count, 0)
+                )
+                state = stage.task(records, state)
+                after.append(jnp.where(is_ready, done + size, done))
+                is_ready &= after[-1] >= count
+            return (
+                jnp.where(is_ready, turn + 1, turn),
+                jnp.where(is_ready, 0, jnp.stack(after)),
+                state,
             )
 
-        def run_all(batch: int, state: T) -> T:
-            step = partial(run_batch, max(1, min(batch, self.plan._capacity // 8) // t**2))
-            return DEVICE.loop(lambda carry: carry[0] < count, step, (ZERO, state))[1]
+        start = varying((ZERO, np.zeros(len(stages), np.int32), state), turns)
+        if known is not None:
+            return _for_each(np.int32(known), take_round, start)[2]
+        several = partial(_for_each, np.int32(_ROUNDS_AT_A_TIME), take_round)
+        return DEVICE.loop(lambda carry: carry[0] < turns, several, start)[2]
 
-        # By the platform that it is lowered for, which in an export is not the one that traces it.
-        result: T = lax.platform_dependent(
-            state, cpu=partial(run_all, cpu_batch), default=partial(run_all, LARGEST_BATCH)
-        )
-        return result
+    def _run(self, turns: Any, stages: Sequence[_Stage], known: int | None, state: Array) -> Array:
+        """All the tasks of each stage in order, for each turn."""
+        cpu = partial(self._in_turns, turns, stages)
+        return by_platform(state, cpu=cpu, default=partial(self._in_rounds, turns, stages, known))
 
     def _read(self, blocks: Array, addresses: Array, b: int, finished: bool = True) -> Array:
         """Tiles, as matrices. What is read for an absent task is never written."""
@@ -137,12 +205,16 @@ class DeviceCholesky:
             product = matmul(left, right.mT).reshape(-1, t, b, t, b).swapaxes(2, 3)
             return _add(blocks, records[:, 2:], -product)
 
-        def eliminate(level: Array, blocks: Array) -> Array:
-            for stage, task in (INVERT, invert), (SCALE, scale), (UPDATE, update):
-                blocks = self._run(level, stage, _CPU_BATCHES[stage], task, blocks)
-            return blocks
-
-        blocks = _for_each(self.plan._table[0], eliminate, self._assemble(system, shift))
+        stages = [
+            _Stage(partial(self._tasks, stage=k), 2 + width, _CPU_BATCHES[k], task)
+            for k, width, task in [
+                (INVERT, 2 * t, invert),
+                (SCALE, 2 * t, scale),
+                (UPDATE, t * t, update),
+            ]
+        ]
+        start = self._assemble(system, shift)
+        blocks = self._run(self.plan._table[0], stages, self.rounds[0], start)
         # A pivot that fails spoils its whole tile.
         return blocks, jnp.isfinite(jnp.take(blocks[:, 0], self.plan._diagonal, mode="clip").sum())
 
@@ -166,11 +238,14 @@ class DeviceCholesky:
             )
             return _add(vector, target, matmul(M, x))
 
-        def sweep(forwards: bool, turn: Array, vector: Array) -> Array:
-            turn, task = turn if forwards else turns - 1 - turn, partial(multiply, forwards)
-            return self._run(turn >> 1, turn & 1, _CPU_SUBSTITUTION_BATCH, task, vector)
+        def sweep(forwards: bool, vector: Array) -> Array:
+            def tasks(turn: Array) -> tuple[Array, Array]:
+                turn = turn if forwards else turns - 1 - turn
+                return self._tasks(turn >> 1, turn & 1)
+
+            stage = _Stage(tasks, 2 + 2 * t, _CPU_SUBSTITUTION_BATCH, partial(multiply, forwards))
+            return self._run(turns, [stage], self.rounds[1], vector)
 
         x = jnp.reshape(rhs, (count, b * c))
-        vector = _for_each(turns, partial(sweep, True), jnp.concatenate([x, jnp.zeros_like(x)]))
-        vector = _for_each(turns, partial(sweep, False), vector.at[:count].set(0))
-        return vector[:count].reshape(rhs.shape)
+        vector = sweep(True, jnp.concatenate([x, jnp.zeros_like(x)]))
+        return sweep(False, vector.at[:count].set(0))[:count].reshape(rhs.shape)

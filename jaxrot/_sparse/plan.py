@@ -54,6 +54,22 @@ class Plan:
     """Of the factor, in blocks."""
 
 
+def lanes(plan: Plan, batch: int = LARGEST_BATCH) -> int:
+    """The tasks in a batch whose tiles have so many blocks."""
+    return max(1, min(batch, plan._capacity // 8) // plan._tile**2)
+
+
+def rounds(plan: Plan) -> tuple[int, int]:
+    """Those that an accelerator takes to factorise, and to substitute in one direction.
+
+    A round of the first has a batch of each stage, and a stage starts as the one before it ends.
+    """
+    table = np.asarray(plan._table)
+    counts = table[1 : 1 + 2 * len(STAGES) * table[0]].reshape(-1, len(STAGES), 2)[..., 1]
+    batches = np.maximum(-(-counts // lanes(plan)), 1)
+    return int((1 + (batches - 1).sum(axis=1)).sum()), int(batches[:, :UPDATE].sum())
+
+
 @cache
 def _tasks(tile: int, pivots: int, rows: int) -> float:
     """The work of a supernode, in updates. Inverting a tile takes as long as three."""

@@ -52,10 +52,13 @@ class _Inverse:
 
     def in_parts(self, function: Callable[[Any], Floats], rows: Integers) -> Floats:
         """`function` of a few `rows` at a time, so that their columns fit in memory."""
-        step = max(1, _MOST_ENTRIES // (len(self.unknowns) * math.prod(rows.shape[1:])))
-        parts = [function(rows[k : k + step]) for k in range(0, len(rows), step)]
-        joined: Floats = self.problem.backend.xp.concatenate(parts)
-        return joined
+        most = max(1, _MOST_ENTRIES // (len(self.unknowns) * math.prod(rows.shape[1:])))
+        if (parts := -(-len(rows) // most)) == 1:
+            return function(rows)
+        self._factor()  # Before the loop, so that all its turns share it.
+        filled = np.minimum(np.arange(len(rows) + -len(rows) % parts), len(rows) - 1)
+        results = self.problem.backend.map(function, rows[filled.reshape(parts, -1)])
+        return results.reshape(-1, *results.shape[2:])[: len(rows)]
 
     def columns(self, rows: Integers) -> Floats:
         """Those of these unknowns, with NaN for one that is not determined."""
@@ -140,7 +143,7 @@ def covariance(
     and one index gives (d, d). Only these variables have to be determined. One that is not raises
     a `ValueError`, or gives NaN if it is traced.
 
-    Called eagerly on a CPU, all the variables of a graph take as long as a few steps of `solve`.
+    Called eagerly, all the variables of a graph take as long as a few steps of `solve`.
 
     Args:
         graph: The graph, usually at its optimum.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import jax
 
 from jaxrot._backend import DEVICE, HOST, Tree
-from jaxrot._calling.context import is_eager, is_traced, platform, values_of
+from jaxrot._calling.context import is_eager, is_traced, values_of
 from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.sharding import varying
 from jaxrot._sparse.analysis import is_iterative, linear_solver
@@ -24,13 +24,13 @@ def placed(problem: "GraphProblem", *arguments: Tree) -> "GraphProblem":
     """With its backend and its linear solver, for a stage that also takes these arguments.
 
     The host buys one thing: a graph of a new size compiles nothing. So it gets what is concrete,
-    and would otherwise be factorised on the CPU in float64. All else goes to the device.
+    and is to be factorised in float64, wherever its arrays are. All else goes to the device.
     """
     if problem.backend is not None:
         return problem
     method, layout = problem.plan or problem.method, problem.layout
     items = sum(len(x.indices[0]) for x in problem.factors)
-    suits_host = method is None or (platform() == "cpu" and not is_iterative(method, items))
+    suits_host = method is None or not is_iterative(method, items)
     is_for_host = suits_host and problem.working == FLOAT64 and is_eager(problem, arguments)
     backend = HOST if is_for_host else DEVICE
     solver: Any = None

@@ -73,7 +73,7 @@ def test_an_export_gets_the_batches_of_its_own_platform():
 
     def tiles_in_a_batch(platform):
         export = jax.export.export(DeviceCholesky.substitute, platforms=[platform])
-        text = export(DeviceCholesky(plan), factor, rhs).mlir_module()
+        text = export(DeviceCholesky.of(plan), factor, rhs).mlir_module()
         return set(map(int, re.findall(r"tensor<(\d+)x24x24xf32>", text)))
 
     (on_cpu,), (on_cuda,) = map(tiles_in_a_batch, ("cpu", "cuda"))

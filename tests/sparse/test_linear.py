@@ -45,8 +45,11 @@ SOLVERS = {
     "columns": lambda x: x.host_solver,
     "points first": lambda x: Schur(x.indices, x._ordering, BLOCK),
     "dense on the host": lambda _: HostDense(),
-    "tiles": lambda x: DeviceCholesky(x.tight_plan),
-    "large tiles on an accelerator": lambda x: DeviceCholesky(x.coarse_plan()),
+    "tiles": lambda x: DeviceCholesky.of(x.tight_plan),
+    "large tiles on an accelerator": lambda x: DeviceCholesky.of(x.coarse_plan()),
+    "tiles of a traced plan on an accelerator": lambda x: DeviceCholesky(
+        x.coarse_plan(), (None, None)
+    ),
     "dense": lambda _: Dense(),
     "multilevel": lambda _: Multilevel(),
 }
@@ -60,6 +63,7 @@ def test_against_a_dense_solve(way, rng, monkeypatch):
     monkeypatch.setattr(Pattern, "has_little_fill", lambda *_: way == "columns")
     if "large" in way:
         monkeypatch.setattr(plan, "_tile_size", lambda _: 8)
+    if "accelerator" in way:
         monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, cpu, default: default(x))
     backend = HOST if way in ("batches", "columns", "points first", "dense on the host") else DEVICE
     solver, rhs = (
