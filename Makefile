@@ -7,7 +7,7 @@ JAX ?= jax
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench bench-gpu bench-tpu accuracy clean
+.PHONY: demo test lint docs device bench bench-gpu bench-tpu accuracy clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
@@ -23,6 +23,9 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build
+
+device: $(VENV)/.has-device
+	$(BIN)/python -m benchmarks.device $(ARGS)
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.core $(ARGS)

@@ -1,82 +1,127 @@
-"""Compile for an NVIDIA H100 without one, and count kernels and temporary bytes per item.
+"""Compile for an NVIDIA H100 without one, and count what each program launches.
 
-Nothing is timed. It needs JAX's CUDA plugin at JAX's version, and `ptxas` on the PATH. The
-argument `solver` leaves out all but the solver, and `native` compares jaxrot's polynomials with
-the GPU's own functions instead.
+Nothing runs, so the only time that is measured is the compiler's. The estimates are XLA's own, of
+the kernels alone. It needs JAX's CUDA plugin at JAX's version, and `ptxas` on the PATH.
 """
 
+import argparse
 import os
-import re
 import sys
-from dataclasses import replace
+import time
 from pathlib import Path
+from statistics import geometric_mean
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks import native, rows, workloads
+from benchmarks import native, programs, rows, simulators
 from benchmarks.collectives import loops_with_collectives
-from benchmarks.graphs import last_position, torus
+from benchmarks.graphs import torus
+from benchmarks.launches import Cost, cost_of
 from benchmarks.timing import compiled_for, print_table
-from jaxrot import factorgraph, posegraph, se3
-from jaxrot._sparse.plan import LARGEST_BATCH
+from jaxrot import factorgraph, so3
 
 ITEMS = 2**20
-LAUNCHES = r" (fusion|custom-call|copy|while|sort|conditional|concatenate|transpose)\("
-TITLE = f"H100, JAX {jax.__version__}: kernels / temporary bytes per item"
+FLAGS = "--xla_gpu_autotune_level=0 --xla_gpu_collect_cost_model_stats=true"
 
 
-def inspect(function, arguments, device) -> str:
-    program = compiled_for(device, function, arguments)
-    text = program.as_text()
-    launches = re.findall(LAUNCHES, text[text.index("\nENTRY") :])
-    notes = {"custom-call": ", library call", "while": ", loop"}
-    temporary = program.memory_analysis().temp_size_in_bytes / ITEMS
-    return f"{len(launches)} / {temporary:.0f}" + "".join(notes[k] for k in notes if k in launches)
+def inspect(device, function, arguments) -> tuple[Cost, float, float]:
+    """Also the seconds to trace and compile it with nothing cached, and its temporary MB."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    program = compiled_for(device, lambda *x: function(*x), arguments)
+    seconds = time.perf_counter() - start
+    return cost_of(program.as_text()), seconds, program.memory_analysis().temp_size_in_bytes / 1e6
 
 
-def inspect_solve(name: str, graph: posegraph.PoseGraph, device) -> dict:
-    """The gradient through a solve, with the graph and its plan as arguments."""
-    plan = posegraph.analyse(graph)
-    program = compiled_for(device, jax.grad(last_position), (graph.measurements, graph, plan))
-    # Kernels are launched from the entry and from the bodies of loops, and not from fused code.
-    computations = program.as_text().split("\n\n")
-    fused = set(re.findall(r"(?:calls|to_apply)=(%[\w.-]+)", program.as_text()))
-    launching = [x for x in computations if x.split()[:1] and x.split()[0] not in fused]
-    levels, table = int(plan._table[0]), np.asarray(plan._table)
-    tasks = table[1 : 1 + 6 * levels].reshape(levels, 3, 2)[..., 1]
-    lanes = min(LARGEST_BATCH, plan._capacity // 8) // plan._tile**2
-    batches = -(-tasks // lanes)
-    return {
-        "graph": name,
-        "kernels": sum(len(re.findall(r" (?:fusion|custom-call)\(", x)) for x in launching),
-        "temporary MB": program.memory_analysis().temp_size_in_bytes / 1e6,
-        "levels": levels,
-        "batches to factorise": batches.sum(),
-        "to substitute": 2 * batches[:, :2].sum(),
-        "tiles in a batch": lanes,
-    }
+def compared(device, row: rows.Row) -> dict:
+    """The best peer is the one with the fewest launches, or with the least estimate."""
+    ours, seconds, megabytes = inspect(device, row.ours, row.arguments)
+    line = {"row": row.name, "launches": ours.launches, "estimate (µs)": ours.estimate}
+    line |= {"open loops": ours.open_loops, "temporary MB": megabytes, "compiling (s)": seconds}
+    if theirs := [inspect(device, f, row.arguments)[0] for f in row.peers.values()]:
+        line["launches ÷ best peer's"] = ours.launches / min(x.launches for x in theirs)
+        line["estimate ÷ best peer's"] = ours.estimate / min(x.estimate for x in theirs)
+    return line
 
 
-def inspect_mesh(graph: posegraph.PoseGraph, devices) -> dict:
+def with_compiling(device, row: rows.Row) -> dict:
+    """The two take turns, and the quicker of two tries counts."""
+    both = row.ours, row.peers["jaxlie"]
+    tries = [[inspect(device, f, row.arguments)[1] for f in both] for _ in range(2)]
+    ours, theirs = np.min(tries, axis=0)
+    return compared(device, row) | {"compiling ÷ jaxlie's": ours / theirs}
+
+
+def of_simulators(devices) -> list[dict]:
+    table = [with_compiling(devices[0], row) for row in simulators.rows()]
+    means = {k: geometric_mean(x[k] for x in table) for k in table[0] if "÷" in k}
+    return [*table, {"row": "geometric mean"} | means]
+
+
+def of_tools(devices) -> list[dict]:
+    slopes = programs.alignments(256), programs.skeletons(64), programs.fits(1024)
+    suite = [
+        *programs.head_steps(so3.identity(256)),
+        *map(programs.with_gradient, slopes),
+        programs.running_product(4096),
+        *programs.averages(100 * programs.CHUNK, programs.CHUNK),
+    ]
+    return [compared(devices[0], row) for row in suite]
+
+
+def of_core(devices) -> list[dict]:
+    return [compared(devices[0], row) for row in rows.core(ITEMS) + rows.projection(ITEMS)]
+
+
+def of_solves(devices) -> list[dict]:
+    """A loop with no known trip count is counted once, so these are the least that they launch."""
+    graphs = (programs.large_graph(100, is_traced) for is_traced in (False, True))
+    return [compared(devices[0], programs.with_gradient(row)) for row in graphs]
+
+
+def of_native_functions(devices) -> list[dict]:
+    """Launches / estimate, with the GPU's own functions in place of the polynomials."""
+
+    def describe(*program) -> str:
+        return "{0.launches} / {0.estimate:.0f}".format(inspect(devices[0], *program)[0])
+
+    return native.compare(rows.core(ITEMS) + rows.projection(ITEMS), describe)
+
+
+def of_a_mesh(devices) -> list[dict]:
     """Devices that disagreed on whether a loop goes on would wait for each other for ever."""
-    mesh, held = jax.sharding.Mesh(devices, "d"), {"T": np.arange(len(graph.poses)) == 0}
-    edges = factorgraph.between(se3, "T", graph.edges, graph.measurements, graph.information)
+    mesh, graph = jax.sharding.Mesh(devices, "d"), torus(10)
 
-    def solve(poses):
-        factors = factorgraph.FactorGraph({"T": poses}, {"T": se3}, [edges], held)
-        return factorgraph.solve(factors, mesh=mesh)
+    def solve(measurements):
+        return factorgraph.solve(programs.first_held(graph, measurements), mesh=mesh)
 
     whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
-    spec = jax.ShapeDtypeStruct(graph.poses.shape, np.float32, sharding=whole)
+    spec = jax.ShapeDtypeStruct(graph.measurements.shape, np.float32, sharding=whole)
     loops = loops_with_collectives(jax.jit(solve).lower(spec).compile().as_text())
-    return {"loops with collectives": len(loops), "whose end all agree on": sum(loops.values())}
+    return [{"loops with collectives": len(loops), "whose end all agree on": sum(loops.values())}]
+
+
+TABLES = {
+    "simulators": of_simulators,
+    "tools": of_tools,
+    "core": of_core,
+    "solves": of_solves,
+    "mesh": of_a_mesh,
+    "native": of_native_functions,
+}
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
+    chosen = parser.parse_args().tables or TABLES
+    if unknown := set(chosen) - set(TABLES):
+        parser.error(f"unknown tables: {', '.join(unknown)}")
     jax.config.update("jax_platforms", "cpu")
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0"
+    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
     jax.devices()  # Loads the plugin.
     description = Path(__file__).with_name("h100.txtpb").read_text()
     try:
@@ -85,31 +130,9 @@ def main() -> None:
         )
     except (RuntimeError, NotImplementedError) as error:
         sys.exit(f"No CUDA compiler ({error}). `make bench-gpu` installs JAX's.")
-    if "native" in sys.argv:
-        suite = rows.core(ITEMS) + rows.projection(ITEMS)
-        table = native.compare(suite, lambda *x: inspect(*x, topology.devices[0]))
-        return print_table(TITLE, table)
-    graphs = {f"a torus of {50 * laps:,} poses": torus(laps) for laps in (10, 100)}
-    solves = [inspect_solve(*x, topology.devices[0]) for x in graphs.items()]
-    print_table(f"H100, JAX {jax.__version__}: the gradient of posegraph.solve", solves)
-    shared = inspect_mesh(torus(10), topology.devices)
-    print_table("Two of them: factorgraph.solve on a mesh", [shared])
-    if "solver" in sys.argv:
-        return
-    programs = [
-        replace(row, name=f"{kind}: {row.name}")
-        for kind, each in workloads.rows(ITEMS).items()
-        for row in each
-    ]
-    table = [
-        {"row": row.name}
-        | {
-            name: inspect(f, row.arguments, topology.devices[0])
-            for name, f in {"jaxrot": row.ours, **row.peers}.items()
-        }
-        for row in rows.core(ITEMS) + rows.projection(ITEMS) + programs
-    ]
-    print_table(TITLE, table)
+    for name in chosen:
+        title = f"{name}, compiled for an H100 by JAX {jax.__version__}"
+        print_table(title, TABLES[name](topology.devices), ".3f")
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ Each library keeps a pose in its own form, so that none pays for a conversion.
 from functools import partial
 
 import jax.numpy as jnp
-from jaxlie import SE3, SO3
 
+from benchmarks.peers import SE3, SO3, mjx_math
 from benchmarks.plain import harmonics_to_degree_3
 from jaxrot import harmonics, quat, quat_pose
 
@@ -138,9 +138,7 @@ class Jaxlie(Arrays):
 
 
 class Mjx(Arrays):
-    def __init__(self):
-        from mujoco.mjx._src import math  # MJX has no public name for it.
-
+    def __init__(self, math):
         self.math = math
         self.multiply, self.minus, self.normalise = math.quat_mul, math.quat_sub, math.normalize
 
@@ -162,7 +160,4 @@ class Mjx(Arrays):
 
 def peers() -> dict:
     found = {"jaxlie": Jaxlie(), "arrays": Arrays(), "components": Components()}
-    try:
-        return found | {"MJX": Mjx()}
-    except ImportError:
-        return found
+    return found | ({"MJX": Mjx(math)} if (math := mjx_math()) else {})

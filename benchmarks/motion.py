@@ -11,11 +11,10 @@ from jax.scipy.spatial import transform
 from jaxlie import SO3
 
 from benchmarks.plain import PRODUCTS
+from benchmarks.programs import SKELETON
 from benchmarks.rows import normal
 from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
 from jaxrot import compat, curves, euler, kinematics, mrp, quat, se3, so3
-
-SKELETON = [-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21]
 
 
 def speed_up(name: str, ours, plain: list, *arguments) -> dict:

@@ -6,21 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks import rows
+from benchmarks import peers, rows
 from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
 
-from_matrix = partial(Rotation.from_matrix, assume_valid=True)
-SCIPY = {
-    "exp": lambda v: Rotation.from_rotvec(v).as_matrix(),
-    "log": lambda R: from_matrix(R).as_rotvec(),
-    "quaternion → matrix": lambda q: Rotation(q).as_matrix(),
-    "matrix → quaternion": lambda R: from_matrix(R).as_quat(),
-    "Euler → matrix": lambda a: Rotation.from_euler("xyz", a).as_matrix(),
-    "matrix → Euler": lambda R: from_matrix(R).as_euler("xyz"),
-    "quaternion product": lambda p, q: (Rotation(p) * Rotation(q)).as_quat(),
-    "quaternion apply": lambda q, x: Rotation(q).apply(x),
-    "uniform sampling": lambda: Rotation.random(ITEMS).as_matrix(),
-}
+SCIPY = peers.SCIPY | {"uniform sampling": lambda: Rotation.random(ITEMS).as_matrix()}
 
 
 def roma_call(name: str, arrays: list[np.ndarray]):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.spatial.transform import Rotation
-from jaxlie import SE3, SO3
 
+from benchmarks.peers import SCIPY, SE3, SKIPPED, SO3, scipy_takes_jax_arrays
 from benchmarks.plain import PRODUCTS, svd_projection
 from jaxrot import euler, heads, quat, quat_pose, sample, se3, so3
 
@@ -19,6 +19,9 @@ class Row:
     arguments: tuple
     ours: Callable
     peers: dict[str, Callable] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.peers = {name: peer for name, peer in self.peers.items() if name not in SKIPPED}
 
     def backward(self) -> "Row":
         """`jax.vjp` with a random cotangent, which is the first argument."""
@@ -60,11 +63,7 @@ def core(items: int, dtype=np.float32) -> list[Row]:
         so3.log,
         against(lambda R: SO3.from_matrix(R).log(), lambda R: Rotation.from_matrix(R).as_rotvec()),
     )
-    return [
-        exp,
-        exp.backward(),
-        log,
-        log.backward(),
+    others = [
         Row(
             "quaternion → matrix",
             (q,),
@@ -117,6 +116,10 @@ def core(items: int, dtype=np.float32) -> list[Row]:
             {"jaxlie": lambda key: SO3.sample_uniform(key, (items,)).as_matrix()},
         ),
     ]
+    if scipy_takes_jax_arrays():
+        for row in (x for x in (exp, log, *others) if x.name in SCIPY):
+            row.peers["SciPy"] = SCIPY[row.name]
+    return [exp, exp.backward(), log, log.backward(), *others]
 
 
 def rigid(items: int, dtype=np.float32) -> list[Row]:

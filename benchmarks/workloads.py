@@ -35,6 +35,7 @@ from benchmarks.plain import (
     svd_projection,
     traces,
 )
+from benchmarks.programs import head_steps
 from benchmarks.rows import Row, normal
 from benchmarks.timing import ITEMS, print_machine, print_table, race
 from jaxrot import fit, harmonics, heads, losses, quat, se2, se3, so2, so3
@@ -65,21 +66,6 @@ def changed(change, *parts):
 def slope(*parts):
     """The gradient, in the first argument, of the misfit to the last."""
     return changed(lambda f: grad(lambda *x: squares(f(*x[:-1]) - x[-1])), *parts)
-
-
-def training_step(name, ours, plain, outputs, targets):
-    """One step of gradient descent on a perceptron with two hidden layers of 128."""
-    sizes = [(32, 128), (128, 128), (128, outputs)]
-    weights = [normal(k, size, np.float32) / size[0] ** 0.5 for k, size in enumerate(sizes)]
-
-    def step_with(head):
-        def loss(w, x, R):
-            return squares(head(jnp.tanh(jnp.tanh(x @ w[0]) @ w[1]) @ w[2]) - R)
-
-        return lambda w, *x: jax.tree.map(lambda w, g: w - 1e-3 * g, w, grad(loss)(w, *x))
-
-    inputs = normal(9, (len(targets), 32), np.float32)
-    return changed(step_with, name, ours, plain, weights, inputs, targets)
 
 
 def rows(n: int = ITEMS) -> dict[str, list[Row]]:
@@ -203,8 +189,7 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
                     lambda x, S: losses.chordal(heads.from_6d(x), S),
                     lambda mm, x, S: squares(gram_schmidt(mm, x) - S), twist[:few], S[:few]),
             slope("9D head, gradient", heads.from_9d, nine, x9[:few], S[:few]),
-            training_step("6D head, training step", heads.from_6d, gram_schmidt, 6, S[:few]),
-            training_step("9D head, training step", heads.from_9d, nine, 9, S[:few]),
+            *head_steps(S[:few]),
             slope("so3 exp, gradient", so3.exp, exps, v[:few], S[:few]),
             slope("se2 exp, gradient", se2.exp, lambda _, v: SE2.exp(v).as_matrix(),
                   v[:few], S[:few]),

@@ -90,6 +90,6 @@ def from_10d(x: ArrayLike) -> Array:
 
     Shapes: `x (..., 10) → (..., 3, 3)`
     """
-    # The Jacobi sweeps of this 3×3 SVD diagonalise the 4×4 matrix, and the gap to its next
+    # The SVD of this 3×3 matrix diagonalises the 4×4 one, and the gap to its next
     # eigenvalue is that problem's (σ₂ ± σ₃)/2.
     return so3.project(join(-quaternion.from_triangle(rescale(vector(x))[0])))
