@@ -43,7 +43,7 @@ magnitude = cast(Callable[[Floats], Floats], abs)
 # alone, so that no count compiles anew. A chunk is about a tenth of a millisecond's work, which is
 # also what dispatching it costs.
 _LONGEST_CHUNK, _CHUNK_ENTRIES = 1024, 2**15
-_LONGER_ON_GPU = 16  # There a chunk's cost is its round trip. So a large graph has a second length.
+_LONGER_ON_GPU = 4  # There a chunk costs only its round trip, until it holds about a megabyte.
 _CHUNKS_AHEAD = 4  # JAX works on these while NumPy copies the results of an earlier one.
 _MOST_ADDED_IN_PLACE = 4096  # Numbers. For more, building a sparse matrix pays.
 
@@ -161,8 +161,7 @@ class _Host(Backend):
         leaves, structure = jax.tree.flatten(items)
         count = len(leaves[0])
         size = devices * max(1, min(_LONGEST_CHUNK, _CHUNK_ENTRIES // max(entries, 1)))
-        if count >= _LONGER_ON_GPU * size and platform() != "cpu":
-            size *= _LONGER_ON_GPU
+        size *= 1 if platform() == "cpu" else _LONGER_ON_GPU
         for first in range(0, count, size):
             if first + size <= count:
                 part = [x[first : first + size] for x in leaves]

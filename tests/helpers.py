@@ -83,6 +83,11 @@ def finite_differences(f, x, step=1e-6):
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
 
 
+def cpu_mesh():
+    """Four devices, which a machine with one GPU has only on its CPU."""
+    return jax.make_mesh((4,), ("d",), devices=jax.devices("cpu"))
+
+
 def optimised(function):
     """`jit` with LLVM's optimiser, which decides the rounding, whatever the suite's own flags."""
     options = {"xla_backend_optimization_level": 3}
@@ -104,7 +109,10 @@ def in_a_local_x64_block(function, *arrays):
 
 def run_example(name, *arguments, cwd):
     command = [sys.executable, ROOT / "examples" / name, *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}  # The checkout need not be installed.
+    return subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600
+    )
 
 
 @contextlib.contextmanager

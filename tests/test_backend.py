@@ -32,7 +32,7 @@ def test_sums_minima_and_items(backend, rng):
 @pytest.mark.slow
 def test_devices_that_round_their_sums_differently_take_the_same_steps(monkeypatch):
     """A device that left a loop early would leave the others waiting in a collective."""
-    graph, mesh, exact = landmarks(poses=6), Mesh(jax.devices()[:2], "d"), Backend.segment_sum
+    graph, mesh, exact = landmarks(poses=6), Mesh(jax.devices("cpu")[:2], "d"), Backend.segment_sum
 
     def as_on_a_gpu(*arguments):
         def off(x):

@@ -120,6 +120,7 @@ def test_the_basis_is_orthonormal_by_quadrature():
 
 @pytest.mark.slow
 @pytest.mark.x64
+@pytest.mark.needs("e3nn_jax")
 def test_the_documented_conversions(rng):
     import e3nn_jax
 

@@ -1,14 +1,12 @@
 import warnings
 from dataclasses import replace
 
-import gtsam
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.imu import by_gtsam
 from jaxrot import factorgraph, imu, se3, so3
 from tests.helpers import assert_portable, close, finite_differences, strict
 
@@ -92,7 +90,12 @@ def test_the_bias_jacobian_matches_differences(rate, rng):
 
 @pytest.mark.slow
 @pytest.mark.x64
+@pytest.mark.needs("gtsam")
 def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
+    import gtsam
+
+    from benchmarks.imu import by_gtsam
+
     times, gyro, accel = np.arange(51) / 100, rng.normal(size=(50, 3)), rng.normal(3, 5, (50, 3))
     found = imu.preintegrate(times, gyro, accel, **NOISE)
     noisy = (

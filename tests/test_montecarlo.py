@@ -7,7 +7,7 @@ from jax.sharding import AxisType, Mesh
 from jaxrot import sample, so3
 from jaxrot.distributions import IsotropicGaussian
 from jaxrot.montecarlo import Estimate, expectation, merge, posterior
-from tests.helpers import assert_portable, close, in_two_processes, strict
+from tests.helpers import assert_portable, close, cpu_mesh, in_two_processes, strict
 
 KEY = jax.random.key(7)
 
@@ -42,6 +42,19 @@ def test_uses_exactly_the_n_samples_that_it_names(n, dtype, eps):
     )
 
 
+def test_a_chunk_for_a_gpu_is_pooled_from_its_blocks():
+    """The last chunk ends inside a block, and its later blocks are empty."""
+    size, n = 2**17, 2**17 + 5000
+    options = {"sampler": cheap_uniform, "chunk_size": size}
+    drawn = [cheap_uniform(jax.random.fold_in(KEY, k), (size,)) for k in range(2)]
+    u = np.float64(np.concatenate(drawn)[:n])
+    mean, stderr, _ = expectation(lambda u: (u, jnp.float32(0.1)), KEY, n, **options)
+    close(mean, (u.mean(), 0.1), 0, 1e-7)
+    close(stderr, (u.std(ddof=1) / n**0.5, 0), 0, 1e-6)
+    found, L = posterior(lambda u: 30 * u, KEY, n, abs, **options), np.exp(30 * u)
+    close((found.log_evidence, found.mean), (np.log(L.mean()), L @ u / L.sum()), 0, 1e-6)
+
+
 @pytest.mark.heavy
 def test_a_billion_float32_samples_are_as_good_as_the_standard_error_says():
     spread = 12**-0.5
@@ -59,7 +72,7 @@ def test_a_billion_float32_samples_are_as_good_as_the_standard_error_says():
 def test_n_may_exceed_32_bits_and_memory_does_not_grow():
     def compiled(n):
         def run(key):
-            return expectation(jnp.trace, key, n)
+            return expectation(jnp.trace, key, n, chunk_size=2**15)
 
         return jax.jit(run).lower(KEY).compile()
 
@@ -189,7 +202,7 @@ def test_quasi_counts_its_rounding():
 @pytest.mark.slow
 @pytest.mark.x64
 def test_quasi_with_a_mesh_progress_and_a_gradient():
-    seen, mesh = [], jax.make_mesh((4,), ("d",))
+    seen, mesh = [], cpu_mesh()
     shared = expectation(
         debye, KEY, 3301, quasi=True, chunk_size=100, mesh=mesh, on_progress=seen.append
     )

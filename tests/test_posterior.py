@@ -7,7 +7,7 @@ from scipy import special
 from jaxrot import sample
 from jaxrot.distributions import MatrixFisher
 from jaxrot.montecarlo import Estimate, Posterior, expectation, merge, posterior
-from tests.helpers import close, finite_differences, strict
+from tests.helpers import close, cpu_mesh, finite_differences, strict
 from tests.test_distributions import fisher, fisher_log_normaliser
 
 KEY, SPECTRUM = jax.random.key(7), np.array([3.0, 2, -0.5])
@@ -160,7 +160,7 @@ def test_gradients_are_those_of_the_weighted_mean():
 @pytest.mark.parametrize("quasi", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_the_mesh_does_not_change_the_result(quasi):
     seen, options = [], {"offset": -300.0, "chunk_size": 100, "quasi": quasi}
-    mesh = jax.make_mesh((4,), ("d",))
+    mesh = cpu_mesh()
     shared = fisher_posterior(KEY, 3301, mesh=mesh, on_progress=seen.append, **options)
     close(shared, fisher_posterior(KEY, 3301, **options), 1e-7, 1e-5)
     assert (len(seen), seen[-1].count) == (9, 3301)
@@ -180,14 +180,18 @@ def test_merge_is_the_posterior_of_all_the_samples(rng):
 @pytest.mark.slow
 def test_memory_does_not_grow_and_a_flat_likelihood_gives_the_expectation():
     def run(n):
-        return jax.jit(lambda key: posterior(lambda R: 0, key, n, jnp.trace)).lower(KEY).compile()
+        return (
+            jax.jit(lambda key: posterior(lambda R: 0, key, n, jnp.trace, chunk_size=2**15))
+            .lower(KEY)
+            .compile()
+        )
 
     small, huge = run(10**5), run(2**40 + 1)
     assert huge.out_info.count == 2**40 + 1
     used = [x.memory_analysis().temp_size_in_bytes for x in (small, huge)]
     assert used[1] <= 1.01 * used[0]
     found = small(KEY)
-    close(found[2:4], expectation(jnp.trace, KEY, 10**5)[:2], 1e-8)
+    close(found[2:4], expectation(jnp.trace, KEY, 10**5, chunk_size=2**15)[:2], 1e-8)
     close((found.log_evidence, found.effective_count), (0, 10**5), 0)
 
 

@@ -27,8 +27,9 @@ def _bisector(direction: Array) -> Array:
         last < 0, jnp.sum(side * side, -1, keepdims=True) / (1 + abs(last)), 1 + last
     )
     halfway = jnp.concatenate([side, height], axis=-1)
-    opposite = (halfway == 0).all(axis=-1, keepdims=True)
-    return unit_item(jnp.where(opposite, halfway.at[..., -2].set(1), halfway))
+    opposite = (abs(halfway) < tiny(halfway)).all(axis=-1, keepdims=True)
+    parts = side[..., :-1], jnp.where(opposite, 1, side[..., -1:]), height
+    return unit_item(jnp.concatenate(parts, axis=-1))
 
 
 @numerical(R=("m", "m"))

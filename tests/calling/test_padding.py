@@ -80,5 +80,5 @@ def test_a_count_compiles_twice_as_it_doubles(name, rng, compilations):
 
 
 def test_arrays_stay_on_their_device(rng):
-    R = jax.device_put(rotations(rng, 5)[0], device := jax.devices()[-1])
+    R = jax.device_put(rotations(rng, 5)[0], device := jax.devices("cpu")[-1])
     assert fit.mean(R).devices() == {device}

@@ -1,5 +1,10 @@
 """Float32 steps that are right on average, so that a million of them stay on the group."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +14,7 @@ from jaxrot import curves, quat, so3
 from tests.contract.common import rotation_blocks
 from tests.contract.rows import cases
 from tests.contract.steps import STEPS
-from tests.helpers import assert_rotation, close, optimised, quaternions
+from tests.helpers import ROOT, assert_rotation, close, optimised, quaternions
 from tests.test_distributions import fisher_log_normaliser
 
 DEVIATIONS = np.array([0.003, 0.01, 0.02, 0.05, 0.25])
@@ -36,6 +41,17 @@ def test_the_determinant_is_one_on_average(row, rng):
     assert blocks
     for R in blocks:
         close(by_deviation(np.linalg.det(R) - 1).mean(axis=1), 0, 5e-9)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX is what takes them away")
+@pytest.mark.slow
+def test_also_without_fused_multiply_adds_as_on_a_gpu():
+    """In a new process, because XLA reads this flag only once."""
+    names = "so2.project or se2.project or fit.align or bspline or from_quat_pair"
+    test = f"{__file__}::test_the_determinant_is_one_on_average"
+    environment = os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=AVX", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "pytest", "--all", "--optimise", test, "-k", names]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True)
 
 
 @pytest.mark.needs("jaxlie")

@@ -28,7 +28,7 @@ from jaxrot import (
     se3,
     so3,
 )
-from tests.helpers import close, in_a_local_x64_block, matrices
+from tests.helpers import close, cpu_mesh, in_a_local_x64_block, matrices
 
 KEY = jax.random.key(0)
 
@@ -86,7 +86,7 @@ def with_gradient(name):
 @pytest.mark.x64
 def test_on_several_devices(name, rng):
     """Inside `shard_map`, and on explicitly sharded data with and without a current mesh."""
-    x, mesh = rng.normal(0, 0.5, (4, 8, 3)), jax.make_mesh((4,), ("d",))
+    x, mesh = rng.normal(0, 0.5, (4, 8, 3)), cpu_mesh()
     alone = jax.jit(with_gradient(name))
 
     def shard(x):
@@ -170,7 +170,7 @@ def test_gradient_steps_through_an_expectation_on_a_mesh(current):
 
         return jax.grad(mean)(w)
 
-    mesh = jax.make_mesh((4,), ("d",))
+    mesh = cpu_mesh()
     rate = float(slope(1.0, None))  # The gradient is linear in w.
     with jax.set_mesh(mesh) if current else contextlib.nullcontext():
         close(slope(1.0, mesh), rate, 1e-14)

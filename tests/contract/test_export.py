@@ -1,6 +1,7 @@
 """A program that takes or returns one of our types can be stored, and loads again."""
 
 import gzip
+import importlib.util
 import pickle
 from pathlib import Path
 
@@ -49,7 +50,8 @@ def test_a_type_survives(name):
 def test_pickles_from_before_the_solvers_modules_moved_still_load():
     old = pickle.loads(gzip.decompress(Path(__file__).with_name("earlier.pickle.gz").read_bytes()))
     assert isinstance(old["solution"], optim.Solution)
-    close(jax.tree.leaves(old["plan"]), jax.tree.leaves(TYPES["Plan"]()), 0)
+    if importlib.util.find_spec("pymetis"):  # Its order is METIS's.
+        close(jax.tree.leaves(old["plan"]), jax.tree.leaves(TYPES["Plan"]()), 0)
     assert posegraph.solve(old["poses"], linear_solver=old["plan"]).converged
     assert jax.tree.structure(old["file"]) == jax.tree.structure(jax.device_get(old["file"]))
     assert posegraph.solve(old["file"]).cost < 1e-10 < factorgraph.cost(old["file"])

@@ -2,21 +2,23 @@
 
 import contextlib
 import re
+from functools import partial
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
 from benchmarks.graphs import torus
-from jaxrot import montecarlo, posegraph, sample
-from jaxrot._sparse import analysis
+from jaxrot import curves, fit, kinematics, montecarlo, posegraph, quat, sample, se3, so3
+from jaxrot._backend import DEVICE
+from jaxrot._calling import padding
+from jaxrot._kernels import running
 from jaxrot._sparse.device_cholesky import DeviceCholesky
-from jaxrot.factorgraph import _placement
-from tests.contract.common import value_and_gradient
-from tests.contract.rows import cases
-from tests.helpers import close
+from jaxrot._sparse.system import Jacobians, System
+from tests.helpers import close, cpu_mesh
 
 
 @contextlib.contextmanager
@@ -34,13 +36,38 @@ def as_on_cuda():
     assert taken
 
 
-@pytest.mark.slow(unless="matrix")
-@pytest.mark.parametrize("row", cases(quick="", only=r"quat\.(compose|(to|from)_matrix)"))
-def test_a_kernel_for_cuda(row):
-    arrays = row.inputs(np.float32)
-    expected = value_and_gradient(row, *arrays)
+@pytest.mark.parametrize("count", [1, 2, 37, 1000])
+@pytest.mark.parametrize("most", [2**22, 2000], ids=["doubling", "blocks first"])
+@pytest.mark.slow(unless="37")
+@pytest.mark.x64
+def test_running_products_on_a_gpu(count, most, rng, monkeypatch):
+    monkeypatch.setattr(running, "_MOST_BY_DOUBLING", most)
+    v = rng.normal(size=(count, 6))
+
+    def by_a_loop(T):
+        return lax.scan(lambda a, b: (a @ b,) * 2, np.eye(4), T)[1]
+
+    def both(products):
+        found, pull = jax.vjp(lambda v: products(se3.exp(v)), v)
+        return found, pull(jnp.cos(found))
+
     with as_on_cuda():
-        close(value_and_gradient(row, *arrays), expected, 2e-6, 2e-6)
+        found = jax.jit(lambda: both(partial(curves.cumulative, se3)))()
+    close(found, jax.jit(lambda: both(by_a_loop))(), 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda q: curves.cumulative(quat, q.reshape(-1, 4)),
+        partial(kinematics.forward, quat, np.arange(32) - 1),
+    ],
+    ids=["cumulative", "kinematics"],
+)
+def test_a_gpu_loops_for_the_logarithm_of_the_count(call):
+    with as_on_cuda():
+        program = str(jax.make_jaxpr(call)(quat.identity((128, 32))))
+    assert sum(map(int, re.findall(r"length=(\d+)", program))) <= 12
 
 
 @pytest.mark.x64
@@ -52,18 +79,49 @@ def test_a_gpu_draws_the_same_rotations():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
-def test_an_eager_solve_stays_on_an_accelerator_and_takes_no_more_steps(monkeypatch):
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_a_solve_on_a_gpu_takes_no_more_steps(is_traced):
     graph = torus(laps=6, lap=12)
-    expected = posegraph.solve(graph)
-    monkeypatch.setattr(_placement, "platform", lambda: "gpu")
-    monkeypatch.setattr(analysis, "HostCholesky", None)
-    analysis._most_recent.cache_clear()
+    expected, plan = posegraph.solve(graph), posegraph.analyse(graph)
     with as_on_cuda():
-        found = posegraph.solve(graph)
+        solve = jax.jit(lambda x: posegraph.solve(graph, linear_solver=x if is_traced else plan))
+        found = solve(plan)
     assert found.converged
     assert found.steps <= expected.steps + 2
     close(found.cost, expected.cost, 0, 1e-4)
     close(found.params, expected.params, 2e-3)
+
+
+def test_an_eager_solve_beside_a_gpu_compiles_nothing_for_a_new_size(monkeypatch, compilations):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    small, large = torus(laps=2, lap=10), torus(laps=6, lap=12)
+    posegraph.solve(small)
+    compilations.clear()
+    assert posegraph.solve(large).converged
+    assert compilations == []
+
+
+def test_a_gpu_knows_the_trip_counts_of_a_concrete_plan():
+    graph = torus(laps=6, lap=12)
+    J = np.ones((len(graph.edges), 6, 12), np.float32)
+    system = System([Jacobians(graph.edges, J, J)], 72, 6, DEVICE)
+    solver = DeviceCholesky.of(posegraph.analyse(graph))
+
+    def solve(x):
+        return solver.substitute(solver.factorise(system, x)[0], x[:, None])
+
+    with as_on_cuda():
+        program = str(jax.make_jaxpr(solve)(np.ones(6 * 72, np.float32)))
+    assert (program.count("scan["), program.count("while[")) == (3, 0)
+
+
+def test_large_arrays_are_padded_where_they_are(monkeypatch, rng):
+    source = jnp.asarray(rng.normal(size=(3000, 3)), np.float32)
+    target = so3.apply(R := so3.exp([0.3, 1, -2]), source) + 1
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(padding, "_MOST_COPIED", 1000)
+    assert isinstance(padding.extended(source, 0, 4096), jax.Array)
+    close(fit.align_points(source, target), (R, 1, 1), 1e-6)
 
 
 def test_an_export_gets_the_batches_of_its_own_platform():
@@ -80,10 +138,18 @@ def test_an_export_gets_the_batches_of_its_own_platform():
     assert on_cuda >= 8 * on_cpu
 
 
-def test_a_tpu_gets_chunks_that_it_can_compile(monkeypatch):
-    def sampler(key, shape):
-        assert shape == (2**16,)
-        return jax.numpy.zeros(shape)
+@pytest.mark.parametrize(("backend", "chunk"), [("tpu", 2**16), ("gpu", 2**20)])
+def test_the_chunk_suits_the_device_that_will_run_it(backend, chunk, monkeypatch):
+    def size(**options):
+        def sampler(key, shape):
+            return jnp.full(shape, shape[0], np.float32)
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    assert montecarlo.expectation(abs, jax.random.key(0), 2**20, sampler=sampler).count == 2**20
+        return montecarlo.expectation(
+            abs, jax.random.key(0), 2**21, sampler=sampler, **options
+        ).mean
+
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert size() == chunk
+    assert size(mesh=cpu_mesh()) == 2**15
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert size() == 2**15

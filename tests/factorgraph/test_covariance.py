@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
 from jaxrot import se2
 from jaxrot._sparse import linear
-from jaxrot.factorgraph import FactorGraph, between, covariance, prior
+from jaxrot.factorgraph import FactorGraph, _covariance, between, covariance, prior
 from tests.factorgraph.test_marginalise import linear as linear_graph
 from tests.helpers import close
 
@@ -26,6 +27,27 @@ def test_all_covariances_against_a_dense_inverse(count, points, rng, monkeypatch
         )
     held = covariance(replace(graph, fixed={"x": np.arange(count) == 1}), "x", np.arange(count))
     assert (held.any(axis=(1, 2)) == (np.arange(count) != 1)).all()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.slow(unless="eager")
+@pytest.mark.x64
+def test_columns_that_are_solved_in_parts(wrap, rng, monkeypatch):
+    """Ten variables come in three parts of four. Doubling all information halves the result."""
+    graph, _, C = linear_graph(rng, 10, 4)
+    monkeypatch.setattr(_covariance, "_MOST_ENTRIES", 4 * 3 * 3 * 14)
+
+    def of_weight(w):
+        *weighted, first = graph.factors
+        every = [*weighted, replace(first, information=np.eye(3))]
+        factors = [replace(x, information=w * x.information) for x in every]
+        return covariance(replace(graph, factors=factors), "x", np.arange(10))
+
+    rows = np.arange(30).reshape(10, 3)
+    expected = C[rows[:, :, None], rows[:, None]]
+    close(wrap(of_weight)(1.0), expected, 1e-11)
+    if wrap is jax.jit:
+        close(wrap(jax.grad(lambda w: of_weight(w).sum()))(1.0), -expected.sum(), 1e-9)
 
 
 @pytest.mark.parametrize("variance", [1, 1e4, 1e8, None])

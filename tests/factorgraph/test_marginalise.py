@@ -3,7 +3,6 @@
 import pickle
 from dataclasses import replace
 
-import gtsam
 import jax
 import numpy as np
 import pytest
@@ -85,8 +84,11 @@ def test_a_joint_covariance_against_a_dense_inverse():
 
 
 @pytest.mark.x64
+@pytest.mark.needs("gtsam")
 def test_against_gtsam(rng):
     """Both leave the same quadratic on the neighbours, at a point that is no optimum."""
+    import gtsam
+
     edges = np.array([[0, 1], [1, 2], [2, 3], [0, 3], [1, 4], [3, 4]])
     x = np.asarray(se3.exp(rng.normal(size=(5, 6))))
     Z = np.asarray(

@@ -11,7 +11,7 @@ from scipy import optimize
 from examples.bundle_adjustment import make_problem
 from jaxrot import posegraph, quat, se2, se3, so2, so3, son
 from jaxrot.factorgraph import Factor, FactorGraph, between, cost, covariance, prior, solve
-from tests.helpers import close, finite_differences, in_two_processes
+from tests.helpers import close, cpu_mesh, finite_differences, in_two_processes
 
 
 def sighting(pose, point, seen, stretch):
@@ -210,7 +210,7 @@ def test_a_batch_of_graphs_with_traced_indices():
 def test_devices_change_nothing(how):
     if how == "current mesh" and jax.__version_info__ == (0, 10, 0):
         pytest.skip("JAX 0.10.0 cannot map a `where` over an explicit axis")
-    graph, mesh = landmarks(), jax.make_mesh((4,), ("d",))
+    graph, mesh = landmarks(), cpu_mesh()
 
     def run(params):
         return solve(

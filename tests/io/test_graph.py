@@ -3,7 +3,6 @@ import pickle
 import warnings
 from dataclasses import replace
 
-import gtsam
 import jax
 import numpy as np
 import pytest
@@ -144,7 +143,10 @@ def test_a_prior_holds_its_part_and_the_first_pose_any_other(read):
     )
 
 
+@pytest.mark.needs("gtsam")
 def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
+    import gtsam
+
     with pytest.warns(UserWarning, match=r"ROBOTLASER1 \(1\) are kept"):
         graph = read(PLANE)
     assert graph.params["pose"][0, :2, 2].tolist() == [500000.123456789, 5400000.987654321]

@@ -20,6 +20,10 @@ SPECTRA = {
     "close pair": lambda rng: np.c_[
         1 + 10 ** rng.uniform(-9, -1, (COUNT, 2)), rng.uniform(0, 3, COUNT)
     ],
+    # Neither end of these stands further apart than the other.
+    "evenly spaced squares": lambda rng: np.sqrt(
+        1 + 10 ** rng.uniform(-8, 0, (COUNT, 1)) * [1, 0, -1]
+    ),
     "rank 2": lambda rng: rng.uniform(0, 1, (COUNT, 3)) * [1, 1, 0],
     "rank 1": lambda rng: rng.uniform(0, 1, (COUNT, 3)) * [1, 0, 0],
 }

@@ -2,7 +2,6 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-import gtsam
 import jax
 import numpy as np
 import pytest
@@ -182,7 +181,10 @@ def test_g2os_own_optimum(data):
 
 @pytest.mark.parametrize("text", [PLANE, SPACE + "FIX 1"], ids=["2D", "3D"])
 @pytest.mark.x64
+@pytest.mark.needs("gtsam")
 def test_gtsam_opens_what_is_written(text, read, tmp_path):
+    import gtsam
+
     write_g2o(path := tmp_path / "out.g2o", graph := read(text))
     factors, values = gtsam.readG2o(str(path), text != PLANE)
     assert (factors.size(), values.size()) == (len(graph.edges), len(graph.poses))
