@@ -52,6 +52,7 @@ nav:
       - harmonics.md
       - numerics.md
       - performance.md
+      - gpu.md
   - Internals:
       - development.md
       - methods.md

@@ -250,6 +250,18 @@ def test_the_scale_may_be_a_constant_of_the_program(s):
     close((mean[1], stderr[1]), (s, 0), 0, 1e-7)
 
 
+@pytest.mark.parametrize("s", [1e-34, 1e30])
+def test_two_samples_of_such_a_scale(s):
+    def integrand(u):
+        return s * (2 + u), s
+
+    mean, stderr, _ = jax.jit(lambda key: expectation(integrand, key, 2, sampler=cheap_uniform))(
+        KEY
+    )
+    u = np.float64(cheap_uniform(jax.random.fold_in(KEY, 0), (2,)))
+    close((mean, stderr), ((s * (2 + u.mean()), s), (s * u.std(), 0)), 0, 1e-5)
+
+
 def test_a_rare_tiny_value_among_zeros():
     def rare(R):
         return np.float32([1, 1e-30]) * (jnp.trace(R) > 2.95)

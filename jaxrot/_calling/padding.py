@@ -21,9 +21,7 @@ Padding: TypeAlias = Callable[[Arrays, Mapping[str, Any]], Padded | None]
 """For `numerical`. It is given the array arguments, and all the arguments by name."""
 
 _FREE_ENTRIES = 2048  # So many numbers take less time than the call around them.
-_MOST_COPIED = (
-    2**20
-)  # Numbers. A GPU takes about a millisecond to send so many to the host and back.
+_MOST_COPIED = 2**20  # Numbers. So many take about a millisecond to leave a GPU and return.
 
 
 def _library(x: object, size: int) -> Any:

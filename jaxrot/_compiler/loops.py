@@ -2,7 +2,7 @@
 
 That backend writes one array per loop. It emits a stack as one loop per component, each of which
 recomputes all that the components share, and stops vectorising once that shared part is too long
-to inline. None of these rewrites changes a value.
+to inline. Two of the rewrites are for a GPU instead, and say so. None changes a value.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -25,9 +25,7 @@ from jaxrot._kernels import rigid, rotations
 
 _BLOCK = 12  # Items that are multiplied one after another. Each level of blocks divides by this.
 _FEWEST_BLOCKS = 32  # Blocks double the products, which only vectorising over many can repay.
-_MOST_BY_DOUBLING = (
-    2**22
-)  # Numbers. A GPU passes over so many in about the time of a launch or two.
+_MOST_BY_DOUBLING = 2**22  # Numbers. A GPU passes over so many in the time of a few launches.
 Multiply: TypeAlias = Callable[[Vec, Vec], Vec]
 
 

@@ -65,8 +65,8 @@ def solve(
     `jit` and `vmap`, and is differentiable in `args`, `shared`, `information`, loss scales and
     fixed values. If the whole solution could move at no cost, it converges to one of the optima.
 
-    Called eagerly on a CPU, a graph of a new size compiles nothing. Traced, it is one program on
-    the device, whose length does not depend on the graph. Both give the same answer.
+    Called eagerly, a graph of a new size compiles nothing. Traced, it is one program on the
+    device, whose length does not depend on the graph. Both give the same answer.
 
     Args:
         graph: The variables and the factors. Free variables are first projected onto their groups.

@@ -95,12 +95,9 @@ def pool_with(parts: Moments, *weights: Array) -> list[Moments]:
         return total(counted(term(x), x).sum(axis, keepdims=True) for x in pieces)
 
     def average(term: Callable[[Moments], Array], pieces: list[Moments]) -> Array:
-        whole = total(x.weight.sum() for x in pieces)
+        whole = jnp.maximum(total(x.weight.sum() for x in pieces), tiny(parts.weight))
         # The outer mask keeps the product from a CPU's library for sums, which is slow at it.
-        return summed(
-            lambda x: _times(counted(term(x), x), x.weight / jnp.maximum(whole, tiny(whole))),
-            pieces,
-        )
+        return summed(lambda x: _times(counted(term(x), x), x.weight / whole), pieces)
 
     # A sum is quicker than a maximum, and if it overflows the factor is still the least.
     factor = squaring_scale(summed(lambda x: abs(x.rough) + x.deviation, pieces))

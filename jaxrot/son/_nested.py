@@ -28,8 +28,7 @@ def _bisector(direction: Array) -> Array:
     )
     halfway = jnp.concatenate([side, height], axis=-1)
     opposite = (abs(halfway) < tiny(halfway)).all(axis=-1, keepdims=True)
-    parts = side[..., :-1], jnp.where(opposite, 1, side[..., -1:]), height
-    return unit_item(jnp.concatenate(parts, axis=-1))
+    return unit_item(jnp.where(opposite, halfway.at[..., -2].set(1), halfway))
 
 
 @numerical(R=("m", "m"))

@@ -61,6 +61,8 @@ def test_entries_that_are_subnormal():
 )
 def test_each_argument_in_turn_with_the_gradient(row):
     """The first item is left as it is, which checks the forms that only a GPU is given."""
+    if row.name == "son.join_last_axis" and jax.__version_info__ < (0, 11):
+        pytest.skip("In this version of the interpreter, a scatter overwrites its operand")
     arrays = [x[: 1 + len(row.arrays)] for x in row.inputs(np.float32)]
     for k, (name, x) in enumerate(zip(row.arrays, arrays, strict=True)):
         if name not in ("R", "T", "clamp"):  # Those would not be valid.
