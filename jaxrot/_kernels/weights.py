@@ -43,7 +43,7 @@ def _scaled(weights: Array) -> tuple[Array, Array, Array]:
     parts = broadcast_all(lax.stop_gradient(finite), infinite.astype(finite.dtype))
     largest, any_infinite = reduce_together(parts, [weights.ndim - 1], maximum=True)
     factor, _ = inverse_scale(largest)
-    return flushed(finite * factor), largest * factor, any_infinite > 0
+    return finite * factor, largest * factor, any_infinite > 0
 
 
 def shares(weights: Array) -> Array:
@@ -52,7 +52,7 @@ def shares(weights: Array) -> Array:
     weights = jnp.where(
         any_infinite, (weights == jnp.inf).astype(finite.dtype) + 0 * finite, finite
     )
-    return flushed(weights * (1 / divisor(weights.sum(axis=-1, keepdims=True))))
+    return weights * (1 / divisor(weights.sum(axis=-1, keepdims=True)))
 
 
 def capped(weights: Array, sizes: Array) -> Array:
@@ -70,7 +70,7 @@ def capped(weights: Array, sizes: Array) -> Array:
     known = (own >= tiny(own)) & (rest >= tiny(rest))
     enough = jnp.where(known, 4 / eps(own) * rest / jnp.where(known, own, 1), 1)
     lowered = any_infinite | (known & (count == 1) & (enough < largest))
-    return jnp.where(top & lowered, enough, finite)
+    return jnp.where(top & lowered, enough, flushed(finite))
 
 
 def without_padding(items: Parts, weights: Array) -> Parts:
