@@ -208,6 +208,26 @@ def test_one_heavy_pair_and_its_derivatives(heavy, rng, dtype, eps):
     close(dR, (at[1] - at[2]) / 2e-5, 256 * eps + 1e-7)
 
 
+@pytest.mark.parametrize("heavy", [[0, -1], [30, 0]])
+def test_the_light_pairs_of_a_sharp_softmax_decide_the_roll(heavy, rng):
+    R = Rotation.random(500, rng=rng).as_matrix()
+    a = np.float32(rng.normal(size=(len(R), 8, 3)))
+    b, turn = np.float32(a @ R.mT), np.array([[0, -3, 2], [3, 0, -1], [-2, 1, 0]]) / 4
+    for gap in 16, 25, 40, 65 - heavy[0]:
+        w = jax.nn.softmax(np.r_[heavy, -gap - np.arange(6) / 3])
+        found, slope = jax.jvp(
+            lambda b, w=w: fit.align_points(a, b, w).rotation, (b,), (np.float32(b @ turn.T),)
+        )
+        close(found, R, 2e-6)
+        close(slope, turn @ R, 1e-5)
+
+
+def test_short_vectors_decide_the_roll_about_a_far_longer_one(rng):
+    R = Rotation.random(500, rng=rng).as_matrix()
+    a = rng.normal(size=(len(R), 8, 3)) * np.r_[1e10, np.ones(7)][:, None]
+    close(fit.align_vectors(np.float32(a), np.float32(a @ R.mT)), R, 2e-6)
+
+
 @pytest.mark.slow(unless="float32")
 def test_infinite_weights_pin_points_and_means(rng, dtype, eps):
     a, b = rng.normal(size=(2, 6, 3)).astype(dtype)

@@ -3,9 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot._compiler.components import Mat, Vec
+from jaxrot._compiler.components import Mat, Scalar, Vec
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._formulas.scaling import eps, tiny
+
+
+def least_pivot(x: Array) -> float:
+    """Of a graded matrix of moderate size. A smaller sum has lost digits to underflow."""
+    return tiny(x) / eps(x)
 
 
 def solve_semidefinite(K: Mat, b: Vec, graded: bool = False) -> Vec:
@@ -15,12 +20,12 @@ def solve_semidefinite(K: Mat, b: Vec, graded: bool = False) -> Vec:
     """
     usual = eps(b[0]) * K.trace()
 
-    def invert(pivot: Array, floor: Array = usual) -> Array:
+    def invert(pivot: Array, floor: Scalar = usual) -> Array:
         vanishes = pivot <= floor + tiny(pivot)
         return jnp.where(vanishes, 0, reciprocal(jnp.where(vanishes, 1, pivot)))
 
     (k00, k01, k02), (_, k11, k12), (_, _, k22) = K
-    d0 = invert(k00, usual * eps(usual) ** 3 if graded else usual)
+    d0 = invert(k00, least_pivot(usual) if graded else usual)
     l1, l2 = k01 * d0, k02 * d0
     d1 = invert(k11 - l1 * k01)
     k12 -= l1 * k02

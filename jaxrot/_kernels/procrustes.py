@@ -20,8 +20,8 @@ from jaxrot._compiler.reductions import reduce_together
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.nans import taint_item
-from jaxrot._formulas.scaling import eps, inverse_scale, largest_component, rescale_item, tiny, unit
-from jaxrot._formulas.semidefinite import solve_semidefinite
+from jaxrot._formulas.scaling import eps, largest_component, rescale_item, tiny, unit
+from jaxrot._formulas.semidefinite import least_pivot, solve_semidefinite
 from jaxrot._kernels import rotations
 from jaxrot._kernels.svd import singular_frames
 
@@ -67,6 +67,17 @@ def _graded_tangent(q: Vec, G: Array, dG: Array) -> Vec:
     return _half_step(q, matrix(G), matrix(dG))
 
 
+def _straightened(x: Vec) -> Vec:
+    """With the points that are on the first axis, to rounding, put on it. They keep their slopes.
+
+    Otherwise the rounding of heavy ones would decide the roll, in place of light ones beside them.
+    """
+    along, y, z = lax.stop_gradient(x)
+    limit = _ROUNDING * eps(along) * abs(along)
+    is_on_axis = (abs(y) <= limit) & (abs(z) <= limit)
+    return Vec(x[0], x[1] - jnp.where(is_on_axis, y, 0), x[2] - jnp.where(is_on_axis, z, 0))
+
+
 def _on_a_line(sets: Sequence[Vec], w: Array, rounding: Sequence[Array]) -> Array:
     """Whether all the points of either set are on the first axis, to rounding."""
     offsets = [
@@ -78,10 +89,11 @@ def _on_a_line(sets: Sequence[Vec], w: Array, rounding: Sequence[Array]) -> Arra
     return ((a == 0) | (b == 0))[..., 0]
 
 
-def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
+def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array], is_even: bool) -> Array:
     """The best R for points of moderate size. If either set lies on a line, the shortest such R.
 
     `rounding` has, for a and for b, the sizes of the numbers that each point was rounded among.
+    `is_even` promises that no pair is meant to outweigh the others by many digits.
     """
     H, _ = rescale_item(covariance(a, b, w), (-2, -1))
     u, v = singular_frames(H)
@@ -89,6 +101,8 @@ def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
     a, b = matrix(V[..., None, :, :]).T @ a, matrix(U[..., None, :, :]).T @ b
     # G and its derivative must see the same rounding, which a heavy weight magnifies.
     a, b = (Vec(*(settled(part, H) for part in x)) for x in (a, b))
+    if not is_even:
+        a, b = _straightened(a), _straightened(b)
     G, _ = rescale_item(covariance(a, b, w), (-2, -1))
     # As quaternions, for a product of three rounded matrices would be biased off the group.
     general = quaternion.multiply(
@@ -96,7 +110,7 @@ def best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array]) -> Array:
     )
 
     # On a line any roll fits, so just turn one line onto the other.
-    _, no_roll = inverse_scale(_roll(matrix(lax.stop_gradient(G))))
+    no_roll = largest_component(_roll(matrix(lax.stop_gradient(G)))) < 2 * least_pivot(G)
     along = matrix(H).T @ vector(U[..., 0])
     shortest = quaternion.between(along, matrix(H) @ along)
     on_line = no_roll | _on_a_line([a, b], w, rounding)

@@ -106,12 +106,15 @@ def _local_origin(points: Digits, w: Array) -> Digits:
     return Digits((zero,)) if len(points.parts) == 1 else heaviest(points.rounded, w)
 
 
-def _rotation(
-    a: Vec, b: Vec, w: Array, rounding: Sequence[Array], equal: bool
-) -> tuple[Array, Array]:
-    """The best rotation of well-scaled points, and the finite weights that it is best for."""
-    w = w if equal else capped(w, largest_component(a) * largest_component(b))
-    return so2.project(covariance(a, b, w)) if len(a) == 2 else best_rotation(a, b, w, rounding), w
+def _capped(a: Vec, b: Vec, w: Array) -> Array:
+    return capped(w, largest_component(a) * largest_component(b))
+
+
+def _rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array], is_even: bool) -> Array:
+    """The best rotation of well-scaled points, with finite weights."""
+    if len(a) == 2:
+        return so2.project(covariance(a, b, w))
+    return best_rotation(a, b, w, rounding, is_even)
 
 
 @weighted
@@ -132,7 +135,9 @@ def align_vectors(source: ArrayLike, target: ArrayLike, weights: ArrayLike | Non
     """
     sources, targets, w = pairs(source, target, weights)
     (a, b), _ = _well_scaled([sources.rounded, targets.rounded], w, weights is None)
-    return _rotation(a, b, w, [largest_component(a), largest_component(b)], weights is None)[0]
+    w = w if weights is None else _capped(a, b, w)
+    # A vector's length weighs it too.
+    return _rotation(a, b, w, [largest_component(a), largest_component(b)], is_even=False)
 
 
 @weighted
@@ -158,7 +163,8 @@ def best_alignment(source: Digits, target: Digits, w: Array, scale: bool, equal:
     (a, b), (a_scale, b_scale) = _well_scaled([source - a_origin, target - b_origin], w, equal)
     centres, offsets = centred(Vec(*a, *b), w / w.shape[-1] if equal else shares(w))
     (a_centre, b_centre), (a, b) = centres.split(len(a)), offsets.split(len(a))
-    R, share = _rotation(a, b, w, [2 * jnp.ones_like(a_scale)] * 2, equal)
+    share = w if equal else _capped(a, b, w)
+    R = _rotation(a, b, share, [2 * jnp.ones_like(a_scale)] * 2, is_even=equal)
     s, turn = jnp.ones_like(a_scale), matrix(R[..., None, :, :])
     if scale:
         ((spread, overlap),) = Vec(share).outer(Vec(a @ a, b @ (turn @ a)), summed=-1)
