@@ -37,6 +37,10 @@ def svd_projection(M, mm=jnp.matmul):
     return mm(U.at[..., 2].multiply(jnp.linalg.det(mm(U, Vt))[..., None]), Vt)
 
 
+def svd_head(mm, x):
+    return svd_projection(x.reshape(-1, 3, 3), mm)
+
+
 def kabsch(mm, a, b, w=None):
     a, b = (x - jnp.average(x, -2, w, keepdims=True) for x in (a, b))
     b = b if w is None else w[:, None] * b

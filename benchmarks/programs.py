@@ -64,9 +64,6 @@ def training_step(name: str, head, plain_heads: dict, outputs: int, targets) -> 
 
 
 def head_steps(targets) -> list[Row]:
-    def by_svd(mm, x):
-        return plain.svd_projection(x.reshape(-1, 3, 3), mm)
-
     return [
         training_step(
             f"{size}D head, training step",
@@ -77,7 +74,7 @@ def head_steps(targets) -> list[Row]:
         )
         for size, head, theirs in [
             (6, heads.from_6d, plain.gram_schmidt),
-            (9, heads.from_9d, by_svd),
+            (9, heads.from_9d, plain.svd_head),
         ]
     ]
 

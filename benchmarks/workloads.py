@@ -32,6 +32,7 @@ from benchmarks.plain import (
     rodrigues,
     rotated,
     squares,
+    svd_head,
     svd_projection,
     traces,
 )
@@ -93,9 +94,6 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
 
     def symmetric_loss(mm, v, b):
         return angle_of(traces(mm, mm(b.mT, SO3.exp(v).as_matrix()), cube).max(-1))
-
-    def nine(mm, x):
-        return svd_projection(x.reshape(-1, 3, 3), mm)
 
     def of_sum(f):
         return grad(lambda *x: f(*x).sum())
@@ -188,7 +186,7 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
             changed(of_sum, "6D head and loss, gradient",
                     lambda x, S: losses.chordal(heads.from_6d(x), S),
                     lambda mm, x, S: squares(gram_schmidt(mm, x) - S), twist[:few], S[:few]),
-            slope("9D head, gradient", heads.from_9d, nine, x9[:few], S[:few]),
+            slope("9D head, gradient", heads.from_9d, svd_head, x9[:few], S[:few]),
             *head_steps(S[:few]),
             slope("so3 exp, gradient", so3.exp, exps, v[:few], S[:few]),
             slope("se2 exp, gradient", se2.exp, lambda _, v: SE2.exp(v).as_matrix(),

@@ -35,7 +35,7 @@ __all__ = ["forward", "relative"]
 
 # With a larger batch, one joint at a time has work enough: for a CPU's vectors, and for a GPU to
 # outlast its launches.
-_MOST_BY_DOUBLING = {"cpu": 16, "default": 2**16}
+_MOST_DOUBLED_ON_CPU, _MOST_DOUBLED_ON_GPU = 16, 2**16
 
 
 def _parents_first(parents: Sequence[int]) -> list[int]:
@@ -103,8 +103,13 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     g, axis = _by_joint(group, parents, "local", local)
     above = np.array([*parents, -1], np.int32) % (len(parents) + 1)
     batch = math.prod(g.shape[1 : axis + 1]) if has_fixed_layout(g) else math.inf
-    ways = partial(_one_by_one, group, order, above), partial(_by_doubling, group, above)
-    world = by_platform(g, **{k: ways[batch <= most] for k, most in _MOST_BY_DOUBLING.items()})
+    doubling = partial(_by_doubling, group, above)
+    one_by_one = partial(_one_by_one, group, order, above)
+    world = by_platform(
+        g,
+        cpu=doubling if batch <= _MOST_DOUBLED_ON_CPU else one_by_one,
+        default=doubling if batch <= _MOST_DOUBLED_ON_GPU else one_by_one,
+    )
     return jnp.moveaxis(world[:-1], 0, axis)
 
 

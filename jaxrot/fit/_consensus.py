@@ -25,7 +25,7 @@ from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._formulas import planar
 from jaxrot._formulas.frames import complete_frame
-from jaxrot._formulas.scaling import sqrt, unit
+from jaxrot._formulas.scaling import sqrt, tiny, unit
 from jaxrot._kernels.procrustes import covariance
 
 Motion: TypeAlias = tuple[Array, Array]
@@ -117,7 +117,7 @@ def _propose(matches: Matches, moves: bool, anchor: tuple[Array, Array]) -> Moti
 
 def _centres(a: Array, b: Array, w: Array, moves: bool) -> tuple[Array, Array, Array]:
     """Each match's share, and the two points about which the rotation turns."""
-    shares = w / jnp.maximum(w.sum(), jnp.finfo(w.dtype).tiny)
+    shares = w / jnp.maximum(w.sum(), tiny(w))
     return shares, float(moves) * matmul(shares, a), float(moves) * matmul(shares, b)
 
 
