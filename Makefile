@@ -7,7 +7,7 @@ JAX ?= jax
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs device bench bench-gpu bench-tpu accuracy clean
+.PHONY: demo test lint docs device bench bench-gpu accuracy clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
@@ -38,21 +38,15 @@ bench-gpu: $(VENV)/.has-benchmarks
 	$(BIN)/python -m pip install --quiet jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
 	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
-# libtpu gets an environment of its own, for JAX would load it in every test. Where the system
-# allows it, the benchmark also runs without a network.
-bench-tpu:
-	$(MAKE) .venv-tpu/.has-benchmarks VENV=.venv-tpu PINS='jax[tpu]'
-	$$(unshare -rn true 2>/dev/null && echo unshare -rn) .venv-tpu/bin/python -m benchmarks.tpu
-
 accuracy: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.accuracy
 
 clean:
-	rm -rf $(VENV) .venv-tpu dist site .jax_cache
+	rm -rf $(VENV) dist site .jax_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]" "$(JAX)" $(PINS)
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" "$(JAX)" $(PINS)
 	touch $@

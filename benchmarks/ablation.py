@@ -13,7 +13,7 @@ import jax
 
 from benchmarks import native, rows, workloads
 from benchmarks.graphs import last_position, torus
-from benchmarks.timing import ITEMS, compiled, print_machine, race
+from benchmarks.timing import ITEMS, cases, compiled, print_machine, race
 from jaxrot import harmonics, so3
 from jaxrot._compiler import bilinear, deferred, hints, implicit, loops, products, reductions
 
@@ -88,9 +88,9 @@ def main() -> None:
     graph = torus(laps=4)
     named["pose graph"] = rows.Row("", (graph.measurements,), partial(last_position, graph=graph))
     usual = {}
-    for part in sys.argv[1:] or PARTS:
+    for part in sys.argv[1:] or cases(PARTS):
         turned_off, pattern = PARTS[part]
-        chosen = {name: x for name, x in named.items() if re.search(pattern, name)}
+        chosen = dict(cases(x for x in named.items() if re.search(pattern, x[0])))
         jax.clear_caches()
         usual |= {k: compiled(x.ours, *x.arguments) for k, x in chosen.items() if k not in usual}
         jax.clear_caches()

@@ -8,12 +8,12 @@ import numpy as np
 from jaxlie import SE3, SO3
 
 from benchmarks import rows
-from benchmarks.timing import print_machine, print_table
+from benchmarks.timing import cases, print_machine, print_table, usually
 from jaxrot import quat, se3, so3
 from tests import reference
 from tests.helpers import matrices, quaternions
 
-STEPS, DEVIATIONS = 2_000_000, (1e-4, 0.003, 0.03, 0.1, 0.25)
+STEPS, DEVIATIONS = usually(2_000_000, tiny=100), (1e-4, 0.003, 0.03, 0.1, 0.25)
 
 
 def roma_derivatives(with_log: bool, points: np.ndarray) -> list[np.ndarray]:
@@ -89,11 +89,13 @@ def main() -> None:
     print_drift()
     jax.config.update("jax_enable_x64", True)
     exp, _, log, *_ = rows.core(1)
-    pairs = {"jaxrot": (exp.ours, log.ours)} | {k: (exp.peers[k], log.peers[k]) for k in exp.peers}
+    pairs = {"jaxrot": (exp.ours, log.ours)} | {
+        k: (exp.peers[k], log.peers[k]) for k in cases(exp.peers)
+    }
     for title, with_log in ("exp", False), ("log(exp(v))", True):
         table = []
-        for dtype in np.float32, np.float64:
-            points = reference.sweep(dtype)
+        for dtype in cases([np.float32, np.float64]):
+            points = reference.sweep(dtype)[: usually(None, tiny=2)]
             exact = reference.exact_derivatives(list if with_log else reference.exp, points)
             with jax.enable_x64(dtype == np.float64):
                 results = {

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.graphs import ever_new
 from benchmarks.pose_graph import gtsam_settings
-from benchmarks.timing import compiled, in_turns, print_machine, print_table, race, seconds
+from benchmarks.timing import compiled, in_turns, print_machine, print_table, race, seconds, usually
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, io
 
@@ -86,7 +86,7 @@ def main() -> None:
     beside = parser.parse_args().beside
     jax.config.update("jax_enable_x64", True)
     print_machine()
-    scenes = (39, 18_000), (40, 80_000), (400, 18_000)
+    scenes = usually([(39, 18_000), (40, 80_000), (400, 18_000)], tiny=[(6, 40)])
     table = [row for x in scenes for row in in_turns(generated, *x, beside=beside, rounds=1)]
     print_table("generated scenes", table, ".2f")
     for path in Path(os.environ.get("JAXROT_DATA", ".")).glob("problem-*.txt"):

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 import jax
 
 from benchmarks import rows
-from benchmarks.timing import ITEMS, compiled, memory_floor, print_machine, print_table, race
+from benchmarks.timing import ITEMS, cases, compiled, memory_floor, print_machine, print_table, race
 
 SUITES = {
     "core": rows.core,
@@ -46,7 +46,8 @@ def main() -> None:
     print_machine()
     results = {}
     for suite in args.suites or SUITES:
-        results[suite] = [measure(row, args.items) for row in SUITES[suite](args.items, args.dtype)]
+        chosen = cases(SUITES[suite](args.items, args.dtype))
+        results[suite] = [measure(row, args.items) for row in chosen]
         print_table(f"{suite}: ns per item, {args.items} items of {args.dtype}", results[suite])
         print(f"\ngeometric mean: {geometric_mean(r['speed-up'] for r in results[suite]):.2f}×")
 

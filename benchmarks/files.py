@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import in_fresh_process, print_machine, print_table
+from benchmarks.timing import in_fresh_process, print_machine, print_table, usually
 from jaxrot import io
 
 
@@ -35,7 +35,6 @@ def round_trip(kind: str, count: int) -> dict:
 
 if __name__ == "__main__":
     print_machine()
-    table = [
-        in_fresh_process(round_trip, kind, n) for kind in ("g2o", "tum") for n in (10**5, 10**6)
-    ]
+    counts = usually([10**5, 10**6], tiny=[10])
+    table = [in_fresh_process(round_trip, kind, n) for kind in ("g2o", "tum") for n in counts]
     print_table("files", table)

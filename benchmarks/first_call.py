@@ -10,7 +10,7 @@ from jaxlie import SE3, SO3
 
 from benchmarks import simulators
 from benchmarks.rows import Row
-from benchmarks.timing import print_machine, print_table
+from benchmarks.timing import cases, print_machine, print_table
 from jaxrot import quat, quat_pose, se3, so3
 
 
@@ -35,7 +35,8 @@ def first_call(function, arguments) -> tuple[float, float]:
 
 def measure(row: Row) -> dict:
     both = row.ours, row.peers["jaxlie"]
-    ours, theirs = np.min([[first_call(f, row.arguments) for f in both] for _ in range(2)], axis=0)
+    tries = [[first_call(f, row.arguments) for f in both] for _ in cases(range(2))]
+    ours, theirs = np.min(tries, axis=0)
     cells = {who: "{:.2f} + {:.2f}".format(*x) for who, x in (("jaxrot", ours), ("jaxlie", theirs))}
     return {"program": row.name, **cells, "ratio": ours.sum() / theirs.sum()}
 
@@ -49,5 +50,7 @@ if __name__ == "__main__":
         "simulators": simulators.rows(),
     }
     for title, rows in suites.items():
-        print_table(f"{title}: tracing + compiling", table := list(map(measure, rows)), ".2f")
+        print_table(
+            f"{title}: tracing + compiling", table := list(map(measure, cases(rows))), ".2f"
+        )
         print(f"\ngeometric mean: {geometric_mean(x['ratio'] for x in table):.2f}")

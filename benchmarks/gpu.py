@@ -19,10 +19,10 @@ from benchmarks import native, programs, rows, simulators
 from benchmarks.collectives import loops_with_collectives
 from benchmarks.graphs import torus
 from benchmarks.launches import Cost, cost_of
-from benchmarks.timing import compiled_for, print_table
+from benchmarks.timing import cases, compiled_for, print_table, usually
 from jaxrot import factorgraph, so3
 
-ITEMS = 2**20
+ITEMS = usually(2**20, tiny=2**10)
 FLAGS = "--xla_gpu_autotune_level=0 --xla_gpu_collect_cost_model_stats=true"
 
 
@@ -49,13 +49,13 @@ def compared(device, row: rows.Row) -> dict:
 def with_compiling(device, row: rows.Row) -> dict:
     """The two take turns, and the quicker of two tries counts."""
     both = row.ours, row.peers["jaxlie"]
-    tries = [[inspect(device, f, row.arguments)[1] for f in both] for _ in range(2)]
+    tries = [[inspect(device, f, row.arguments)[1] for f in both] for _ in cases(range(2))]
     ours, theirs = np.min(tries, axis=0)
     return compared(device, row) | {"compiling ÷ jaxlie's": ours / theirs}
 
 
 def of_simulators(devices) -> list[dict]:
-    table = [with_compiling(devices[0], row) for row in simulators.rows()]
+    table = [with_compiling(devices[0], row) for row in cases(simulators.rows())]
     means = {k: geometric_mean(x[k] for x in table) for k in table[0] if "÷" in k}
     return [*table, {"row": "geometric mean"} | means]
 
@@ -68,16 +68,20 @@ def of_tools(devices) -> list[dict]:
         programs.running_product(4096),
         *programs.averages(100 * programs.CHUNK, programs.CHUNK),
     ]
-    return [compared(devices[0], row) for row in suite]
+    return [compared(devices[0], row) for row in cases(suite)]
+
+
+def core_rows() -> list[rows.Row]:
+    return cases(rows.core(ITEMS) + rows.projection(ITEMS))
 
 
 def of_core(devices) -> list[dict]:
-    return [compared(devices[0], row) for row in rows.core(ITEMS) + rows.projection(ITEMS)]
+    return [compared(devices[0], row) for row in core_rows()]
 
 
 def of_solves(devices) -> list[dict]:
     """A loop with no known trip count is counted once, so these are the least that they launch."""
-    graphs = (programs.large_graph(100, is_traced) for is_traced in (False, True))
+    graphs = (programs.large_graph(usually(100, tiny=3), x) for x in cases([False, True]))
     return [compared(devices[0], programs.with_gradient(row)) for row in graphs]
 
 
@@ -87,7 +91,7 @@ def of_native_functions(devices) -> list[dict]:
     def describe(*program) -> str:
         return "{0.launches} / {0.estimate:.0f}".format(inspect(devices[0], *program)[0])
 
-    return native.compare(rows.core(ITEMS) + rows.projection(ITEMS), describe)
+    return native.compare(core_rows(), describe)
 
 
 def of_a_mesh(devices) -> list[dict]:

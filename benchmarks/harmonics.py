@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.timing import compiled, print_machine, print_table, race
+from benchmarks.timing import cases, compiled, print_machine, print_table, race, usually
 from jaxrot import grids, harmonics, montecarlo, sample
 
 
@@ -64,6 +64,8 @@ def to_reach(fn, exact: float, error: float) -> dict:
 
 if __name__ == "__main__":
     print_machine()
-    print_table("wigner_d, float32", [wigner(k) for k in (1, 2, 3, 4, 6, 8, 11, 32, 64)], ".2f")
-    rows = [to_reach(smooth, np.sin(3) / 3, 1e-5), to_reach(kinked, 0.5, 1e-5)]
+    degrees = cases([1, 2, 3, 4, 6, 8, 11, 32, 64])
+    print_table("wigner_d, float32", list(map(wigner, degrees)), ".2f")
+    integrals = cases([(smooth, np.sin(3) / 3), (kinked, 0.5)])
+    rows = [to_reach(*x, error=usually(1e-5, tiny=0.01)) for x in integrals]
     print_table("milliseconds to reach an error", rows, ".3g")

@@ -12,7 +12,7 @@ import gtsam
 import jax
 import numpy as np
 
-from benchmarks.timing import print_machine, print_table, race, seconds
+from benchmarks.timing import print_machine, print_table, race, seconds, usually
 from jaxrot import imu
 
 NOISE = {"gyro_noise": 1.75e-4, "accel_noise": 0.01}
@@ -40,7 +40,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_machine()
     rng, table = np.random.default_rng(0), []
-    for count, length in (50_000, 100), (500_000, 100), (50_000, 10):
+    for count, length in usually([(50_000, 100), (500_000, 100), (50_000, 10)], tiny=[(50, 10)]):
         times, (gyro, accel) = np.arange(count + 1) / 100, rng.normal(size=(2, count, 3))
         inner = np.sort(rng.choice(np.arange(1, count), count // length - 1, replace=False))
         cuts = np.r_[0, inner, count]

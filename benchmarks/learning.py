@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.plain import PRODUCTS
-from benchmarks.timing import compiled, print_machine, print_table, race
+from benchmarks.timing import cases, compiled, print_machine, print_table, race, usually
 from jaxrot import curves, losses, sample, se3, so3
 
 RNG = np.random.default_rng(0)
@@ -42,10 +42,10 @@ def at_error(solve, start, exact, wanted):
 
 
 def flows() -> list[dict]:
-    table, start = [], sample.uniform(jax.random.key(0), 4096)
-    for name, velocity in FIELDS.items():
+    table, start = [], sample.uniform(jax.random.key(0), usually(4096, tiny=8))
+    for name, velocity in cases(FIELDS.items()):
         exact = by_diffrax(diffrax.Dopri8(), velocity, 40, start)
-        for wanted in 1e-2, 1e-4:
+        for wanted in usually([1e-2, 1e-4], tiny=[1]):
             solvers = {
                 type(x).__name__: partial(by_diffrax, x) for x in (diffrax.Bosh3(), diffrax.Tsit5())
             }
@@ -75,7 +75,7 @@ def by_broadcast(mm, T, x, true_T, true_x):
 
 def frames() -> list[dict]:
     table = []
-    for count, points in (256, 256), (256, 2048), (8000, 14000):
+    for count, points in cases([(256, 256), (256, 2048), (8000, 14000)]):
         given = [
             x
             for _ in range(2)

@@ -5,7 +5,16 @@ import time
 import jax
 import jax.numpy as jnp
 
-from benchmarks.timing import ITEMS, compiled, in_fresh_process, print_machine, print_table, race
+from benchmarks.timing import (
+    ITEMS,
+    cases,
+    compiled,
+    in_fresh_process,
+    print_machine,
+    print_table,
+    race,
+    usually,
+)
 from jaxrot import distributions, montecarlo, sample, so3
 
 
@@ -69,7 +78,7 @@ def stream(n: int) -> dict:
 
 def main() -> None:
     print_machine()
-    table = [in_fresh_process(stream, 10**power) for power in (7, 8)]
+    table = [in_fresh_process(stream, 10**power) for power in usually([7, 8], tiny=[3])]
     print_table("expectation of the trace, whose exact value is 0", table)
     mean = so3.exp([0.4, -2.0, 1.0])
     each = {
@@ -77,10 +86,10 @@ def main() -> None:
         "TangentNormal": distributions.TangentNormal(mean, 0.25 * jnp.eye(3)),
         **{f"MatrixFisher, {k:g}": distributions.MatrixFisher(k * mean) for k in (1, 10, 1e4)},
     }
-    print_table("cost in uniform samples", [costs(*pair) for pair in each.items()])
+    print_table("cost in uniform samples", [costs(*pair) for pair in cases(each.items())])
     F = mean * jnp.array([[5.0, 2, 1]])
-    table = [sample_gradient(F, count) for count in (256, 4096, ITEMS)]
-    table.append(sample_gradient(jnp.tile(F, (4096, 1, 1)), 4096))
+    draws = [(F, 256), (F, 4096), (F, ITEMS), (jnp.tile(F, (4096, 1, 1)), 4096)]
+    table = [sample_gradient(*x) for x in cases(draws)]
     print_table("time of a gradient through MatrixFisher.sample, over that of the sample", table)
     integrands = {
         "none": None,
@@ -88,7 +97,7 @@ def main() -> None:
         "R": lambda R: R,
         "64 numbers": lambda R: jnp.arange(64.0) * R[0, 0],
     }
-    table = [weighing(*pair, F) for pair in integrands.items()]
+    table = [weighing(*pair, F) for pair in cases(integrands.items())]
     print_table("time of posterior, over that of expectation of the same values", table, ".2f")
 
 

@@ -13,7 +13,7 @@ from jaxlie import SO3
 from benchmarks.plain import PRODUCTS
 from benchmarks.programs import SKELETON
 from benchmarks.rows import normal
-from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
+from benchmarks.timing import ITEMS, cases, compiled, print_machine, print_table, race, usually
 from jaxrot import compat, curves, euler, kinematics, mrp, quat, se3, so3
 
 
@@ -31,7 +31,7 @@ def by_loop(mm, local):
 
 def skeleton(batch: int) -> dict:
     ways = [partial(kinematics.forward, se3, SKELETON)]
-    ways += [partial(by_loop, mm) for mm in PRODUCTS.values()]
+    ways += [partial(by_loop, mm) for mm in cases(PRODUCTS.values())]
     ours, *plain = (jax.value_and_grad(lambda T, f=f: jnp.sum(f(T) ** 2)) for f in ways)
     return speed_up(
         f"24 joints with the gradient, batch of {batch}",
@@ -51,7 +51,7 @@ def scanned(step, start):
     return lambda xs: lax.scan(lambda g, x: (step(g, x),) * 2, start, xs)[1]
 
 
-def running(n: int = 10**5) -> list[dict]:
+def running(n: int) -> list[dict]:
     v, times = normal(1, (n, 6), np.float32) / 100, np.arange(n)
     products = PRODUCTS.values()
     steps = {so3: products, se3: products, quat: [lambda a, b: (SO3(a) @ SO3(b)).wxyz]}
@@ -62,7 +62,7 @@ def running(n: int = 10**5) -> list[dict]:
             [scanned(step, G.identity()) for step in ways],
             G.exp(v if G is se3 else v[:, :3]),
         )
-        for G, ways in steps.items()
+        for G, ways in cases(steps.items())
     ]
     plain = scanned(lambda q, w: (SO3(q) @ SO3.exp(w)).wxyz, quat.identity())
     return [
@@ -97,7 +97,7 @@ def changed_import() -> list[dict]:
         ),
     }
     rows = []
-    for name, (program, functions, x) in programs.items():
+    for name, (program, functions, x) in cases(programs.items()):
         each = partial(program, compat.Rotation), partial(program, transform.Rotation), functions
         ours, theirs, bare = race({f: compiled(f, x) for f in each}, budget=0.3).values()
         rows.append(
@@ -112,6 +112,7 @@ def changed_import() -> list[dict]:
 
 if __name__ == "__main__":
     print_machine()
-    print_table("against plain JAX, float32", [skeleton(1), skeleton(4096), *running()], ".2f")
-    print_table("compiling a chain's gradient", [chain(10), chain(1000)], ".2f")
+    table = [*map(skeleton, cases([1, 4096])), *running(usually(10**5, tiny=10))]
+    print_table("against plain JAX, float32", table, ".2f")
+    print_table("compiling a chain's gradient", list(map(chain, cases([10, 1000]))), ".2f")
     print_table("speed-up of compat.Rotation", changed_import(), ".2f")

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from benchmarks.timing import cases, print_machine, print_table
 from jaxrot import factorgraph, optim
 
 MOST_STEPS = 2000
@@ -74,13 +75,11 @@ def by_scipy(problem: Regression, start: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def main() -> None:
-    from benchmarks.timing import print_machine, print_table  # The tests do without `tabulate`.
-
     jax.config.update("jax_enable_x64", True)
     print_machine()
     solvers = {"least_squares": by_least_squares, "factorgraph": by_factorgraph, "SciPy": by_scipy}
     table, runs = [], {name: [] for name in solvers}
-    for path in sorted(Path(os.environ["JAXROT_DATA"], "nist").glob("*.dat")):
+    for path in cases(sorted(Path(os.environ["JAXROT_DATA"], "nist").glob("*.dat"))):
         problem = read(path)
         for k, start in enumerate(problem.starts, start=1):
             for name, solve in solvers.items():

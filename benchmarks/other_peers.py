@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks import peers, rows
-from benchmarks.timing import ITEMS, compiled, print_machine, print_table, race
+from benchmarks.timing import ITEMS, cases, compiled, print_machine, print_table, race
 
 SCIPY = peers.SCIPY | {"uniform sampling": lambda: Rotation.random(ITEMS).as_matrix()}
 
@@ -39,7 +39,7 @@ def roma_call(name: str, arrays: list[np.ndarray]):
 def main() -> None:
     print_machine()
     table = []
-    for row in rows.core(ITEMS) + rows.projection(ITEMS):
+    for row in cases(rows.core(ITEMS) + rows.projection(ITEMS)):
         arrays = [np.array(x) for x in row.arguments if x.ndim]
         contenders = {"jaxrot": compiled(row.ours, *row.arguments)}
         if importlib.util.find_spec("roma"):

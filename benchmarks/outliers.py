@@ -21,11 +21,14 @@ import jax
 import numpy as np
 
 from benchmarks import graphs
-from benchmarks.timing import print_machine, print_table, race
+from benchmarks.timing import cases, print_machine, print_table, race, usually
 from jaxrot import posegraph, se3
 
-SEEDS, TRIALS = 3, 20
-RANDOM = [("kitti_05", 1), ("kitti_05", 4), ("smallGrid3D", 1), ("smallGrid3D", 4)]
+SEEDS, TRIALS = usually((3, 20), tiny=(1, 1))
+RANDOM = usually(
+    [("kitti_05", 1), ("kitti_05", 4), ("smallGrid3D", 1), ("smallGrid3D", 4)],
+    tiny=[("city 2D", 1)],
+)
 RUNS = [
     *((name, 10, length) for name in ("city 2D", "city 3D") for length in (2, 5, 20)),
     ("kitti_05", 5, 20),
@@ -63,7 +66,7 @@ def by_jaxrot(graph: posegraph.PoseGraph, trusted: np.ndarray):
 def solved(name: str, seed: int = 0) -> posegraph.PoseGraph:
     """A clean graph at its optimum."""
     if name.startswith("city"):
-        graph = graphs.city(400, int(name[-2]), seed)
+        graph = graphs.city(usually(400, tiny=100), int(name[-2]), seed)
     elif name.startswith("manhattan"):
         graph = graphs.read_isam(Path(os.environ["JAXROT_DATA"]) / f"{name}.txt")
     else:
@@ -133,14 +136,15 @@ def main() -> None:
     print_machine()
     wanted = sys.argv[1:] or ["random", "runs", "flips"]
     if "random" in wanted:
-        for name in "kitti_05", "smallGrid3D":
+        for name in usually(["kitti_05", "smallGrid3D"], tiny=["city 2D"]):
             took = by_jaxrot(*graphs.with_false_closures(solved(name), 0.1, 0))[1]
             print(f"The first truncated solve of {name} takes {took:.1f} s")
         print_table("random false closures", [random_row(*x) for x in RANDOM], ".2f")
     if "runs" in wanted:
-        print_table(f"false runs, {TRIALS} trials", [runs_row(*x) for x in RUNS], ".2f")
+        print_table(f"false runs, {TRIALS} trials", [runs_row(*x) for x in cases(RUNS)], ".2f")
     if "flips" in wanted:
-        print_table(f"flipped edges, {TRIALS} trials", [flips_row(*x) for x in CAMERAS], ".2f")
+        table = [flips_row(*x) for x in cases(CAMERAS)]
+        print_table(f"flipped edges, {TRIALS} trials", table, ".2f")
         print_ellis_island()
 
 

@@ -20,7 +20,16 @@ import jax
 import numpy as np
 
 from benchmarks.graphs import torus
-from benchmarks.timing import compiled, in_fresh_process, print_machine, print_table, race, seconds
+from benchmarks.timing import (
+    cases,
+    compiled,
+    in_fresh_process,
+    print_machine,
+    print_table,
+    race,
+    seconds,
+    usually,
+)
 from jaxrot import posegraph
 
 TOLERANCE = 1e-9  # jaxrot's default for more than 100 unknowns. GTSAM's is 1e-5.
@@ -103,8 +112,8 @@ def main() -> None:
         sorted(Path(os.environ["JAXROT_DATA"]).glob("*.g2o")) if "JAXROT_DATA" in os.environ else []
     )
     with tempfile.TemporaryDirectory() as folder:
-        posegraph.write_g2o(generated := Path(folder) / "torus.g2o", torus())
-        files = [with_shared_start(path, Path(folder)) for path in [*files, generated]]
+        posegraph.write_g2o(generated := Path(folder) / "torus.g2o", torus(usually(100, tiny=2)))
+        files = [with_shared_start(path, Path(folder)) for path in cases([*files, generated])]
         table = [in_fresh_process(beside_gtsam, path, tolerance) for path in files]
     print_table(f"speed-up over GTSAM, in float64, at a tolerance of {tolerance:g}", table, ".3g")
     for name in "new graph", "repeated", "jitted":

@@ -5,22 +5,24 @@ and a last fit to its inliers. It is told their share, to set its most iteration
 A trial succeeds within 2° and 0.05.
 """
 
+import importlib.util
 import os
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
-import open3d
 
 from benchmarks.matches import THRESHOLD, is_near, made_up
-from benchmarks.timing import print_machine, print_table, seconds
+from benchmarks.timing import cases, print_machine, print_table, seconds, usually
 from jaxrot import fit
 
-TRIALS = 10
+TRIALS = usually(10, tiny=1)
 
 
 def by_open3d(source, target, threshold, share):
+    import open3d
+
     tools, arrays = open3d.pipelines.registration, open3d.utility
     clouds = [open3d.geometry.PointCloud(arrays.Vector3dVector(x)) for x in (source, target)]
     pairs, least_squares = (
@@ -49,20 +51,22 @@ def row(name: str, trials: list, threshold: float, share: float) -> dict:
         "matches": name,
         "first call (s)": seconds(lambda: by_jaxrot(*trials[0][:2], threshold)),
     }
-    for label, solve in {"jaxrot": by_jaxrot, "Open3D": by_open3d}.items():
+    peers = {"Open3D": by_open3d} if importlib.util.find_spec("open3d") else {}
+    for label, solve in ({"jaxrot": by_jaxrot} | peers).items():
         start = time.perf_counter()
         result[f"{label} right"] = sum(
             is_near(*solve(a, b, threshold, share), R, t) for a, b, R, t in trials
         )
         result[f"{label} (s)"] = (time.perf_counter() - start) / len(trials)
-    return result | {"speed-up": result["Open3D (s)"] / result["jaxrot (s)"]}
+    return result | ({"speed-up": result["Open3D (s)"] / result["jaxrot (s)"]} if peers else {})
 
 
 def main() -> None:
     print_machine()
+    counts = [(1000, 100), (1000, 50), (1000, 20), (1000, 10), (5000, 250), (5000, 100)]
     table = [
         row(f"{k} of {n}", [made_up(seed, n, k)[:4] for seed in range(TRIALS)], THRESHOLD, k / n)
-        for n, k in [(1000, 100), (1000, 50), (1000, 20), (1000, 10), (5000, 250), (5000, 100)]
+        for n, k in cases(counts)
     ]
     if "JAXROT_DATA" in os.environ:
         folder = Path(os.environ["JAXROT_DATA"])
@@ -71,7 +75,9 @@ def main() -> None:
         table.append(
             row("3DMatch", [(*np.hsplit(x, 2), T[:3, :3], T[:3, 3]) for x in shuffled], 0.1, 0.037)
         )
-    print_table(f"{TRIALS} trials each", table, ".3g")
+    print_table(
+        f"{TRIALS} trials each (for Open3D, install the benchmarks-open3d extra)", table, ".3g"
+    )
 
 
 if __name__ == "__main__":

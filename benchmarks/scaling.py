@@ -9,18 +9,20 @@ import numpy as np
 from benchmarks import rows
 from benchmarks.timing import (
     ITEMS,
+    cases,
     compiled,
     memory_floor,
     print_machine,
     print_table,
     race,
     traffic,
+    usually,
 )
 
 
 def batched(items: int) -> list[rows.Row]:
     """The rows that map arrays to arrays, which is all but sampling."""
-    return [row for row in rows.core(items) + rows.projection(items) if row.arguments[0].ndim]
+    return cases(row for row in rows.core(items) + rows.projection(items) if row.arguments[0].ndim)
 
 
 def compile_seconds(row: rows.Row) -> float:
@@ -51,7 +53,7 @@ def overheads(row: rows.Row) -> dict:
 
 def growth() -> list[dict]:
     table: dict[str, dict] = {}
-    for items in 10**5, 10**6, 10**7:
+    for items in usually([10**5, 10**6, 10**7], tiny=[ITEMS]):
         for row in batched(items):
             functions = compiled(row.ours, *row.arguments), memory_floor(row.ours, *row.arguments)
             ours, floor = race(dict(enumerate(functions)), budget=0.5).values()

@@ -22,11 +22,12 @@ from benchmarks.timing import (
     print_table,
     race,
     seconds,
+    usually,
 )
 from examples.imu_gps import make_drive, make_graph
 from jaxrot import factorgraph, io, posegraph, se3
 
-SMALL_GRAPHS = 1000
+SMALL_GRAPHS = usually(1000, tiny=2)
 
 
 def through_a_drive():
@@ -50,7 +51,11 @@ def gradient_of(name: str):
         return through_a_drive()
     path = Path(os.environ.get("JAXROT_DATA", "."), name)
     if not name.startswith("problem-"):
-        graph = torus() if name == "torus" else posegraph.read_g2o(path.with_suffix(".g2o"))
+        graph = (
+            torus(usually(100, tiny=2))
+            if name == "torus"
+            else posegraph.read_g2o(path.with_suffix(".g2o"))
+        )
         return jax.grad(partial(last_position, graph=graph)), graph.measurements
     graph = io.read_graph(path.with_suffix(".txt"))
 

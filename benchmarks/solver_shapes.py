@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from benchmarks.timing import print_machine, print_table, race, seconds
+from benchmarks.timing import cases, print_machine, print_table, race, seconds
 from jaxrot import factorgraph
 
 LOOP = 1000
@@ -48,9 +48,9 @@ def measured(points: int, extra_size: int) -> dict:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_machine()
-    counts = [measured(n, 3) for n in (10, 500, 999, 1000, 1001, 1002, 2000, 10_000)]
+    counts = [measured(n, 3) for n in cases([10, 500, 999, 1000, 1001, 1002, 2000, 10_000])]
     print_table("counts", counts, ".3f")
-    print_table("sizes", [measured(10, size) for size in (1, 3, 10, 30, 100, 300)], ".3f")
+    print_table("sizes", [measured(10, n) for n in cases([1, 3, 10, 30, 100, 300])], ".3f")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +17,20 @@ import jax
 import numpy as np
 from tabulate import tabulate
 
-ITEMS = 2**17
+TINY = bool(os.environ.get("JAXROT_TINY"))
+"""Whether the run only has to show that a benchmark works. Its figures then mean nothing."""
+
+
+def usually(usual, tiny):
+    return tiny if TINY else usual
+
+
+def cases(every: Iterable) -> list:
+    """A tiny run takes only the first, because compiling costs the same at any size."""
+    return list(every)[: usually(None, tiny=1)]
+
+
+ITEMS = usually(2**17, tiny=2**13)
 
 
 def compiled(function: Callable, *arguments) -> Callable[[], object]:
@@ -43,7 +56,8 @@ def race(contenders: Mapping[str, Callable[[], object]], budget: float = 2.0) ->
     """Each contender's median time. They take turns, so that all meet the same noise."""
     times = {name: [] for name in contenders}
     order, start = list(contenders), time.perf_counter()
-    while len(times[order[0]]) < 3 or time.perf_counter() - start < budget:
+    rounds, budget = usually((3, budget), tiny=(1, 0))
+    while len(times[order[0]]) < rounds or time.perf_counter() - start < budget:
         random.shuffle(order)
         for name in order:
             seconds(contenders[name])  # Warms the caches and the allocator for this contender.
@@ -106,7 +120,7 @@ def in_turns(
     folders = {"this": None} | ({} if beside is None else {beside.name: beside})
     runs = [
         {name: in_fresh_process(function, *arguments, beside=x) for name, x in folders.items()}
-        for _ in range(rounds)
+        for _ in cases(range(rounds))
     ]
     return [
         {"jaxrot": name} | {key: min(run[name][key] for run in runs) for key in runs[0][name]}

@@ -19,6 +19,7 @@ import numpy as np
 
 from benchmarks.graphs import ever_new, last_position, torus
 from benchmarks.timing import (
+    cases,
     compilations,
     in_fresh_process,
     in_turns,
@@ -26,6 +27,7 @@ from benchmarks.timing import (
     print_table,
     race,
     seconds,
+    usually,
 )
 from examples.imu_gps import make_drive, make_graph, preintegrate
 from jaxrot import factorgraph, fit, io, posegraph, se3, so3
@@ -149,7 +151,8 @@ def covariances(name: str) -> dict:
 
 def on_busy_cores() -> dict:
     jax.config.update("jax_enable_x64", True)
-    solve = partial(posegraph.solve, posegraph.read_g2o(public("sphere2500")))
+    graph = posegraph.read_g2o(public(usually("sphere2500", tiny="smallGrid3D")))
+    solve = partial(posegraph.solve, graph)
     idle = min(seconds(solve) for _ in range(3))
     spinners = [
         subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(os.cpu_count())
@@ -168,13 +171,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_machine()
     names = "factorgraph.solve", "imu.preintegrate", "fit.align_points", "MatrixFisher.fit"
-    print_table("new data", [row for x in names for row in turns(later_calls, x)], ".3g")
+    print_table("new data", [row for x in cases(names) for row in turns(later_calls, x)], ".3g")
     with tempfile.TemporaryDirectory() as folder:
-        table = [{"process": k} | in_fresh_process(with_cache, folder) for k in (1, 2)]
+        table = [{"process": k} | in_fresh_process(with_cache, folder) for k in cases([1, 2])]
     print_table("first calls on smallGrid3D, with the persistent cache", table, ".3g")
     print_table("a solve of the same edges", turns(many_factors), ".3g")
     names = "smallGrid3D", "MIT", "intel", "kitti_05", "parking-garage", "sphere2500"
-    print_table("all covariances: speed-up over GTSAM", list(map(covariances, names)), ".3g")
+    print_table("all covariances: speed-up over GTSAM", list(map(covariances, cases(names))), ".3g")
     print_table("sphere2500, with a spinning process for each core", turns(on_busy_cores), ".3g")
 
 

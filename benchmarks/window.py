@@ -17,10 +17,18 @@ import numpy as np
 from gtsam.symbol_shorthand import B, V, X
 
 from benchmarks.pose_graph import gtsam_settings
-from benchmarks.timing import compilations, print_machine, print_table, seconds
+from benchmarks.timing import (
+    TINY,
+    cases,
+    compilations,
+    print_machine,
+    print_table,
+    seconds,
+    usually,
+)
 from examples import imu_gps as ours
 
-SIZE, TURN = 10, 20
+SIZE, TURN = usually((10, 20), tiny=(3, 2))
 
 
 def by_gtsam(times, gyro, accel, stamps, fixes, is_used, size: int) -> Iterator[np.ndarray]:
@@ -105,9 +113,12 @@ def main() -> None:
         os.environ.get("JAXROT_DATA"),
         ("KittiEquivBiasedImu.txt", "KittiGps_converted.txt"),
     )
-    drive = ours.read(*(Path(folder, x) for x in names)) if folder else ours.make_drive()
+    if folder and not TINY:
+        drive = ours.read(*(Path(folder, x) for x in names))
+    else:
+        drive = ours.make_drive(seconds=usually(200, tiny=12))
     step = jax.jit(ours.advance)
-    table = [row for every in (10, 1) for row in measured(drive, every, step)]
+    table = [row for every in cases([10, 1]) for row in measured(drive, every, step)]
     print_table("a step, with every so-manyth fix", table, ".3g")
 
 

@@ -7,14 +7,23 @@ import re
 import socket
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 ROOT = Path(__file__).parents[1]
+
+float32_only = pytest.mark.parametrize("dtype", [np.float32], ids=["float32"])
+"""For a test whose float64 case would compile again what another test covers."""
+
+
+def tiers(cases, quick):
+    """The cases as a test's parameters. Those that are not in `quick` are slow."""
+    assert all(x in cases for x in quick)
+    return [pytest.param(x, marks=[] if x in quick else pytest.mark.slow) for x in cases]
 
 
 def unit(x):
@@ -46,15 +55,18 @@ def rotation_vectors(rng, count):
 
 
 def close(actual, expected, atol, rtol=0.0):
-    """Like assert_allclose, for pytrees, with no default tolerance, and NaN is never right."""
+    """Like assert_allclose, for pytrees, with no default tolerance, and NaN is never right.
+
+    Nor is nothing, which would pass any comparison.
+    """
     if isinstance(actual, tuple | list | dict):
-        for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-            close(a, b, atol, rtol)
-        return
-    actual = np.asarray(actual)
-    actual = actual if np.iscomplexobj(actual) else actual.astype(float)
-    expected = np.broadcast_to(expected, actual.shape)
-    np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
+        pairs = list(zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True))
+    else:
+        pairs = [(actual, expected)]
+    assert any(np.size(a) for a, _ in pairs), "there is nothing to compare"
+    for a, b in pairs:
+        a = np.asarray(a) if np.iscomplexobj(a) else np.asarray(a).astype(float)
+        np.testing.assert_allclose(a, np.broadcast_to(b, a.shape), rtol, atol, equal_nan=False)
 
 
 def close_up_to_sign(actual, expected, atol):
@@ -83,36 +95,25 @@ def finite_differences(f, x, step=1e-6):
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
 
 
+def with_jacobian(f):
+    """The value and the Jacobian from one program, so that differences compile nothing more."""
+    return jax.jit(lambda x: jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(x)[::-1])
+
+
 def cpu_mesh():
     """Four devices, which a machine with one GPU has only on its CPU."""
     return jax.make_mesh((4,), ("d",), devices=jax.devices("cpu"))
 
 
-def optimised(function):
-    """`jit` with LLVM's optimiser, which decides the rounding, whatever the suite's own flags."""
-    options = {"xla_backend_optimization_level": 3}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = True
-    return jax.jit(function, compiler_options=options)
-
-
 def in_a_local_x64_block(function, *arrays):
-    """The program, lowered after the block has ended. JAX warns of each dtype that it cuts."""
+    """The program, lowered after the block has ended. JAX warns of any dtype that it cuts."""
 
     def program():
         with jax.enable_x64(True):
             return function(*arrays)
 
-    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+    with jax.enable_x64(False):
         return jax.jit(program).lower()
-
-
-def run_example(name, *arguments, cwd):
-    command = [sys.executable, ROOT / "examples" / name, *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}  # The checkout need not be installed.
-    return subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600
-    )
 
 
 @contextlib.contextmanager

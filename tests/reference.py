@@ -48,7 +48,7 @@ def rescaled(v, function):
 
 
 def exact_derivatives(function, points):
-    """Values, Jacobians and Hessians by central differences, with the outputs flattened."""
+    """Values, Jacobians and Hessians by differences, with the outputs flattened."""
 
     def at(point):
         x, h = np.array([mp.mpf(float(a)) for a in point]), mp.mpf(_STEP)
@@ -57,11 +57,12 @@ def exact_derivatives(function, points):
         def f(offset):
             return np.array(list(function(list(x + offset))), object)
 
-        hessian = np.empty((len(f(0)), len(x), len(x)), object)
+        here, ahead = f(0), [f(step) for step in steps]
+        hessian = np.empty((len(here), len(x), len(x)), object)
         for i, j in itertools.combinations_with_replacement(range(len(x)), 2):
-            a, b = steps[i] + steps[j], steps[i] - steps[j]
-            hessian[:, i, j] = hessian[:, j, i] = (f(a) - f(b) - f(-b) + f(-a)) / (4 * h * h)
-        return f(0), np.stack([(f(s) - f(-s)) / (2 * h) for s in steps], axis=-1), hessian
+            change = f(steps[i] + steps[j]) - ahead[i] - ahead[j] + here
+            hessian[:, i, j] = hessian[:, j, i] = change / (h * h)
+        return here, np.stack([(y - here) / h for y in ahead], axis=-1), hessian
 
     with mp.workdps(DIGITS):
         return [np.stack(order) for order in zip(*map(at, points), strict=True)]

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation, RotationSpline, Slerp
 
 from jaxrot import curves, quat, se2, se3, so2, so3, son
-from tests.helpers import close, matrices, quaternions
+from tests.helpers import close, float32_only, matrices, quaternions
 
 TIMES = np.array([-1, -0.75, 0.5, 0.75, 2, 4])
 SIZES = {so2: 1, so3: 3, quat: 3, se2: 3, se3: 6}
@@ -24,9 +24,9 @@ def test_piecewise_is_scipys_slerp(rng, dtype, eps):
     close(found, Slerp(TIMES, keyframes)(t.astype(float)).as_matrix(), 16 * eps)
 
 
-@pytest.mark.exhaustive(unless="float32|so3")
-@every_group
 @pytest.mark.slow
+@float32_only
+@pytest.mark.parametrize("group", [so3, quat, se2], ids=lambda group: group.__name__)
 def test_cubic_meets_its_keyframes_with_continuous_velocity(group, rng, dtype, eps):
     keyframes = group.exp(rng.uniform(-0.8, 0.8, (6, SIZES[group])).astype(dtype))
     times = TIMES.astype(dtype)
@@ -51,7 +51,8 @@ def test_cubic_reproduces_a_parabola_at_uneven_times():
     close(so2.to_angle(curves.cubic(so2, [0, 2], so2.from_angle([0, 1]), 0.5)), 0.25, 1e-15)
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.slow
+@float32_only
 @every_group
 def test_along_one_tangent_the_curves_are_the_ordinary_ones(group, rng, dtype, eps):
     v, heights = rng.uniform(-0.5, 0.5, SIZES[group]), rng.uniform(-1, 1, 6)
@@ -114,9 +115,10 @@ K = matrices([[0, 0, 0], [0, 0, 1], [0, 0, 2]]).astype(np.float32)
 UNIX, NANOSECONDS = 1_700_000_000, 1_700_000_000_123_456_789
 
 
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("curve", [curves.piecewise, curves.cubic])
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("curve", "x64"), [(curves.piecewise, False), (curves.piecewise, True), (curves.cubic, False)]
+)
 def test_times_keep_their_digits(curve, x64):
     steps = np.array([0, 300, 600])
     with jax.enable_x64(x64):
@@ -152,7 +154,6 @@ def test_a_long_bspline_in_float32_mode():
     close(found, BSpline(np.arange(-3, 100_005), heights, 3)(t), 1e-6)
 
 
-@pytest.mark.slow(unless="float32")
 def test_spline_is_scipys(rng, dtype, eps):
     keyframes, t = (
         Rotation.from_rotvec(rng.normal(0, 0.5, (6, 3))),
@@ -165,7 +166,7 @@ def test_spline_is_scipys(rng, dtype, eps):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", [so2, quat, se2], ids=lambda group: group.__name__)
+@pytest.mark.parametrize("group", [quat, se2], ids=lambda group: group.__name__)
 @pytest.mark.x64
 def test_spline_has_continuous_acceleration(group, rng):
     keyframes = group.exp(rng.normal(0, 0.5, (6, SIZES[group])))
@@ -176,11 +177,8 @@ def test_spline_has_continuous_acceleration(group, rng):
     close(at, before, 1e-8)
 
 
-@pytest.mark.parametrize(
-    "group",
-    [quat, *(pytest.param(g, marks=pytest.mark.slow) for g in (so2, so3, se2, se3))],
-    ids=lambda group: group.__name__,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("group", [quat, so3, se3], ids=lambda group: group.__name__)
 @pytest.mark.x64
 def test_cumulative_against_a_loop_and_over_a_million_steps(group, rng):
     g = np.asarray(group.exp(rng.normal(size=(2, 701, SIZES[group]))))

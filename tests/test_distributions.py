@@ -21,6 +21,7 @@ from tests.helpers import (
     assert_rotation,
     close,
     finite_differences,
+    float32_only,
     matrices,
     strict,
     unit,
@@ -101,7 +102,7 @@ def test_contract(name, rng):
         distribution = TangentNormal(MEAN, COVARIANCES[0])  # Its spike at the mean is negligible.
 
     def objective(distribution, R):
-        drawn = 0 if name == "MatrixFisher" else distribution.sample(KEY, (2,))[:, 0, 1]
+        drawn = distribution.sample(KEY, (2,))[:, 0, 1] if name == "TangentNormal" else 0
         return jnp.sum(distribution.log_prob(R) + drawn)
 
     both = jax.value_and_grad(objective, (0, 1))
@@ -142,7 +143,6 @@ def heat_kernel(angle, sigma):
     )
 
 
-@pytest.mark.slow(unless="float32")
 def test_isotropic_log_prob_and_score_against_mpmath(dtype, eps):
     angles = ANGLES[:-1]
     R = matrices(angles[:, None] * AXIS).astype(dtype)
@@ -156,7 +156,6 @@ def test_isotropic_log_prob_and_score_against_mpmath(dtype, eps):
     assert_finite(distribution.score(matrices(np.pi * AXIS).astype(dtype)))
 
 
-@pytest.mark.slow(unless="float32")
 def test_isotropic_angles_are_exact_quantiles(dtype, eps):
     """Each sample's angle has the quantile of its normal vector's length."""
     count = 4000
@@ -175,6 +174,7 @@ def test_isotropic_angles_are_exact_quantiles(dtype, eps):
         )
 
 
+@float32_only
 @pytest.mark.slow
 def test_isotropic_samples_are_reparameterised(dtype):
     """E tr R = 3·exp(−σ²)."""
@@ -246,6 +246,7 @@ def test_fisher_log_prob_against_bessel_integrals(dtype, eps):
     close((turned - exact) / (1 + SPECTRA[:, :1]), 0, 1e-12 + 32 * eps)
 
 
+@float32_only
 @pytest.mark.slow
 def test_fisher_gradient_of_the_log_normaliser_is_the_mean(dtype, eps):
     F, count = fisher(SPECTRA).astype(dtype), 20_000
@@ -304,8 +305,9 @@ def test_errors(call, message):
         call()
 
 
-@pytest.mark.exhaustive(unless="float32")
-@pytest.mark.heavy
+@float32_only
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_fisher_samples_have_an_unbiased_gradient(dtype, rng):
     """Against the score function: d E[f] = E[(f − mean)·tr dFᵀR], on other samples."""
     spectra = np.array([(0, 0, 0), (1, 1, 1), (5, 2, -1), (30, 0, 0), (9, 9, -9), (900, 500, 20)])

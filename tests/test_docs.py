@@ -23,11 +23,12 @@ MODULES = [
 
 
 def case(page):
-    marks = [pytest.mark.needs("flax.nnx")] * ("from flax" in page.read_text(encoding="utf-8"))
+    text = page.read_text(encoding="utf-8")
+    marks = [pytest.mark.needs("flax.nnx")] * ("from flax" in text)
+    marks += [pytest.mark.slow] * ("```python" in text and page.name != "README.md")
     return pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=marks)
 
 
-@pytest.mark.slow(unless="README|files|migrating")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -52,6 +53,7 @@ def test_docstrings(tmp_path, monkeypatch):
     assert [name for name, test in tests.items() if runner.run(test).failed] == []
 
 
+@pytest.mark.slow
 def test_the_walk_through_exp_names_every_file_that_runs():
     program = """
 import sys, numpy
@@ -89,7 +91,13 @@ def test_every_option_is_described():
     assert missing == []
 
 
-def test_every_public_name_is_documented():
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    names = [name for module in jaxrot.__all__ for name in getattr(jaxrot, module).__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}[`(]", text)] == []
+def test_the_table_of_operations_names_the_groups_that_have_each():
+    """`make docs` checks that the reference has an entry for each public name of each module."""
+    groups = {"so2", "so3", "quat", "se2", "se3", "quat_pose", "sim3", "son"}
+    table = (ROOT / "docs/api.md").read_text("utf-8").split("| operation | formula")[1]
+    for row in table.split("\n\n")[0].splitlines()[2:]:
+        *_, calls, where, _ = row.split("|")
+        named = set(re.findall(r"`(\w+)`", where)) & groups
+        stated = {"all": groups, "not": groups - named}.get(where[1:4], named)
+        for name in re.findall(r"`(\w+)\(", calls):
+            assert {x for x in groups if name in getattr(jaxrot, x).__all__} == stated

@@ -9,7 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import euler, so3
 from tests import reference
-from tests.helpers import assert_finite, close, close_up_to_sign
+from tests.helpers import assert_finite, close, close_up_to_sign, float32_only, tiers
+
+pytestmark = pytest.mark.optimised
 
 FIXED = ["".join(s) for s in itertools.product("xyz", repeat=3) if s[0] != s[1] != s[2]]
 SEQUENCES = FIXED + [seq.upper() for seq in FIXED]
@@ -27,9 +29,17 @@ def same_angles(actual, expected, atol):
     close(np.angle(np.exp(1j * (np.asarray(actual, float) - expected))), 0, atol)
 
 
-@pytest.mark.exhaustive(unless="float32|ZYX|zxz")
-@pytest.mark.slow(unless="ZYX|zxz")
-@pytest.mark.parametrize("seq", SEQUENCES)
+@pytest.mark.parametrize(
+    ("seq", "dtype"),
+    [
+        *(
+            pytest.param(x, np.float32, marks=[] if x in ("ZYX", "zxz") else pytest.mark.slow)
+            for x in SEQUENCES
+        ),
+        ("ZYX", np.float64),
+        ("zxz", np.float64),
+    ],
+)
 def test_agrees_with_scipy_away_from_near_and_at_the_lock(seq, rng, dtype, eps):
     away, near, at = rng.uniform(0.3, np.pi - 0.3, 200), 10 ** rng.uniform(-17, -1, 200), 0
     for gaps in away, near, at:
@@ -50,6 +60,7 @@ def test_agrees_with_scipy_away_from_near_and_at_the_lock(seq, rng, dtype, eps):
             assert (euler.is_gimbal_locked(R, seq) == (gaps is at)).all()
 
 
+@float32_only
 @pytest.mark.parametrize("seq", ["ZYX", "zxz"])
 @pytest.mark.slow
 def test_against_mpmath(seq, dtype):
@@ -117,7 +128,7 @@ def test_bad_sequences(seq):
         euler.from_matrix(np.eye(3), seq)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @pytest.mark.parametrize("seq", ["ZYX", "xyz", "XYZ", "zxz"])
 def test_unroll_through_the_poles_and_past_half_turns(seq, dtype):
     pole = 180 if seq == "zxz" else 90
@@ -139,8 +150,7 @@ def test_unroll_goes_on_after_a_gap():
     assert np.isnan(found[::2, 0]).all()
 
 
-@pytest.mark.slow(unless="ZYX|zxz")
-@pytest.mark.parametrize("seq", SEQUENCES)
+@pytest.mark.parametrize("seq", tiers(SEQUENCES, ["ZYX", "zxz"]))
 def test_rates_against_differences_of_scipy(seq, rng):
     angles, rates = angles_near_the_lock(rng, seq, rng.uniform(0.3, 2.8, 200)), rng.normal(size=3)
     behind, ahead = (Rotation.from_euler(seq, angles + h * rates) for h in (-1e-6, 1e-6))

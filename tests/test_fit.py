@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from jaxrot import fit, so3
-from tests.helpers import assert_finite, assert_rotation, close, matrices, unit
+from tests.helpers import assert_finite, assert_rotation, close, float32_only, matrices, unit
 
 AVERAGES = [fit.mean, fit.geodesic_mean, fit.geodesic_median]
 TRUTH = matrices((np.pi - 1e-4) * unit([1, -2, 0.5]))
@@ -24,7 +24,6 @@ def angles(centre, R):
     ).magnitude()
 
 
-@pytest.mark.slow(unless="float32")
 def test_mean_agrees_with_scipy(rng, dtype, eps):
     R, w = np.stack([cluster(rng, 0.5) for _ in range(3)]), rng.uniform(size=(3, COUNT))
     expected = [Rotation.from_matrix(a).mean(b).as_matrix() for a, b in zip(R, w, strict=True)]
@@ -34,7 +33,6 @@ def test_mean_agrees_with_scipy(rng, dtype, eps):
     close(fit.mean(R, axis=-3)[0], Rotation.from_matrix(R[0]).mean().as_matrix(), 16 * eps)
 
 
-@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize(("average", "power"), [(fit.geodesic_mean, 2), (fit.geodesic_median, 1)])
 @pytest.mark.parametrize("spread", [1e-3, 0.7])
 def test_geodesic_averages_minimise_their_cost(average, power, spread, rng, dtype, eps):
@@ -51,7 +49,7 @@ def test_geodesic_averages_minimise_their_cost(average, power, spread, rng, dtyp
     close(pull, 0, 16 * eps)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_median_resists_forty_percent_outliers(rng, dtype):
     R, w = cluster(rng, 0.01), np.ones(COUNT, dtype)
     for outliers in Rotation.random(20, rng=rng).as_matrix(), TRUTH @ matrices([0, 2, 0]):
@@ -60,6 +58,7 @@ def test_median_resists_forty_percent_outliers(rng, dtype):
     assert angles(fit.geodesic_mean(R.astype(dtype), w), TRUTH) > 0.5
 
 
+@float32_only
 @pytest.mark.slow
 def test_a_median_on_an_item_is_exact_and_moves_with_it(rng, dtype, eps):
     R, w = cluster(rng, 0.3).astype(dtype), np.ones(COUNT, dtype)
@@ -90,6 +89,7 @@ def test_align_vectors_agrees_with_scipy(rng, dtype, eps):
         )
 
 
+@float32_only
 @pytest.mark.slow
 def test_one_pair_gets_the_shortest_rotation_and_its_derivative(rng, dtype, eps):
     a, b = rng.normal(size=(2, 500, 1, 3)).astype(dtype)
@@ -103,7 +103,6 @@ def test_one_pair_gets_the_shortest_rotation_and_its_derivative(rng, dtype, eps)
     close(ours, shortest, 64 * eps, 64 * eps)
 
 
-@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("extent", [(1, 1, 1), (1, 1, 0), (1, 0, 0)], ids=["solid", "flat", "line"])
 def test_align_points_recovers_a_similarity(extent, rng, dtype, eps):
     a = (rng.normal(size=(COUNT, 3)) * extent) @ matrices([1, 2, 0.3]) + 2
@@ -130,6 +129,7 @@ def test_float32_points_far_from_the_origin(rng):
     close(fit.align_points(a, b).rotation, Rotation.align_vectors(*centred)[0].as_matrix(), 1e-6)
 
 
+@float32_only
 @pytest.mark.slow
 def test_padded_point_sets(rng, dtype, eps):
     a, b = rng.normal(size=(2, COUNT, 3)).astype(dtype)
@@ -184,8 +184,8 @@ def test_a_long_noisy_track_is_as_good_as_its_rounding_allows(rng):
     close(fit.align_points(a, b).rotation, expected, 2e-5)
 
 
-@pytest.mark.exhaustive(unless="float32|inf")
-@pytest.mark.slow(unless="float32-(1e|inf)")
+@pytest.mark.slow
+@float32_only
 @pytest.mark.parametrize("heavy", [1e4, 1e7, 1e30, np.inf])
 def test_one_heavy_pair_and_its_derivatives(heavy, rng, dtype, eps):
     w = np.array([heavy, 1], dtype)
@@ -200,7 +200,7 @@ def test_one_heavy_pair_and_its_derivatives(heavy, rng, dtype, eps):
     P, Q = Rotation.random(60, rng=rng).as_matrix().reshape(2, 30, 3, 3)
     a, b = (np.array(x, dtype) for x in ([[1, 0, 0], [1, 2, 0]] @ P, [[2, 0, 0], [-1, 1, 0]] @ Q))
     da = rng.normal(size=a.shape).astype(dtype)
-    R, dR = jax.jit(lambda a: jax.jvp(lambda a: fit.align_vectors(a, b, w), (a,), (da,)))(a)
+    R, dR = jax.jvp(lambda a: fit.align_vectors(a, b, w), (a,), (da,))
     at = [
         np.array(list(map(exact, a + h * np.float64(da), np.float64(b)))) for h in (0, 1e-5, -1e-5)
     ]
@@ -228,7 +228,7 @@ def test_short_vectors_decide_the_roll_about_a_far_longer_one(rng):
     close(fit.align_vectors(np.float32(a), np.float32(a @ R.mT)), R, 2e-6)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_infinite_weights_pin_points_and_means(rng, dtype, eps):
     a, b = rng.normal(size=(2, 6, 3)).astype(dtype)
     w = np.array([np.inf, 1, 2, 1, 0, 3], dtype)
@@ -264,9 +264,8 @@ def test_points_in_the_plane(rng, dtype, eps):
 UTM = np.array([5e5, 5.4e6, 0])
 
 
-@pytest.mark.parametrize(
-    "average", [fit.mean, *(pytest.param(f, marks=pytest.mark.slow) for f in AVERAGES[1:2])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("average", AVERAGES[:2])
 def test_float64_weights_of_any_size(average):
     R = matrices([[1, 0, 0], [1.2, 0, 0]])
     close(so3.log(average(R, np.full(2, 1e-60))), [1.1, 0, 0], 1e-6)

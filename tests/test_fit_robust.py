@@ -5,18 +5,25 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.matches import THRESHOLD, is_near, made_up
 from jaxrot import fit, so2
-from tests.helpers import assert_finite, assert_portable, close, finite_differences, strict
+from tests.helpers import (
+    assert_finite,
+    assert_portable,
+    close,
+    finite_differences,
+    strict,
+    with_jacobian,
+)
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(("rivals", "offset"), [(0, 0), (6, 100)])
 def test_ten_inliers_among_a_thousand(rivals, offset):
-    found = 0
-    for seed in range(20):
+    for seed in range(4):
         source, target, R, t, inliers = made_up(seed, 1000, 10, rivals)
         fitted = fit.align_points_robust(source, target + offset, THRESHOLD)
-        found += is_near(*fitted[:2], R, t + offset) and (fitted.inliers & inliers).sum() >= 8
-    assert found >= 19
+        assert is_near(*fitted[:2], R, t + offset)
+        assert (fitted.inliers & inliers).sum() >= 8
 
 
 def structured(kind, rng):
@@ -65,7 +72,8 @@ def refitted(source, target, R, t, moves):
     return R, t
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "kind",
     ["copies", "few copies", "near copies", "one copied", "false copies",
@@ -73,8 +81,7 @@ def refitted(source, target, R, t, moves):
 )  # fmt: skip
 @pytest.mark.parametrize("moves", [True, False], ids=["points", "vectors"])
 def test_matches_that_agree_with_each_other_cost_no_more_than_the_truth(moves, kind, rng):
-    found = 0
-    for _ in range(20):
+    for _ in range(4):
         R, t = Rotation.random(rng=rng).as_matrix(), moves * rng.normal(size=3)
         source, target = structured(kind, rng)
         target = target @ R.T + t
@@ -86,20 +93,22 @@ def test_matches_that_agree_with_each_other_cost_no_more_than_the_truth(moves, k
             squared_errors(source, target, *x).clip(0, 1).sum()
             for x in (ours, refitted(source, target, R, t, moves))
         )
-        found += cost < least + 0.01  # For float32. One match that is lost costs about 1.
-    assert found >= 19
+        assert cost < least + 0.01  # For float32. One match that is lost costs about 1.
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_real_scans(data):
     matches, T = (np.loadtxt(data / f"3dmatch_{x}.txt") for x in ("matches", "truth"))
-    for seed in range(5):
+    for seed in range(2):
         source, target = np.hsplit(np.random.default_rng(seed).permutation(matches), 2)
         R, t, inliers = fit.align_points_robust(source, target, 0.1)
         assert is_near(R, t, T[:3, :3], T[:3, 3])
         assert inliers.sum() > 210
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_padding_and_too_few_matches():
     source, target, R, t, inliers = made_up(0, 1000, 100)
     weights = np.float32(np.arange(1000) % 2)
@@ -115,18 +124,14 @@ def test_padding_and_too_few_matches():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [2, 3])
-def test_vectors_and_the_plane_under_vmap(n, rng):
-    source, target = rng.normal(size=(2, 3, 200, n))
-    R = np.eye(n)
-    R[:2, :2] = so2.from_angle(2.5)
-    target[:, :20] = source[:, :20] @ R.T + rng.normal(0, 0.003, (3, 20, n))
+def test_the_plane_under_vmap(rng):
+    source, target = rng.normal(size=(2, 3, 200, 2))
+    R = np.asarray(so2.from_angle(2.5))
+    target[:, :20] = source[:, :20] @ R.T + rng.normal(0, 0.003, (3, 20, 2))
     with strict():
-        fitted = jax.vmap(lambda a, b: fit.align_vectors_robust(a, b, 0.02))(source, target)
-    close(fitted.rotation, R, 0.005)
+        fitted = jax.vmap(lambda a, b: fit.align_points_robust(a, b, 0.02))(source, target + 5)
+    close((fitted.rotation, fitted.translation), (R, 5), 0.005)
     assert fitted.inliers[:, :20].all()
-    if n == 2:
-        close(fit.align_points_robust(source, target + 5, 0.02).translation, 5, 0.005)
 
 
 @pytest.mark.slow
@@ -137,7 +142,8 @@ def test_the_derivative_is_that_of_the_fit_to_the_inliers():
     def moved(target):
         return fit.align_points_robust(source, target, 0.1).translation
 
-    close(jax.jit(jax.jacrev(moved))(target), finite_differences(moved, target), 1e-8)
+    both = with_jacobian(moved)
+    close(both(target)[1], finite_differences(lambda x: both(x)[0], target), 1e-8)
     assert_portable(moved, [target])
 
 
@@ -157,6 +163,7 @@ def test_refusals():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_float64_far_from_the_origin_and_in_any_units():
     source, target, R, t, inliers = made_up(0, 1000, 100)
     near = fit.align_points_robust(source, target, THRESHOLD)

@@ -7,8 +7,16 @@ import pytest
 from scipy import integrate, stats
 from scipy.spatial.transform import Rotation
 
-from jaxrot import curves, quat, se2, se3, sim3, so2, so3
-from tests.helpers import assert_rotation, close, finite_differences, matrices, strict
+from jaxrot import curves, quat, se2, se3, so2, so3
+from tests.helpers import (
+    assert_rotation,
+    close,
+    finite_differences,
+    matrices,
+    strict,
+    tiers,
+    with_jacobian,
+)
 
 KEY = jax.random.key(0)
 
@@ -20,11 +28,8 @@ def field(size):
     return velocity
 
 
-@pytest.mark.exhaustive(unless="so3|se3|so2")
 @pytest.mark.parametrize(
-    "group",
-    [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, se2, se3, sim3))],
-    ids=lambda group: group.__name__,
+    "group", tiers([so3, so2, quat, se3], [so3]), ids=lambda group: group.__name__
 )
 @pytest.mark.x64
 def test_order_four_forwards_and_backwards(group, rng):
@@ -86,7 +91,8 @@ def test_gradients_are_true_and_keep_few_states(rng):
         return path[:, -1, 0, 1].mean()
 
     x = rng.normal(size=5)
-    close(jax.jit(jax.grad(end))(x), finite_differences(jax.jit(end), x), 1e-8)
+    both = with_jacobian(end)
+    close(both(x)[1], finite_differences(lambda x: both(x)[0], x), 1e-8)
     compiled = jax.jit(jax.grad(end), static_argnums=1).lower(x, 10_000).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 600 * 50 * 9 * 8
 
@@ -115,7 +121,7 @@ def about_z(rate):
     return lambda t, R: jnp.array([0, 0, rate(t)])
 
 
-@pytest.mark.slow(unless="10")
+@pytest.mark.slow
 @pytest.mark.parametrize("substeps", [10, 37])
 def test_no_call_falls_outside_the_times(substeps):
     back = curves.flow(so3, about_z(jnp.sqrt), so3.identity(), [1, 0], substeps=substeps)
@@ -170,7 +176,6 @@ def test_any_unit_of_time_and_of_length():
 INERTIA, SPIN = np.array([1.0, 2.0, 3.5]), np.array([1.0, 0.7, -0.8])
 
 
-@pytest.mark.slow(unless="midpoint")
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])
 @pytest.mark.x64
 def test_each_method_has_its_order_on_a_free_top(method, order):
@@ -197,7 +202,7 @@ def test_each_method_has_its_order_on_a_free_top(method, order):
     close(np.log2(np.divide(*errors)), order, 0.2)
 
 
-@pytest.mark.slow(unless="euler")
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "calls"), [("euler", 1), ("midpoint", 2)])
 def test_straight_paths_reach_their_targets_with_no_call_at_the_end(method, calls, rng):
     R, target = matrices(rng.normal(size=(10, 3))).reshape(2, 5, 3, 3)
@@ -216,9 +221,7 @@ def test_straight_paths_reach_their_targets_with_no_call_at_the_end(method, call
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", ["euler", pytest.param("midpoint", marks=pytest.mark.exhaustive), "rk4"]
-)
+@pytest.mark.parametrize("method", ["euler", "rk4"])
 def test_each_item_axis_and_leaf_has_its_own_noise(method):
     count, sigma = 20_000, np.array([[0, 0, 0], [1.5, 1.5, 1.5], [0, 0, 0.5], [0.01, 0.02, 0.03]])
     start = so3.identity((count, 4)), *np.zeros((3, count, 4, 3))
@@ -248,10 +251,8 @@ def test_a_key_gives_the_path_that_it_always_gave():
         )
         return so3.log(path[-1])
 
-    for diffusion in 0.7, [0.7] * 3:
-        close(
-            end(diffusion), [0.5650568, 0.7138503, 0.6579651], 2e-6
-        )  # From the first release with `flow`.
+    for diffusion in 0.7, [0.7] * 3:  # The path is from the first release with `flow`.
+        close(end(diffusion), [0.5650568, 0.7138503, 0.6579651], 2e-6)
 
 
 def test_an_ordinary_array_loses_no_small_steps():

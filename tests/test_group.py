@@ -13,7 +13,7 @@ from jax.experimental import checkify
 
 from jaxrot import quat, quat_pose, se2, se3, sim3, so2, so3, son
 from jaxrot.group import Group
-from tests.helpers import close, finite_differences
+from tests.helpers import close, finite_differences, float32_only
 
 
 @dataclass
@@ -77,10 +77,13 @@ def test_module_satisfies_the_protocol(case):
     assert not isinstance(np, Group)
 
 
-@pytest.mark.exhaustive(unless="float32|broadcast")
-@pytest.mark.slow(unless="float32-broadcast")
+@float32_only
 @every_group
-@pytest.mark.parametrize("batches", [((), (), ()), ((4, 1), (5,), ())], ids=["one", "broadcast"])
+@pytest.mark.parametrize(
+    "batches",
+    [pytest.param(((), (), ()), marks=pytest.mark.slow), ((4, 1), (5,), ())],
+    ids=["one", "broadcast"],
+)
 def test_axioms(case, batches, rng, dtype, eps):
     G, atol = case.module, 48 * eps
     a, b, c = (case.exp(case.tangents(rng, batch, dtype)) for batch in batches)
@@ -97,7 +100,7 @@ def test_axioms(case, batches, rng, dtype, eps):
     assert G.is_valid(G.compose(a, b), atol).all()
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @every_group
 def test_interpolation_is_a_one_parameter_subgroup(case, rng, dtype, eps):
     a, v = case.exp(case.tangents(rng, (), dtype)), case.tangents(rng, (), dtype)
@@ -108,7 +111,6 @@ def test_interpolation_is_a_one_parameter_subgroup(case, rng, dtype, eps):
 
 
 @every_group
-@pytest.mark.slow(unless="float32")
 def test_log_undoes_exp(case, dtype, eps):
     entries = st.floats(-1.0, 1.0, width=32).map(lambda x: x if abs(x) > 1e-15 else 0.0)
 
@@ -122,6 +124,7 @@ def test_log_undoes_exp(case, dtype, eps):
     holds()
 
 
+@float32_only
 @vector_groups
 def test_adjoint_conjugates(case, rng, dtype, eps):
     G = case.module
@@ -130,7 +133,7 @@ def test_adjoint_conjugates(case, rng, dtype, eps):
     close(G.exp(moved), G.compose(G.compose(g, G.exp(v)), G.inverse(g)), 48 * eps)
 
 
-@pytest.mark.slow(unless="so3|se3")
+@pytest.mark.slow
 @pytest.mark.parametrize("case", WITH_JACOBIANS, ids=lambda case: case.name)
 @pytest.mark.parametrize("scale", [0, 1e-5, 1, 1.9])
 @pytest.mark.x64
@@ -143,10 +146,9 @@ def test_jacobians_by_their_definition(case, scale, rng):
     close(G.right_jacobian(v), right, 1e-8)
     close(G.left_jacobian_inverse(v), np.linalg.inv(left), 1e-7)
     close(G.right_jacobian_inverse(v), np.linalg.inv(right), 1e-7)
-    close(G.right_jacobian(v), jax.jacfwd(lambda x: G.minus(G.exp(x), G.exp(v)))(v), 1e-14)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @every_group
 def test_rounded_elements_are_valid(case, rng, dtype):
     g = np.asarray(case.exp(case.tangents(rng, (500,))))

@@ -10,6 +10,7 @@ from tests.helpers import (
     AWKWARD,
     close,
     finite_differences,
+    float32_only,
     matrices,
     quaternions,
     rotation_vectors,
@@ -91,7 +92,7 @@ def test_the_matrices_move_the_harmonics(degree, rng, dtype, eps):
     )
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_derivatives_at_the_identity_half_turns_and_poles(rng, dtype, eps):
     R, x, v = matrices(AWKWARD), np.array([0.0, 0, 1]), rng.normal(size=3)
     exact = finite_differences(lambda t: real_harmonics(4, R @ matrices(t * v) @ x), 0.0)

@@ -40,7 +40,6 @@ def degenerate(rng, size, count=2000):
     return x / np.where(peak == 0, 1, peak) * rng.choice([1e-20, 1e-5, 1, 1e20], (len(x), 1))
 
 
-@pytest.mark.slow(unless="float32")
 @each
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float32, np.float64])
 def test_anything_gives_a_rotation_and_finite_gradients(head, dtype, rng):

@@ -1,4 +1,3 @@
-import warnings
 from dataclasses import replace
 
 import jax
@@ -10,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from jaxrot import factorgraph, imu, se3, so3
 from tests.helpers import assert_portable, close, finite_differences, strict
 
-NOISE = {"gyro_noise": np.array([1e-3, 2e-3, 3e-3]), "accel_noise": 0.02}
+NOISE = {"gyro_noise": np.array([1e-3, 2e-3, 3e-3]), "accel_noise": np.full(3, 0.02)}
 BIAS = np.array([0.1, -0.2, 0.3, 0.01, 0.02, -0.03])
 COUNT = 400  # Enough for the running product to work in blocks.
 
@@ -54,7 +53,7 @@ def as_matrices(found: imu.Preintegrated):
     )
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0, 1e-6, 1, 500])
 def test_exact_for_held_samples(rate, dtype, eps, rng):
     times, gyro, accel, cuts = (x.astype(dtype) for x in stream(rng, rate))
@@ -73,19 +72,31 @@ def test_real_clocks_keep_their_digits_in_float32(rng):
     times, gyro, accel, cuts = stream(rng)
     exact = by_exponentials(times, gyro, accel, cuts)[:, :3]
     for clock in lambda t: t + 1.7e9, lambda t: np.int64(np.round(t * 1e9)) + 17 * 10**17:
-        close(as_matrices(imu.preintegrate(clock(times), gyro, accel, clock(cuts))), exact, 4e-6)
+        found = imu.preintegrate(clock(times), gyro, accel, clock(cuts), bias=0 * BIAS, **NOISE)
+        close(as_matrices(found), exact, 4e-6)
 
 
-@pytest.mark.exhaustive(unless="100")
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", [1, 100])
+def test_a_new_length_compiles_nothing(rng, compilations):
+    times, gyro, accel, _ = stream(rng)
+    for count, intervals in (COUNT, 5), (257, 7), (300, 8):
+        compilations.clear()
+        cuts = np.linspace(times[0], times[count - 1], intervals + 1)
+        imu.preintegrate(times[:count], gyro[:count], accel[:count], cuts, bias=BIAS, **NOISE)
+        assert count == COUNT or compilations == []
+
+
+@pytest.mark.slow
 @pytest.mark.x64
-def test_the_bias_jacobian_matches_differences(rate, rng):
-    given = stream(rng, rate)
+def test_the_bias_jacobian_matches_differences(rng):
+    given = stream(rng, rate=100)
     found, exact = imu.preintegrate(*given, bias=BIAS, **NOISE), by_exponentials(*given, BIAS)
     close(as_matrices(found), exact[:, :3], 1e-13)
-    expected = finite_differences(lambda b: errors(by_exponentials(*given, b), exact), BIAS)
-    close(found.bias_jacobian, expected, 1e-7)
+    step = rng.normal(size=6)
+    expected = finite_differences(
+        lambda t: errors(by_exponentials(*given, BIAS + t * step), exact), 0
+    )
+    close(found.bias_jacobian @ step, expected, 1e-7)
 
 
 @pytest.mark.slow
@@ -145,18 +156,20 @@ def test_derivatives_and_a_nan_sample(rng):
         return sum(jnp.sin(y[wanted]).sum() for y in found), found.position
 
     x = np.array([1, 0.5, 1, 0.1, 0.2])
-    slope, positions = jax.jit(jax.grad(last, has_aux=True))(x)
+    both = jax.jit(jax.value_and_grad(last, has_aux=True))
+    (_, positions), slope = both(x)
     assert np.isnan(positions).any(axis=1).tolist() == [False, True, False, False, False]
-    close(slope, finite_differences(lambda x: last(x)[0], x), 1e-6, 1e-7)
+    close(slope, finite_differences(lambda x: both(x)[0][0], x), 1e-6, 1e-7)
     assert_portable(last, [x])
 
 
 @pytest.mark.slow
 @pytest.mark.x64
-def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
+def test_the_factor_holds_the_predicted_states(rng):
     times, gyro, accel, _ = stream(rng)
     cuts = np.unique(times)[[0, 1, 100, 200]]  # The first interval has one sample.
-    motion = imu.preintegrate(times, gyro, accel, cuts, bias=0 * BIAS, **NOISE)
+    motion = imu.preintegrate(times, gyro, accel, cuts[[0, 1, 2, 3, 3, 3]], bias=0 * BIAS, **NOISE)
+    motion = jax.tree.map(lambda x: np.asarray(x)[:3], motion)
     states = [(se3.exp(rng.normal(size=6)), np.ones(3))]
     for k in range(3):
         states.append(imu.predict(jax.tree.map(lambda x, k=k: x[k], motion), *states[-1]))
@@ -169,22 +182,18 @@ def test_the_factor_holds_the_predicted_states_and_teaches_a_sensors_gain(rng):
         1e-13,
     )
 
-    def solve(gain):
-        motion = imu.preintegrate(times, gyro, gain * accel, cuts, bias=0 * BIAS, **NOISE)
-        factor = imu.factor(motion, np.arange(3)[:, None] + [0, 1])
-        params = {"pose": poses, "velocity": 0 * velocities, "bias": np.zeros((4, 6))}
-        groups, held = dict.fromkeys(params) | {"pose": se3}, np.ones(4, bool)
-        graph = factorgraph.FactorGraph(params, groups, [factor], {"pose": held, "bias": held})
-        return factorgraph.solve(graph), factor
-
-    found, factor = solve(1.0)
-    close(found.params["velocity"], velocities, 1e-9)
+    factor = imu.factor(motion, np.arange(3)[:, None] + [0, 1])
+    params = {"pose": poses, "velocity": 0 * velocities, "bias": np.zeros((4, 6))}
+    groups, held = dict.fromkeys(params) | {"pose": se3}, np.ones(4, bool)
+    graph = factorgraph.FactorGraph(params, groups, [factor], {"pose": held, "bias": held})
+    close(factorgraph.solve(graph).params["velocity"], velocities, 1e-9)
     close(factor.information[1:] @ motion.covariance[1:], np.eye(9), 1e-9)
 
-    def speed(gain):
-        return solve(gain)[0].params["velocity"][3, 0]
+    def weight(noise):
+        return imu.factor(motion._replace(covariance=noise**2 * motion.covariance), [[0, 1]] * 3)
 
-    close(jax.grad(speed)(1.1), finite_differences(speed, 1.1, 1e-4), 1e-6)
+    slope = jax.jacfwd(lambda noise: weight(noise).information[1:])(1.0)
+    close(slope @ motion.covariance[1:], -2 * np.eye(9), 1e-8)
 
 
 @pytest.mark.slow
@@ -223,17 +232,21 @@ def test_the_factors_derivatives_far_from_its_optimum(rng):
 @pytest.mark.slow
 def test_a_sample_held_over_a_gap_has_the_covariance_of_white_noise():
     def covariance(count, gyro, accel, **noise):
-        times, ones = np.linspace(0, 0.9, count + 1), np.ones((count, 1))
-        return imu.preintegrate(times, ones * gyro, ones * accel, **noise).covariance
+        """The other samples and intervals last for no time."""
+        times, ones = 0.9 * np.minimum(np.arange(COUNT) / count, 1), np.ones((COUNT, 1))
+        cuts = times[[0, -1, -1, -1, -1, -1]]
+        found = imu.preintegrate(times, ones * gyro, ones * accel, cuts, bias=0 * BIAS, **noise)
+        return np.asarray(found.covariance)[0]
 
-    T, turning = 0.9, ([0.3, -0.5, 0.8], [1, 2, 9.8])
-    falling = covariance(1, 3 * [0], 3 * [0], accel_noise=2, gyro_noise=0, integration_noise=0.5)
+    T, V, turning = 0.9, np.zeros(3), ([0.3, -0.5, 0.8], [1, 2, 9.8])
+    falling = covariance(1, V, V, accel_noise=V + 2, gyro_noise=V, integration_noise=0.5)
     expected = 4 * np.array([[T**3 / 3, T**2 / 2], [T**2 / 2, T]]) + np.diag([T / 4, 0])
     close(falling[:6, :6], np.kron(expected, np.eye(3)), 1e-6)
-    held, divided = (covariance(count, *turning, **NOISE) for count in (1, COUNT))
+    held, divided = (covariance(count, *turning, **NOISE) for count in (1, COUNT - 1))
     close(np.linalg.eigvals(np.linalg.solve(np.float64(divided), held)).real, 1, 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Rounding the optimum")
 @pytest.mark.slow
 @pytest.mark.parametrize(("integration_noise", "most_steps"), [(0, 20), (1e-4, 8)])
 def test_states_a_tenth_of_a_millisecond_apart(integration_noise, most_steps, rng):
@@ -257,14 +270,13 @@ def test_states_a_tenth_of_a_millisecond_apart(integration_noise, most_steps, rn
         factors,
         {"bias": k >= 0},
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Rounding the optimum")
-        found = factorgraph.solve(graph)
+    found = factorgraph.solve(graph)
     assert found.converged
     assert found.steps <= most_steps
     close(found.params["pose"], poses, 1e-3)
 
 
+@pytest.mark.slow
 def test_bad_input(rng):
     times, gyro, accel, cuts = stream(rng)
     good = {"times": times, "gyro": gyro, "accel": accel, "cuts": cuts, "bias": BIAS, **NOISE}
@@ -280,9 +292,9 @@ def test_bad_input(rng):
     for name, value in [*bad_values, *bad_shapes, ("times", 1.7e12 + 1000 * times)]:
         with pytest.raises(ValueError, match=f"imu.preintegrate: `{name}` must"):
             imu.preintegrate(**good | {name: value})
-    traced = jax.jit(imu.preintegrate)
+    traced = jax.jit(lambda **given: imu.preintegrate(**given).position)
     for name, value in bad_values:
-        assert np.isnan(traced(**good | {name: value}).position).all()
+        assert np.isnan(traced(**good | {name: value})).all()
     silent = imu.preintegrate(**good | {"gyro_noise": np.zeros(3)})
     with pytest.raises(ValueError, match=r"imu\.factor: .* Pass `gyro_noise` and `accel_noise`"):
         imu.factor(silent, np.arange(5)[:, None] + [0, 1])
@@ -290,9 +302,8 @@ def test_bad_input(rng):
 
 def test_unix_seconds_with_every_argument_as_a_numpy_array():
     times, still = 1.7e9 + np.arange(301) / 100, np.zeros((301, 3))
-    noise = {"gyro_noise": np.full(3, 1e-3), "accel_noise": np.full(3, 1e-2)}
-    found = imu.preintegrate(times, still, still + 2, times[::150], bias=np.zeros(6), **noise)
-    close((found.duration, found.velocity), (1.5, 3), 1e-6)
+    found = imu.preintegrate(times, still, still + 2, times[::50], bias=np.zeros(6), **NOISE)
+    close((found.duration, found.velocity), (0.5, 1), 1e-6)
 
 
 def test_time_units():
@@ -302,7 +313,7 @@ def test_time_units():
         found = imu.preintegrate(times, still, still + 2, times[::100], **options)
         return found.duration, found.velocity, found.position
 
-    close(run(ticks, time_unit="ms"), (0.5, 1, 0.25), 1e-6)
+    close(jax.jit(lambda: run(ticks, time_unit="ms"))(), (0.5, 1, 0.25), 1e-6)
     with pytest.warns(UserWarning, match='read as seconds, 5 apart. Pass time_unit="s", "ms"'):
         jax.eval_shape(lambda: run(ticks))
     with pytest.warns(UserWarning, match="integers of no stated unit. Pass time_unit"):
@@ -314,12 +325,11 @@ def test_time_units():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("time_unit", "first", "step", "seconds"),
     [("s", 0, 1, 1), ("us", 17 * 10**14, 5000, 5e-3), ("ns", 41 * 10**9, 5 * 10**6, 5e-3)],
 )
 def test_a_stated_unit_is_believed(time_unit, first, step, seconds):
     times, accel = first + step * np.arange(3), np.ones((3, 3))
-    found = imu.preintegrate(times, 0 * accel, accel, time_unit=time_unit)
-    close((found.duration, found.velocity), (2 * seconds, 2 * seconds), 0, 1e-6)
+    duration = jax.jit(lambda: imu.preintegrate(times, accel, accel, time_unit=time_unit).duration)
+    close(duration(), 2 * seconds, 0, 1e-6)

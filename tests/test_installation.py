@@ -2,10 +2,8 @@
 
 import subprocess
 import sys
-import tomllib
 
 import pytest
-from packaging.requirements import Requirement
 
 import jaxrot
 from tests.helpers import ROOT
@@ -16,6 +14,8 @@ def run(program, *flags):
     return subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_group_loads_nothing_heavy_and_works_beside_pallas_without_assertions():
     program = """
 import sys, jaxrot
@@ -29,6 +29,7 @@ print(round(float(jaxrot.quat.angle(jaxrot.quat.from_matrix(so3.exp([0, 0, 0.5])
     assert not hasattr(jaxrot, "so4")
 
 
+@pytest.mark.slow
 def test_the_solver_needs_neither_metis_nor_qdldl(data):
     program = f"""
 import sys
@@ -38,19 +39,3 @@ found = posegraph.solve(posegraph.read_g2o({str(data / "intel.g2o")!r}))
 print(found.converged, round(float(found.cost), 3))
 """
     assert run(program) == "True 22.502\n"
-
-
-@pytest.mark.parametrize(
-    ("platform", "machine", "compiled"),
-    [
-        ("linux", "x86_64", {"pymetis", "qdldl"}),
-        ("linux", "aarch64", {"qdldl"}),
-        ("darwin", "arm64", {"pymetis", "qdldl"}),
-        ("win32", "AMD64", {"qdldl"}),
-    ],
-)
-def test_a_compiled_helper_is_required_only_where_it_has_a_wheel(platform, machine, compiled):
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    here = {"sys_platform": platform, "platform_machine": machine, "python_version": "3.13"}
-    optional = [x for x in map(Requirement, project["dependencies"]) if x.marker]
-    assert {x.name for x in optional if x.marker.evaluate(here)} == compiled

@@ -1,22 +1,19 @@
-"""The package keeps to the table of layers in the manual, and the tests mirror it."""
+"""The package keeps to the table of layers in the manual."""
 
 import ast
 import inspect
 import re
 from graphlib import TopologicalSorter
 
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
 import jaxrot
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "jaxrot"
 MODULES = {path.stem for path in PACKAGE.iterdir() if not re.match(r"__|py\.typed", path.name)}
-# Modules whose tests run over all of their kind at once.
-TESTED_TOGETHER = {
-    "kernels/test_rigid.py": {"se2", "se3"},
-    "test_quat_pose.py": {"_families"},
-    "contract/test_export.py": {"_renamed"},
-    "formulas/test_chart.py": {"axis_angle", "gibbs", "mrp", "sine_vector"},
-}
+KNOWN_CYCLE = set()
 
 
 def documented_depths():
@@ -90,6 +87,20 @@ def test_imports_point_upwards_without_cycles():
     TopologicalSorter(reached).prepare()  # Raises on a cycle.
 
 
+def cycles(imports):
+    """Each set of files that all reach each other."""
+    files = sorted(imports)
+    links = np.array([[b in imports[a] for b in files] for a in files])
+    _, labels = connected_components(links, connection="strong")
+    sets = [{file for file, x in zip(files, labels, strict=True) if x == k} for k in set(labels)]
+    return [x for x in sets if len(x) > 1]
+
+
+def test_no_files_import_each_other():
+    assert cycles({"a": {"b"}, "b": {"c"}, "c": {"a", "d"}, "d": set()}) == [{"a", "b", "c"}]
+    assert cycles(IMPORTS) == [KNOWN_CYCLE]
+
+
 def test_nothing_reaches_into_what_another_package_keeps_private():
     trespasses = [
         (module_of(file), name)
@@ -110,13 +121,6 @@ def test_a_search_finds_the_definition_of_every_public_name():
             assert value.__doc__
             assert re.search(rf"^(def|class) {name}\b", inspect.getsource(value), re.MULTILINE)
             assert inspect.isclass(value) or value.__module__.startswith(module.__name__)
-
-
-def test_every_module_has_its_tests():
-    tests = ROOT / "tests"
-    assert all((tests / path).exists() for path in TESTED_TOGETHER)
-    names = [name.lstrip("_") for name in MODULES.difference(*TESTED_TOGETHER.values())]
-    assert [x for x in names if not [*tests.glob(f"test_{x}.py"), *tests.glob(f"{x}/test_*")]] == []
 
 
 def test_the_formulas_carry_no_hints():

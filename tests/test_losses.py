@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jaxrot import losses, se3, so3
-from tests.helpers import assert_finite, close, finite_differences, matrices, unit
+from tests.helpers import assert_finite, close, finite_differences, float32_only, matrices, unit
 
 AXIS = unit([2, -6, 3])
 
@@ -26,7 +26,7 @@ def test_at_the_ends(dtype, eps):
         assert_finite(gradient)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_hessian_at_zero_and_gradients_near_a_half_turn(dtype, eps):
     target = matrices([1, 0.5, -2]).astype(dtype)
 
@@ -96,7 +96,7 @@ def frame_error(T, x, true_T, true_x, clamp=np.inf):
     return np.minimum(np.linalg.norm(seen - true, axis=-1), clamp)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @pytest.mark.parametrize(("frames", "points"), [(3, 4), (301, 1000)], ids=["whole", "in chunks"])
 def test_frame_aligned_far_from_the_origin_with_padding(frames, points, dtype, eps, rng):
     (T, true_T), (x, true_x) = (

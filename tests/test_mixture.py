@@ -29,9 +29,8 @@ COMPONENTS = {
 each = pytest.mark.parametrize("name", COMPONENTS)
 
 
-@each
-@pytest.mark.exhaustive(unless="Isotropic")
 @pytest.mark.slow
+@each
 def test_a_mixture_is_the_weighted_sum_and_its_samples_follow_it(name):
     (v, weights), components = quadrature(), COMPONENTS[name]()
     R, mixture = matrices(v), Mixture(LOGITS, components)

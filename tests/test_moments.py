@@ -9,7 +9,14 @@ from scipy import special
 
 from jaxrot import grids, quat, so3
 from jaxrot.distributions import IsotropicGaussian, MatrixFisher, kl
-from tests.helpers import assert_finite, close, finite_differences, strict
+from tests.helpers import (
+    assert_finite,
+    close,
+    finite_differences,
+    float32_only,
+    strict,
+    with_jacobian,
+)
 from tests.test_distributions import MEAN, OTHER, fisher
 
 BROAD = np.array([(0, 0, 0), (1, 1, 1), (5, 2, -1), (3, 3, -3), (6, 0, 0), (4, 4, 1)])
@@ -38,7 +45,7 @@ def rule(kind):
     if kind == "broad":
         R, w = map(np.asarray, grids.quadrature(40))
         return R[:, None].repeat(6, 1), w[:, None].repeat(6, 1)
-    x, w = special.roots_hermitenorm(24)
+    x, w = special.roots_hermitenorm(33)  # Padded, these are as many as the grid has.
     x, w = (
         np.stack(np.meshgrid(y, y, y), -1).reshape(-1, 1, 3) for y in (x, w * np.exp(x * x / 2))
     )
@@ -65,7 +72,6 @@ every_kind = pytest.mark.parametrize("kind", SIGMAS)
 both_classes = pytest.mark.parametrize("name", ["fisher", "isotropic"])
 
 
-@pytest.mark.slow(unless="float32")
 @every_kind
 @both_classes
 @pytest.mark.x64
@@ -84,7 +90,7 @@ def test_moments_entropy_and_divergence(name, kind, dtype):
     close(divergence, (chances * (log_density - other)).sum(axis=0), 3 * limit, 3 * limit)
 
 
-@pytest.mark.exhaustive(unless="float32")
+@float32_only
 @pytest.mark.slow
 @every_kind
 @both_classes
@@ -102,33 +108,27 @@ def test_a_fit_to_the_distribution_itself(name, kind, dtype):
         close(found.mean, p.mean, limit / 10)
 
 
-@pytest.mark.exhaustive(unless="Fisher")
 @pytest.mark.slow
-@pytest.mark.parametrize("cls", [MatrixFisher, IsotropicGaussian])
 @pytest.mark.x64
-def test_a_fit_is_the_likeliest_and_differentiable(cls, rng):
+def test_a_fit_is_the_likeliest_and_differentiable(rng):
     v, w = rng.normal(0, 0.2, (8, 3)), np.r_[rng.uniform(1, 2, 7), 0]
     v[0] = 2  # An outlier, so that the moments' answer is not the likeliest.
 
     def fitted(x):
         R = so3.exp(v * x[:3]).at[-1].set(np.nan)
-        return cls.fit(R, w * (1 + x[3] * np.arange(8)))
+        return MatrixFisher.fit(R, w * (1 + x[3] * np.arange(8)))
 
-    def flat(x):
-        return jax.flatten_util.ravel_pytree(fitted(x))[0]
-
-    x, found = np.array([1, 1, 1, 0.0]), fitted(np.array([1, 1, 1, 0.0]))
+    x, both = np.array([1, 1, 1, 0.0]), with_jacobian(lambda x: fitted(x).F)
+    F, jacobian = both(x)
 
     def likelihood(y):
-        if cls is MatrixFisher:
-            return w @ cls(found.F + y.reshape(3, 3)).log_prob(so3.exp(v))
-        return w @ cls(so3.plus(found.mean, y[:3]), found.sigma + y[3]).log_prob(so3.exp(v))
+        return w @ MatrixFisher(F + y.reshape(3, 3)).log_prob(so3.exp(v))
 
     close(finite_differences(likelihood, np.zeros(9), 1e-5), 0, 1e-6)
-    close(jax.jit(jax.jacrev(flat))(x), finite_differences(flat, x, 1e-5), 1e-6, 1e-6)
+    close(jacobian, finite_differences(lambda x: both(x)[0], x, 1e-5), 1e-6, 1e-6)
 
 
-@pytest.mark.exhaustive(unless="float32")
+@float32_only
 @pytest.mark.slow
 def test_samples_that_are_all_the_same_or_have_no_mean(dtype, eps):
     same, two, spread = (

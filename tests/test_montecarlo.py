@@ -7,7 +7,7 @@ from jax.sharding import AxisType, Mesh
 from jaxrot import sample, so3
 from jaxrot.distributions import IsotropicGaussian
 from jaxrot.montecarlo import Estimate, expectation, merge, posterior
-from tests.helpers import assert_portable, close, cpu_mesh, in_two_processes, strict
+from tests.helpers import assert_portable, close, cpu_mesh, float32_only, in_two_processes, strict
 
 KEY = jax.random.key(7)
 
@@ -25,7 +25,7 @@ def cheap_uniform(key, shape):
     return (x ^ (x >> 16)).astype(np.float32) * 2.0**-32
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @pytest.mark.parametrize("n", [1000, 1001, 7])
 def test_uses_exactly_the_n_samples_that_it_names(n, dtype, eps):
     def sampler(key, shape):
@@ -55,7 +55,8 @@ def test_a_chunk_for_a_gpu_is_pooled_from_its_blocks():
     close((found.log_evidence, found.mean), (np.log(L.mean()), L @ u / L.sum()), 0, 1e-6)
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_billion_float32_samples_are_as_good_as_the_standard_error_says():
     spread = 12**-0.5
 
@@ -84,7 +85,8 @@ def test_n_may_exceed_32_bits_and_memory_does_not_grow():
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_weights_are_right_past_32_bits():
     """Only the last chunk, which is cut short, is non-zero."""
     size = 2**20
@@ -116,9 +118,8 @@ def test_jit_and_gradients_on_one_device_and_on_four():
     assert_portable(jax.grad(lambda s: expectation(lambda R: s * R[0, 0], KEY, 10**6).mean), [1.0])
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize("n", [150, 1050])
 @pytest.mark.slow
+@pytest.mark.parametrize(("kind", "n"), [(AxisType.Auto, 150), (AxisType.Explicit, 1050)])
 @pytest.mark.x64
 def test_the_mesh_does_not_change_the_estimate(kind, n):
     mesh = Mesh(np.reshape(jax.devices("cpu"), (2, 2)), ("a", "b"), axis_types=(kind, kind))
@@ -183,6 +184,7 @@ def debye(R):
     return jnp.cos(3 * R[0, 1])
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_quasi_random_points_are_a_hundred_times_better_and_say_so():
     run = jax.jit(lambda key: expectation(debye, key, 2**20 + 5, quasi=True))

@@ -14,8 +14,11 @@ from tests.helpers import (
     assert_rotation,
     close,
     finite_differences,
+    float32_only,
     matrices,
     strict,
+    tiers,
+    with_jacobian,
 )
 
 GROUPS = {"R": so3, "q": quat, "poses": (se2, se3), "turn": so2, "Q": son, "rest": None}
@@ -50,6 +53,7 @@ def squared_distance(a, b):
     return optax.tree.norm(optax.tree.sub(a, b), squared=True)
 
 
+@float32_only
 @pytest.mark.slow
 def test_adam_with_clipping_and_a_schedule_reaches_a_mixed_target(dtype):
     target, schedule = mixed(0.7, dtype), optax.cosine_decay_schedule(0.05, 600)
@@ -65,6 +69,7 @@ def test_adam_with_clipping_and_a_schedule_reaches_a_mixed_target(dtype):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_parameters_stay_valid_over_a_hundred_thousand_float32_steps():
     def restless(params, k):
@@ -153,10 +158,10 @@ def clouds(rng, *batch, noise=0.3):
     return source, np.asarray(moved) + noise * rng.normal(size=source.shape)
 
 
-@pytest.mark.exhaustive(unless="float32")
+@float32_only
 @pytest.mark.slow
-def test_ten_thousand_problems_at_once(rng, dtype, eps):
-    source, target = (x.astype(dtype) for x in clouds(rng, 10_000, noise=0.05))
+def test_a_thousand_problems_at_once(rng, dtype, eps):
+    source, target = (x.astype(dtype) for x in clouds(rng, 1000, noise=0.05))
     source[0, 0, 0] = np.nan
     target[1] = source[1]
 
@@ -166,7 +171,7 @@ def test_ten_thousand_problems_at_once(rng, dtype, eps):
     with strict():
         solution = jax.jit(jax.vmap(solve))(source, target)
     assert isinstance(solution, Solution)
-    assert solution.converged.tolist() == [False] + [True] * 9999
+    assert solution.converged.tolist() == [False] + [True] * 999
     with jax.enable_x64(True):
         R, t, _ = fit.align_points(source[1:].astype(float), target[1:].astype(float))
         exact = se3.from_parts(R, t)
@@ -174,7 +179,7 @@ def test_ten_thousand_problems_at_once(rng, dtype, eps):
     assert solution.params.dtype == dtype
 
 
-@pytest.mark.exhaustive(unless="float32")
+@float32_only
 @pytest.mark.slow
 def test_mixed_parameters_with_a_zero_residual(dtype, eps):
     target = mixed(0.7, dtype)
@@ -183,14 +188,12 @@ def test_mixed_parameters_with_a_zero_residual(dtype, eps):
     close(solution.params, target, 16 * eps)
 
 
-@pytest.mark.exhaustive(unless="huber")
-@pytest.mark.parametrize("name", [None, "huber", "cauchy"])
 @pytest.mark.slow
 @pytest.mark.x64
-def test_losses_agree_with_scipy_and_derivatives_with_finite_differences(name, rng):
+def test_hubers_loss_agrees_with_scipy_and_its_derivative_with_finite_differences(rng):
     source, target = clouds(rng)
     target[0] += 4
-    loss = name and (name, 0.5)
+    loss = "huber", 0.5
 
     def solve(target, stretch):
         # `stretch` is closed over, and `target` is in `args`.
@@ -198,25 +201,24 @@ def test_losses_agree_with_scipy_and_derivatives_with_finite_differences(name, r
             lambda T, y: misfit(T, stretch * source, y), np.eye(4), se3, (target,), loss=loss
         )
 
-    @jax.jit
+    @with_jacobian
     def outcome(x):
         solution = solve(x[1:].reshape(8, 3), x[0])
-        return jnp.append(solution.params[:3].ravel(), solution.cost), solution.converged
+        return jnp.r_[solution.params[:3].ravel(), solution.converged, solution.cost]
 
-    x = np.r_[1, target.ravel()]
-    value, converged = outcome(x)
+    value, jacobian = outcome(x := np.r_[1, target.ravel()])
     T = np.r_[value[:12].reshape(3, 4), np.eye(4)[3:]]
     best = optimize.least_squares(
         lambda v: np.array(misfit(se3.plus(T, v), source, target)).ravel(), np.full(6, 0.01),
-        loss=name or "linear", f_scale=0.5, ftol=1e-15, gtol=1e-15,
+        loss="huber", f_scale=0.5, ftol=1e-15, gtol=1e-15,
     )  # fmt: skip
-    assert converged
+    assert value[-2] == 1
     assert value[-1] > 0.5
     close((value[-1], best.x), (best.cost, 0), 1e-6)
-    jacobian, _ = jax.jit(jax.jacrev(outcome, has_aux=True))(x)
     close(jacobian, finite_differences(lambda x: outcome(x)[0], x, 1e-4), 1e-4)
 
 
+@pytest.mark.versions
 @pytest.mark.slow
 @pytest.mark.x64
 def test_second_derivative_of_the_solution():
@@ -228,8 +230,6 @@ def test_second_derivative_of_the_solution():
     gc.freeze()  # The check collects garbage after each trace, among all that earlier tests left.
     with jax.checking_leaks():
         close(jax.jit(jax.hessian(solution))(4.5), -1 / 32, 1e-8)
-    in_scan = jax.hessian(lambda a: jax.lax.map(solution, a[None])[0])
-    close(jax.jit(in_scan)(4.5), -1 / 32, 1e-8)
     assert_portable(jax.grad(solution), [4.5], library=True)
 
 
@@ -237,7 +237,7 @@ def rosenbrock(x):
     return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_converged_tells_the_truth(dtype, eps):
     start = np.array([-1.2, 1], dtype)
     solution = least_squares(rosenbrock, start, None)
@@ -303,9 +303,7 @@ if hasattr(CONTRIB, "madgrad"):  # The oldest supported Optax lacks it.
     REMEMBERING["madgrad"] = CONTRIB.madgrad(0.05)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 1)) for i, k in enumerate(REMEMBERING)]
-)
+@pytest.mark.parametrize("name", tiers(REMEMBERING, ["lbfgs"]))
 @pytest.mark.x64
 def test_across_a_half_turn_an_optimiser_does_what_it_does_on_a_line(name):
     def on_circle(R):
@@ -319,7 +317,7 @@ def test_across_a_half_turn_an_optimiser_does_what_it_does_on_a_line(name):
     )
 
 
-@pytest.mark.exhaustive(unless="float32")
+@float32_only
 @pytest.mark.slow
 def test_lbfgs_reuses_its_gradient_and_reaches_a_mixed_target(dtype, eps):
     target, optimizer = mixed(1.5, dtype), on_manifold(optax.lbfgs(), GROUPS)

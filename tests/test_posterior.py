@@ -87,6 +87,7 @@ def test_likelihoods_that_are_zero_not_numbers_or_held_by_one_sample():
     close(merge(lone, lone).effective_count, 2, 1e-5)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("quasi", [False, True])
 def test_error_bars_cover_the_matrix_fishers_closed_forms(quasi):
@@ -157,9 +158,8 @@ def test_gradients_are_those_of_the_weighted_mean():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("quasi", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-def test_the_mesh_does_not_change_the_result(quasi):
-    seen, options = [], {"offset": -300.0, "chunk_size": 100, "quasi": quasi}
+def test_the_mesh_does_not_change_the_result():
+    seen, options = [], {"offset": -300.0, "chunk_size": 100}
     mesh = cpu_mesh()
     shared = fisher_posterior(KEY, 3301, mesh=mesh, on_progress=seen.append, **options)
     close(shared, fisher_posterior(KEY, 3301, **options), 1e-7, 1e-5)

@@ -16,10 +16,11 @@ from tests.helpers import (
 )
 from tests.reference import assert_accurate, sweep
 
+pytestmark = pytest.mark.optimised
+
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
-@pytest.mark.slow(unless="float32")
 def test_against_mpmath(dtype):
     v = sweep(dtype)
     q = quaternions(v).astype(dtype)

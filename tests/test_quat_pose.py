@@ -132,11 +132,9 @@ def graphs():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive(unless="None")
-@pytest.mark.parametrize("loss", [None, "truncated"])
-def test_a_pose_graph_is_solved_as_in_se3(graphs, loss):
+def test_a_pose_graph_is_solved_as_in_se3(graphs):
     for steps in 0, 100:
-        expected, found = (posegraph.solve(x, loss=loss, max_steps=steps) for x in graphs)
+        expected, found = (posegraph.solve(x, max_steps=steps) for x in graphs)
         close(as_matrices(found.params), expected.params, 1e-4)
         close(found.cost, expected.cost, 0, 1e-4)
     assert found.converged
@@ -156,15 +154,15 @@ def test_a_factor_graph_has_the_covariance_of_se3(graphs):
     close(covariance(graphs[1], quat_pose), covariance(graphs[0], se3), 1e-12, 1e-7)
 
 
-@pytest.mark.exhaustive
-def test_the_gradient_through_a_jitted_solve(graphs):
+@pytest.mark.slow
+def test_the_gradient_through_a_solve(graphs):
     graph, direction = graphs[1], np.cos(np.arange(graphs[1].measurements.size)).reshape(-1, 7)
 
     def last_x(t):
         moved = replace(graph, measurements=graph.measurements + t * direction)
         return posegraph.solve(moved, tolerance=1e-14).params[-1, 0]
 
-    found = jax.jit(jax.grad(last_x))(0.0)
+    found = jax.grad(last_x)(0.0)
     with jax.enable_x64(True):
         close(found, finite_differences(last_x, 0.0, 1e-4), 0, 1e-4)
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import euler, quat, sample
 from jaxrot._formulas import haar
-from tests.helpers import assert_rotation, close, matrices, unit
+from tests.helpers import assert_rotation, close, float32_only, matrices, tiers, unit
 
 COUNT, LEVEL = 100_000, 1e-4
 KEY = jax.random.key(0)
@@ -36,9 +36,8 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.exhaustive(unless="float32|quaternion")
-@pytest.mark.slow(unless="float32")
-@pytest.mark.parametrize("method", SAMPLERS)
+@float32_only
+@pytest.mark.parametrize("method", tiers(SAMPLERS, ["quaternion"]))
 def test_is_uniform(method, dtype, eps):
     R = SAMPLERS[method](dtype)
     assert_rotation(R, 8 * eps)
@@ -59,7 +58,7 @@ def test_quaternions_cover_the_whole_sphere(dtype, eps):
     close(quat.to_matrix(q), sample.uniform(KEY, (COUNT,), dtype), 8 * eps)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @pytest.mark.parametrize(
     ("n", "moments"), [(2, [0, 2, 0, 6]), (4, [0, 1, 0, 4]), (5, [0, 1, 0, 3]), (12, [0, 1, 0, 3])]
 )

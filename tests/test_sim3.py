@@ -10,7 +10,7 @@ import optax
 import pytest
 
 from jaxrot import curves, fit, optim, sim3
-from tests.helpers import close, unit
+from tests.helpers import close, float32_only, unit
 
 ANGLES, LOG_SCALES = (
     [0, 1e-20, 1e-4, 0.3, 1.99, 2.01, 3.1],
@@ -49,7 +49,6 @@ def through_second_order(function, v):
     return jax.jit(lambda v: (function(v), slope(function)(v), slope(slope(function))(v)))(v)
 
 
-@pytest.mark.slow(unless="float32")
 def test_exp_through_second_order(dtype, eps):
     found = through_second_order(sim3.exp, TANGENTS.astype(dtype))
     size = np.maximum(1, abs(exact()[0]).max(axis=(1, 2), keepdims=True))
@@ -57,6 +56,7 @@ def test_exp_through_second_order(dtype, eps):
         close((ours - theirs) / size, 0, limit * eps)
 
 
+@float32_only
 @pytest.mark.slow
 def test_log_undoes_exp_through_second_order(dtype, eps):
     v, slope, bend = through_second_order(lambda v: sim3.log(sim3.exp(v)), TANGENTS.astype(dtype))

@@ -3,22 +3,26 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 from scipy.spatial.transform import Rotation
 
 from jaxrot import axis_angle, quat, so3
 from tests import reference
+from tests.contract.common import along
 from tests.helpers import (
     AWKWARD,
     assert_finite,
     assert_rotation,
     close,
     close_up_to_sign,
+    float32_only,
     matrices,
     rotation_vectors,
+    tiers,
     unit,
 )
 from tests.reference import assert_accurate, sweep
+
+pytestmark = pytest.mark.optimised
 
 GENERATORS = np.stack([np.cross(np.eye(3), axis) for axis in np.eye(3)], axis=-1)
 
@@ -31,7 +35,6 @@ def test_exp_against_mpmath(dtype):
     assert_accurate(so3.exp, reference.exp, sweep(dtype), (4, 8, 32))
 
 
-@pytest.mark.slow(unless="float32")
 def test_exp_past_a_half_turn_against_mpmath(dtype):
     points = sweep(dtype, largest=9.0)
     conditioning = np.maximum(1, np.linalg.norm(points, axis=1) / np.pi)
@@ -42,7 +45,6 @@ def test_log_of_exp_against_mpmath(dtype):
     assert_accurate(round_trip, lambda v: v, sweep(dtype), (8, 16, 64))
 
 
-@pytest.mark.slow(unless="float32")
 def test_jacobians_against_mpmath(dtype):
     def left(v):
         angle, V = mp.norm(v) or mp.mpf("1e-70"), reference.hat(v)
@@ -96,7 +98,7 @@ def test_derivative_at_zero_is_the_generators(dtype):
         close(jacobian(so3.exp)(jnp.zeros(3, dtype)), GENERATORS, 0)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_third_derivative_at_zero(dtype, eps):
     axis = unit([1, 2, -2]).astype(dtype)
     V = np.cross(np.eye(3), axis.astype(float))
@@ -108,11 +110,13 @@ def test_third_derivative_at_zero(dtype, eps):
     close(jax.jit(third)(dtype(0)), V @ V @ V, 8 * eps)
 
 
-@pytest.mark.x64
 @pytest.mark.slow
-def test_check_grads_on_raw_entries():
-    check_grads(so3.exp, [np.zeros(3)], order=2)
-    check_grads(so3.log, [np.eye(3)], order=2)
+@pytest.mark.x64
+def test_two_derivatives_of_log_in_the_raw_entries_of_the_identity(rng):
+    R, program = np.tile(np.eye(3), (len(AWKWARD), 1, 1)), along(so3.log)
+    E = rng.normal(size=R.shape)
+    ahead, behind = (program([R + h * E], [E])[0] for h in (1e-6, -1e-6))
+    close(program([R], [E])[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), 1e-8)
 
 
 def test_derivative_at_a_half_turn_is_that_of_the_side_the_value_is_on(dtype, eps):
@@ -253,8 +257,7 @@ def test_reduce_needs_no_memory_for_both_groups_at_once():
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 1000 * 60 * 8
 
 
-@pytest.mark.slow(unless="xy|zy")
-@pytest.mark.parametrize("axes", ["xy", "xz", "yx", "yz", "zx", "zy"])
+@pytest.mark.parametrize("axes", tiers(["xy", "xz", "yx", "yz", "zx", "zy"], ["zy"]))
 def test_from_two_axes(axes, rng):
     own, given = np.eye(3)[list(map("xyz".index, axes))], rng.normal(size=(12, 2, 3))
     expected = [Rotation.align_vectors(x, own, [np.inf, 1])[0].as_matrix() for x in given]

@@ -6,9 +6,18 @@ from scipy.linalg import polar as scipy_polar
 from scipy.stats import special_ortho_group
 
 from jaxrot import quat, so2, so3, son
-from tests.helpers import assert_finite, assert_rotation, close, close_up_to_sign, unit
+from tests.helpers import (
+    assert_finite,
+    assert_rotation,
+    close,
+    close_up_to_sign,
+    float32_only,
+    unit,
+)
 
-sizes = pytest.mark.parametrize("n", [2, 3, 4, 5, 8, 32])
+sizes = pytest.mark.parametrize(
+    ("n", "dtype"), [(2, np.float32), (4, np.float64), (5, np.float32), (32, np.float32)]
+)
 
 
 def turn(angle):
@@ -41,7 +50,6 @@ def awkward_rotations(rng, n):
     return np.r_[blocks, Q @ blocks @ Q.mT], -np.sort(-np.array(spectra * 2))
 
 
-@pytest.mark.slow(unless="float32")
 @sizes
 def test_exp_and_log(n, rng, dtype, eps):
     R, angles = awkward_rotations(rng, n)
@@ -62,9 +70,8 @@ def test_exp_and_log(n, rng, dtype, eps):
     close(son.log(son.exp(small)) / scales, small / scales, 8 * n * eps)
 
 
-@pytest.mark.exhaustive(unless="float32|-4")
-@sizes
 @pytest.mark.slow
+@sizes
 def test_decompositions_rebuild_their_input(n, rng, dtype, eps):
     R, angles = awkward_rotations(rng, n)
     R, atol = R.astype(dtype), 8 * n * eps
@@ -84,7 +91,6 @@ def test_decompositions_rebuild_their_input(n, rng, dtype, eps):
     close(son.inverse_cayley(son.cayley(A)), A, atol)
 
 
-@pytest.mark.slow(unless="float32")
 @sizes
 def test_repair(n, rng, dtype, eps):
     M = rng.normal(size=(12, n, n))
@@ -119,7 +125,7 @@ def test_huge_angles_give_a_rotation_or_nan(rng, dtype, eps):
     assert_rotation(R[finite], 16 * eps)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_textbook_examples(dtype, eps):
     minus = -np.eye(4, dtype=dtype)
     assert son.is_valid(minus)
@@ -130,8 +136,8 @@ def test_textbook_examples(dtype, eps):
     close(abs(basis[:, -1]), np.eye(5)[-1], 4 * eps)
 
 
-@pytest.mark.parametrize("n", [4, 5])
 @pytest.mark.slow
+@pytest.mark.parametrize(("n", "dtype"), [(4, np.float64), (5, np.float32)])
 def test_derivatives_where_angles_and_singular_values_repeat(n, rng, dtype, eps):
     """Against SciPy's Fréchet derivative, and against identities that must hold to second order."""
     Q = special_ortho_group.rvs(n, random_state=rng)
@@ -162,7 +168,7 @@ def test_derivatives_where_angles_and_singular_values_repeat(n, rng, dtype, eps)
     close(second[1:], (0, second[0], (second[0], 0)), 4 * atol)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_two_half_turns_get_a_finite_gradient(dtype):
     assert_finite(jax.grad(lambda R: son.log(R)[0, 1])(-np.eye(4, dtype=dtype)))
 

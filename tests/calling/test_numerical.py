@@ -55,9 +55,10 @@ def test_errors(call, error, message):
         call()
 
 
+@pytest.mark.slow
 def test_import_computes_and_configures_nothing():
     program = (
-        "import jax; before = dict(jax.config.values); import jaxrot;"
+        "import jax; before = dict(jax.config.values); from jaxrot import *;"
         "assert jax.config.values.items() >= before.items();"
         "jax.config.update('jax_num_cpu_devices', 3)"  # Refused once a backend has started.
     )

@@ -145,9 +145,15 @@ def arrays(x):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 3)) for i, k in enumerate(CALLS)]
+    ("name", "x64"),
+    [
+        *((name, False) for name in CALLS),
+        ("from_matrix", True),
+        ("products", True),
+        ("RotationSpline", True),
+    ],
 )
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_method(name, x64):
     with jax.enable_x64(x64):
         ours, theirs = arrays(CALLS[name](compat)), arrays(CALLS[name](transform))

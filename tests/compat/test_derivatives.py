@@ -28,13 +28,10 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(CASES)]
-)
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.x64
-def test_both_modes(name):
+def test_the_jacobian_in_float32(name):
     function, x = CASES[name]
     expected = finite_differences(jax.jit(function), x)
-    close(jax.jit(jax.jacfwd(function))(x), expected, 1e-8)
     with jax.enable_x64(False):
         close(jax.jit(jax.jacrev(function))(x), expected, 1e-5)

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental.jet import jet
 
 from jaxrot._compiler.bilinear import bilinear
-from tests.helpers import close
+from tests.helpers import close, tiers
 
 SHAPES = [(1, 1), (3, 1), (1, 300), (3, 300)]
 
@@ -52,8 +52,7 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.slow(unless="[0-3]")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", tiers(range(8), [0, 3]))
 @pytest.mark.x64
 def test_under_every_transformation(seed):
     *both, operands = problem(seed)

@@ -7,7 +7,7 @@ import pytest
 
 from jaxrot import quat
 from jaxrot._compiler.deferred import deferred
-from tests.helpers import AWKWARD, close, optimised, unit
+from tests.helpers import AWKWARD, close, unit
 
 
 def ours(a, b):
@@ -48,6 +48,7 @@ def test_a_loop_saves_only_the_inputs():
     assert sum(x.size for x in jax.tree.leaves(saved)) <= 100 * (4 + 3)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("count", [1, 500])
 def test_a_derivative_worked_out_again_stays_on_its_side_of_a_half_turn(count, rng):
     a = quat.exp(rng.normal(size=(2000 // count, count, 3)))
@@ -62,15 +63,16 @@ def test_a_derivative_worked_out_again_stays_on_its_side_of_a_half_turn(count, r
         return jnp.sum(v * v) / 2, v
 
     # The gradient of half the squared distance is the rotation vector itself.
-    slope, v = optimised(jax.grad(total, has_aux=True))(jnp.zeros(axes.shape))
+    slope, v = jax.jit(jax.grad(total, has_aux=True))(jnp.zeros(axes.shape))
     assert 0.2 < np.mean(np.sum(v * axes, -1) > 0) < 0.8
     close(slope, v, 1e-5)
 
 
+@pytest.mark.optimised
 def test_one_item_agrees_with_a_batch_where_the_formulas_branch():
     v = np.float32(np.r_[AWKWARD, 3 * AWKWARD])
 
     def both_ways(v):
         return (q := quat.exp(v)), quat.to_matrix(quat.exp(quat.log(q)))
 
-    close(optimised(lambda v: jax.lax.map(both_ways, v))(v), both_ways(v), 2e-6)
+    close(jax.jit(lambda v: jax.lax.map(both_ways, v))(v), both_ways(v), 2e-6)

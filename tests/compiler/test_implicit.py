@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrot import fit, so3, son
+from jaxrot import so3
 from jaxrot._compiler.implicit import implicit
 from tests.helpers import AWKWARD, close, matrices
 
@@ -27,21 +27,10 @@ def test_the_rule_holds_to_third_order(over):
 
 
 ROTATIONS = matrices(AWKWARD[np.linalg.norm(AWKWARD, axis=1) < 3])
-SLOW = pytest.mark.slow
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "function",
-    [
-        pytest.param(so3.log, id="so3.log"),
-        pytest.param(so3.project, id="so3.project"),
-        pytest.param(lambda R: son.log(son.embed(R, 4)), id="son.log", marks=SLOW),
-        pytest.param(
-            lambda R: fit.geodesic_mean(jnp.stack([R, so3.about_x(0.5) @ R])), id="mean", marks=SLOW
-        ),
-    ],
-)
+@pytest.mark.parametrize("function", [so3.log, so3.project], ids=["log", "project"])
 @pytest.mark.x64
 def test_hessians_at_exact_rotations_are_the_same_inside_a_scan(function, rng):
     def curvature(over):

@@ -11,7 +11,7 @@ from jax import lax
 from jaxrot import montecarlo
 from jaxrot._compiler import programs
 from jaxrot._compiler.programs import Program, run_compiled
-from tests.helpers import close
+from tests.helpers import close, tiers
 
 
 def apply(program, x):
@@ -58,8 +58,9 @@ def squared_trace(R):
     return jax.checkpoint(jax.nn.relu)(total**2) + cube(total) - total**3
 
 
-@pytest.mark.slow(unless="None")
-@pytest.mark.parametrize("flag", [None, "jax_scan3", "jax_custom_jvp3", "jax_remat3"])
+@pytest.mark.parametrize(
+    "flag", tiers([None, "jax_scan3", "jax_custom_jvp3", "jax_remat3"], [None])
+)
 def test_custom_rules_compile_once_under_jaxs_next_defaults_too(flag, compilations, request):
     if flag is not None:
         if flag not in jax.config.values:

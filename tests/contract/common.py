@@ -1,5 +1,7 @@
 """What the points of the contract share."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +13,10 @@ from tests.helpers import close
 def real_outputs(result):
     """Every inexact output of each item, side by side in one real array."""
     leaves = [y for y in jax.tree.leaves(result) if jnp.issubdtype(y.dtype, jnp.inexact)]
+    xp = jnp if any(isinstance(y, jax.core.Tracer) for y in leaves) else np
+    leaves = list(map(xp.asarray, leaves))
     parts = [p for y in leaves for p in ((y.real, y.imag) if jnp.iscomplexobj(y) else (y,))]
-    return jnp.concatenate([p.reshape(BATCH, -1) for p in parts], axis=1) if parts else None
+    return xp.concatenate([p.reshape(BATCH, -1) for p in parts], axis=1) if parts else None
 
 
 def rotation_blocks(result):
@@ -49,3 +53,20 @@ def assert_close_in_eps(actual, expected, limit):
         a, b = (np.asarray(x).astype(complex).reshape(len(x), -1) for x in (a, b))
         size = np.maximum(1, abs(b).max(axis=1, keepdims=True))
         close((a - b) / size / eps, 0, limit)
+
+
+def is_the_same(row, actual, expected):
+    """Two programs may round to either side of the truth."""
+    assert_close_in_eps(jax.device_get(actual), expected, 2 * row.float32_eps)
+
+
+def along(function):
+    """The value and a gradient, and how both change along some steps, in one program."""
+    return jax.jit(lambda x, steps: jax.jvp(partial(value_and_gradient, function), x, steps))
+
+
+def off_the_manifold(row):
+    """Arguments in float64, and a step for each."""
+    rng = np.random.default_rng(1)
+    arrays = [x + 1e-3 * rng.normal(size=x.shape) for x in row.inputs(np.float64)]
+    return arrays, [rng.normal(size=x.shape).astype(x.dtype) for x in arrays]

@@ -1,7 +1,6 @@
 """One row for each public function. A new function joins the contract suite by adding one."""
 
 import importlib
-import re
 from dataclasses import dataclass, field
 
 import jax
@@ -317,22 +316,24 @@ ROWS = [
     Row("harmonics.basis", {"R": ANY_MATRIX}, {"max_degree": 1}),
 ]
 
-# These groups get them from the code that `so3` and `se3` have tested, or they take a minute.
-REPEATS = (
-    r"(so2|quat|son|se2|sim3)\.(plus|minus|interpolate|right_jacobian)"
-    r"|(so2|son|se2|sim3)\.apply_inverse|quat_pose\.(plus|interpolate|translation)"
-    r"|se3.right_jacobian|sim3.left_jacobian_inverse|curves.spline"
-    r"|fit.(align_vectors|geodesic_median)"
-)
+BY_NAME = {row.name: row for row in ROWS}
+QUICK = [
+    *(f"so3.{x}" for x in ("exp", "log", "compose", "apply", "project")),
+    *(f"quat.{x}" for x in ("exp", "log", "compose", "apply", "to_matrix", "from_matrix")),
+    "se3.exp",
+    "se3.compose",
+    "euler.to_matrix",
+]
+"""The rows whose cases are in the quick tests."""
 
 
-def cases(quick, only=""):
-    """The rows that match `only` as parameters, marked slow unless they match `quick`."""
-    return [
-        pytest.param(row, id=row.name, marks=[] if re.match(quick, row.name) else pytest.mark.slow)
-        for row in ROWS
-        if re.match(only, row.name)
-    ]
+def case(row, *more, id=None):
+    marks = [] if row.name in QUICK else pytest.mark.slow
+    return pytest.param(row, *more, id=id or row.name, marks=marks)
+
+
+def cases(names=BY_NAME):
+    return [case(BY_NAME[name]) for name in names]
 
 
 CONSTRUCTORS = {

@@ -115,7 +115,6 @@ STEPS = {
     "fit.align_vectors": _clouds,
     "fit.align_points": _clouds,
     "curves.piecewise": lambda v: _keyframes(v, 2),
-    "curves.spline": lambda v: _keyframes(v, 3),
     "curves.bspline": lambda v: [_repeated(_planar(_anywhere(v)), 4), v[:, 0] + 0.5],
     "curves.cumulative": lambda v: [_repeated(_pose(_planar(v)), 3)],
     "kinematics.forward": lambda v: [_repeated(_pose(matrices(_anywhere(v))), 3)],
@@ -125,5 +124,6 @@ STEPS = {
 
 NO_STEP = (
     r"(so[23n]|se[23])\.(inverse|rotation|adjoint)|\w+\.from_parts|son\.embed"  # They only copy.
+    r"|curves\.spline"  # It ends as `piecewise` does.
     r"|son\.to_planes|harmonics\.wigner_d"  # A basis, and a representation.
 )

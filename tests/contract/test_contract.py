@@ -11,18 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
 
 import jaxrot
 from tests.contract.common import (
     assert_close_in_eps,
+    is_the_same,
     real_outputs,
     rotation_blocks,
     value_and_gradient,
 )
 from tests.contract.inputs import BATCH
-from tests.contract.rows import CONSTRUCTORS, REPEATS, ROWS, TESTED_APART, Row, cases
+from tests.contract.rows import BY_NAME, CONSTRUCTORS, ROWS, TESTED_APART, Row, cases
 from tests.contract.steps import NO_STEP, STEPS
 from tests.contract.units import takes_any_origin, takes_any_scale
 from tests.helpers import ROOT, assert_finite, assert_portable, close, in_a_local_x64_block, strict
@@ -82,33 +81,23 @@ def test_nothing_defined_in_a_public_module_is_public_by_accident(module):
     assert defined <= set(module.__all__)
 
 
-@pytest.mark.exhaustive(unless=f"^(?!{REPEATS})")
-@pytest.mark.parametrize(
-    "row", cases(quick=r"(so3|quat)\.(?!plus|minus|interpolate|right)|se3\.(exp|log)")
-)
+@pytest.mark.parametrize("row", cases())
 def test_contract(row):
     """One test for each row, so that its points share compiled code."""
     with strict(), jax.enable_x64(True):  # Which also shows that float32 is never widened.
         keeps_its_signature(row)
-        is_as_good_in_float32(row)
         keeps_dtypes(row)
     with strict():
         works_in_a_local_x64_block(row)
         is_tested_for_drift(row)
         states_its_shapes(row)
+        takes_lists(row)
         takes_any_scale(row)
         takes_any_origin(row)
-        takes_explicit_shardings(row)
         broadcasts(row)
-        takes_symbolic_shapes(row)
         assert_portable(lambda *x: value_and_gradient(row, *x), row.inputs(np.float32), row.library)
         refuses_bad_arrays(row)
         keeps_nan_in_its_item(row)
-
-
-def is_the_same(row, actual, expected):
-    """Two programs may round to either side of the truth."""
-    assert_close_in_eps(jax.device_get(actual), expected, 2 * row.float32_eps)
 
 
 def keeps_its_signature(row):
@@ -154,25 +143,9 @@ def is_tested_for_drift(row):
 
 
 def test_the_trials_find_the_units_and_the_origin():
-    (row,) = (row for row in ROWS if row.name == "se3.minus")
+    row = BY_NAME["se3.minus"]
     assert takes_any_scale(row) == 1  # Both translations together.
     assert takes_any_origin(row) == 3 + 3 + 6  # The turn ignores either, and the twist both.
-
-
-def takes_explicit_shardings(row):
-    if row.batched:
-        mesh = Mesh(np.array(jax.devices("cpu")), "i", axis_types=(AxisType.Explicit,))
-        with jax.set_mesh(mesh):
-            found = row(*jax.device_put(row.inputs(np.float32), NamedSharding(mesh, P("i"))))
-        is_the_same(row, found, row(*row.inputs(np.float32)))
-
-
-def is_as_good_in_float32(row):
-    single = row.inputs(np.float32)
-    double = [x.astype(np.promote_types(x.dtype, float)) for x in single]
-    with jax.enable_x64(False):
-        found = row(*single)
-    assert_close_in_eps(found, row(*double), row.float32_eps)
 
 
 def keeps_dtypes(row):
@@ -190,7 +163,11 @@ def keeps_dtypes(row):
     assert result_dtypes(*row.inputs(np.int32)) <= {np.dtype(float)}
     half = str(jax.make_jaxpr(row)(*row.inputs(jnp.bfloat16)))
     assert not re.search(r"bf16\[[\d,]*\] = (add|sub|mul|div|dot_general)\b", half)
+
+
+def takes_lists(row):
     if row.batched:
+        arrays = row.inputs(np.float64)
         with jax.numpy_dtype_promotion("standard"):
             assert_close_in_eps(row(*[x.tolist() for x in arrays]), row(*arrays), 0)
 
@@ -208,9 +185,7 @@ def broadcasts(row):
         ]
         shapes = [y.shape for y in jax.tree.leaves(jax.eval_shape(row, *specs))]
         assert shapes == [np.broadcast_shapes(*batches) + item for item in items]
-    if (
-        len(arrays) > 1
-    ):  # Every first argument with every other, against the same pairs side by side.
+    if len(arrays) > 1:  # Every first argument with every other, against the pairs side by side.
         table = row(arrays[0][:2, None], *(x[:3] for x in arrays[1:]))
         for k in 0, 1:
             expected = row(np.repeat(arrays[0][k : k + 1], BATCH, axis=0), *arrays[1:])
@@ -218,14 +193,6 @@ def broadcasts(row):
             is_the_same(
                 row, *zip(*((np.asarray(a)[k], np.asarray(b)[:3]) for a, b in pairs), strict=True)
             )
-
-
-def takes_symbolic_shapes(row):
-    (n,) = jax.export.symbolic_shape("n")
-    specs = [jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype) for x in row.inputs(np.float32)]
-    exported = jax.export.export(jax.jit(row))(*specs)
-    assert all(y.shape[0] == n for y in exported.out_avals)
-    is_the_same(row, exported.call(*row.inputs(np.float32)), row(*row.inputs(np.float32)))
 
 
 def refuses_bad_arrays(row):

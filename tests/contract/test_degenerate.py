@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import fit
 from jaxrot.distributions import IsotropicGaussian, MatrixFisher
-from tests.helpers import assert_rotation, close, matrices, unit
+from tests.helpers import assert_rotation, close, float32_only, matrices, unit
 
 COUNT = 21
 ONLY = {n: np.arange(COUNT) < n for n in (1, 2, 3, COUNT)}
@@ -41,7 +41,7 @@ def chordal_means(R, w):
     return np.array([Rotation.from_matrix(x).mean(u).as_matrix() for x, u in pairs])
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_a_matrix_fisher_has_the_samples_mode_and_mean(rng, dtype, eps):
     R, w = samples(rng)
     tiny = 1e-60 * w  # Which also have to be scaled before they are rounded.
@@ -62,7 +62,7 @@ def test_an_isotropic_gaussian_is_the_normal_fit_where_it_is_narrow(rng):
     close(found.sigma[:: len(KINDS)], YAWS[:, 2].std() / 3**0.5, 0, 1e-3)
 
 
-@pytest.mark.slow(unless="chordal")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("average", "cost"),
     [
@@ -85,7 +85,7 @@ def test_no_rotation_costs_less_than_an_average(average, cost, rng):
         assert total(np.zeros(3)) < optimize.minimize(total, np.full(3, 0.01)).fun + 1e-6
 
 
-@pytest.mark.slow(unless="align_points$")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["align_points", "align_vectors", "align_points_robust", "align_vectors_robust"]
 )

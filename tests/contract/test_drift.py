@@ -14,8 +14,10 @@ from jaxrot import curves, quat, so3
 from tests.contract.common import rotation_blocks
 from tests.contract.rows import cases
 from tests.contract.steps import STEPS
-from tests.helpers import ROOT, assert_rotation, close, optimised, quaternions
+from tests.helpers import ROOT, assert_rotation, close, quaternions
 from tests.test_distributions import fisher_log_normaliser
+
+pytestmark = pytest.mark.optimised
 
 DEVIATIONS = np.array([0.003, 0.01, 0.02, 0.05, 0.25])
 
@@ -28,16 +30,11 @@ def by_deviation(x):
     return x.reshape(len(DEVIATIONS), -1)
 
 
-# These add only a product, or a change of name, to what other cases cover.
-@pytest.mark.exhaustive(
-    unless=r"^(?!.*(interpolate|spline|about_[xy]|adjoint|from_[49]d|geodesic|kinematics))"
-)
-@pytest.mark.parametrize(
-    "row", cases(quick=r"s[oe]3\.(exp|plus)$|quat.to_matrix", only=f"({'|'.join(STEPS)})$")
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("row", cases(STEPS))
 def test_the_determinant_is_one_on_average(row, rng):
     arrays = [np.float32(x) for x in STEPS[row.name](random_steps(rng, 20_000))]
-    blocks = rotation_blocks(optimised(row)(*arrays))
+    blocks = rotation_blocks(row(*arrays))
     assert blocks
     for R in blocks:
         close(by_deviation(np.linalg.det(R) - 1).mean(axis=1), 0, 5e-9)
@@ -47,13 +44,14 @@ def test_the_determinant_is_one_on_average(row, rng):
 @pytest.mark.slow
 def test_also_without_fused_multiply_adds_as_on_a_gpu():
     """In a new process, because XLA reads this flag only once."""
-    names = "so2.project or se2.project or fit.align or bspline or from_quat_pair"
+    names = "so2.project or se2.project or fit.align_vectors or bspline or from_quat_pair"
     test = f"{__file__}::test_the_determinant_is_one_on_average"
     environment = os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=AVX", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "pytest", "--all", "--optimise", test, "-k", names]
+    command = [sys.executable, "-m", "pytest", "--slow", test, "-k", names]
     subprocess.run(command, cwd=ROOT, env=environment, check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.needs("jaxlie")
 def test_quaternion_products_are_no_more_biased_than_jaxlies(rng):
     from jaxlie import SO3
@@ -62,7 +60,7 @@ def test_quaternion_products_are_no_more_biased_than_jaxlies(rng):
     q = np.float32(quaternions(rng.normal(0, 2, v.shape)))
 
     def growth(product):
-        after, before = (np.float64(x) for x in (optimised(product)(q, v), q))
+        after, before = (np.float64(x) for x in (jax.jit(product)(q, v), q))
         return by_deviation(np.vecdot(after, after) - np.vecdot(before, before))
 
     ours, theirs = growth(quat.plus), growth(lambda q, v: (SO3(q) @ SO3.exp(v)).wxyz)
@@ -85,7 +83,7 @@ def test_a_metropolis_chain_of_a_million_steps():
             advance, so3.identity(), (steps, -jax.random.exponential(second, 10**6))
         )
 
-    last, traces = optimised(chain)(jax.random.key(0))
+    last, traces = jax.jit(chain)(jax.random.key(0))
     ahead, behind = (fisher_log_normaliser(spectrum + h) for h in (1e-4, -1e-4))
     close(np.float64(traces).mean(), 3 + (ahead - behind) / 2e-4, 0.0015)  # Three standard errors.
     close(np.linalg.det(np.float64(last)), 1, 1e-3)
@@ -98,6 +96,6 @@ def test_an_identical_step_drifts_until_it_is_cured():
     def walk(mend):
         return jax.lax.fori_loop(0, count, lambda _, R: mend(so3.plus(R, v)), so3.identity())
 
-    assert not so3.is_valid(optimised(lambda: walk(lambda R: R))())
-    assert_rotation(optimised(lambda: walk(so3.project))(), 1e-6)
+    assert not so3.is_valid(jax.jit(lambda: walk(lambda R: R))())
+    assert_rotation(jax.jit(lambda: walk(so3.project))(), 1e-6)
     assert_rotation(curves.cumulative(so3, so3.exp(np.tile(v, (count, 1)))), 1e-6)

@@ -26,18 +26,19 @@ from jaxrot import (
     sample,
     se2,
     se3,
+    so2,
     so3,
 )
-from tests.helpers import close, cpu_mesh, in_a_local_x64_block, matrices
+from tests.helpers import close, cpu_mesh, in_a_local_x64_block, matrices, tiers
 
 KEY = jax.random.key(0)
 
 
 def solved(x):
     def residual(R, x):
-        return so3.apply(R, x) - jnp.sin(x)
+        return so2.apply(R, x[:, :2]) - jnp.sin(x[:, 1:])
 
-    return optim.least_squares(residual, so3.identity(), so3, (x,)).params
+    return optim.least_squares(residual, so2.identity(), so2, (x,)).params
 
 
 def averaged(x):
@@ -71,35 +72,44 @@ DRIVERS = {
     "bspline": lambda x: curves.bspline(so3, so3.exp(x), 1 + x[:, 0]),
     "piecewise": lambda x: curves.piecewise(so3, np.arange(len(x)), so3.exp(x), 1 + x[:, 0]),
 }
-every_driver = pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(DRIVERS)]
-)
 
 
 def with_gradient(name):
     return jax.value_and_grad(lambda x: jnp.sum(jnp.cos(DRIVERS[name](x) + 1)))
 
 
-@pytest.mark.exhaustive(unless="expectation|least_squares|^mean|frame")
-@pytest.mark.slow
-@every_driver
-@pytest.mark.x64
-def test_on_several_devices(name, rng):
-    """Inside `shard_map`, and on explicitly sharded data with and without a current mesh."""
-    x, mesh = rng.normal(0, 0.5, (4, 8, 3)), cpu_mesh()
-    alone = jax.jit(with_gradient(name))
-
+def on_each_device(name, mesh):
     def shard(x):
         return jax.tree.map(lambda y: y[None], with_gradient(name)(x[0]))
 
-    sharding = NamedSharding(mesh, P("d"))
-    shared = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=P("d"), out_specs=P("d")))
-    values, gradients = jax.device_get(shared(jax.device_put(x, sharding)))
-    close((values[2], gradients[2]), alone(x[2]), 1e-7)
-    placed = jax.device_put(x[2], sharding)
+    return jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=P("d"), out_specs=P("d")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DRIVERS)
+def test_it_traces_on_several_devices(name, rng):
+    """Inside `shard_map`, and on explicitly sharded data with and without a current mesh."""
+    mesh = cpu_mesh()
+    x, one = (
+        jax.device_put(rng.normal(size=shape), NamedSharding(mesh, P("d")))
+        for shape in ((4, 8, 3), (8, 3))
+    )
+    assert on_each_device(name, mesh).eval_shape(x)[1].shape == x.shape
     with jax.set_mesh(mesh):
-        close(alone(placed), (values[2], gradients[2]), 1e-7)
-    close(np.cos(np.asarray(DRIVERS[name](placed)) + 1).sum(), values[2], 1e-7)
+        assert jax.jit(with_gradient(name)).lower(one).out_info[1].shape == one.shape
+    assert jax.eval_shape(DRIVERS[name], one).dtype == np.float32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["expectation", "mean"])
+@pytest.mark.x64
+def test_several_devices_change_nothing(name, rng):
+    x, mesh = rng.normal(0, 0.5, (4, 8, 3)), cpu_mesh()
+    sharding, alone = NamedSharding(mesh, P("d")), jax.jit(with_gradient(name))
+    values, gradients = jax.device_get(on_each_device(name, mesh)(jax.device_put(x, sharding)))
+    close((values[2], gradients[2]), alone(x[2]), 1e-7)
+    with jax.set_mesh(mesh):
+        close(alone(jax.device_put(x[2], sharding)), (values[2], gradients[2]), 1e-7)
 
 
 def in_a_ring(x):
@@ -134,7 +144,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.slow(unless="expectation")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRIVERS | OTHERS)
 def test_a_gradient_in_a_local_x64_block(name, rng):
     gradient = jax.value_and_grad(lambda x: jnp.sum((DRIVERS | OTHERS)[name](x) ** 2))
@@ -142,6 +152,7 @@ def test_a_gradient_in_a_local_x64_block(name, rng):
     assert [y.dtype for y in lowered.out_info] == [np.float64] * 2
 
 
+@pytest.mark.versions
 def test_a_local_x64_block_gives_float64s_digits_and_draws(rng):
     def program(v):
         drawn = jax.vmap(sample.uniform)(jax.random.split(KEY))
@@ -171,23 +182,27 @@ def test_gradient_steps_through_an_expectation_on_a_mesh(current):
         return jax.grad(mean)(w)
 
     mesh = cpu_mesh()
-    rate = float(slope(1.0, None))  # The gradient is linear in w.
+    rate = 2 * float(montecarlo.expectation(lambda R: jnp.trace(R) ** 2, KEY, 1001).mean)
     with jax.set_mesh(mesh) if current else contextlib.nullcontext():
-        close(slope(1.0, mesh), rate, 1e-14)
-        step = jax.jit(lambda w: w - 0.1 * slope(w, mesh))
-        close(step(step(1.0)), (1 - 0.1 * rate) ** 2, 1e-14)
+
+        def step(w):
+            return w - 0.1 * slope(w, mesh)
+
+        close(step(jax.jit(step)(1.0)), (1 - 0.1 * rate) ** 2, 1e-14)
 
 
-@pytest.mark.slow(unless="expectation")
-@pytest.mark.parametrize("name", ["expectation", "posterior", "least_squares"])
+@pytest.mark.versions
+@pytest.mark.parametrize(
+    "name", tiers(["expectation", "posterior", "least_squares"], ["expectation"])
+)
 @pytest.mark.x64
 def test_a_repeated_eager_call_compiles_nothing_and_sees_new_arrays(name, rng, compilations):
     x, y = rng.normal(0, 0.5, (2, 8, 3))
-    expected = jax.jit(DRIVERS[name])(y)
-    DRIVERS[name](x)
+    before, expected = (np.asarray(DRIVERS[name](z)) for z in (x, y))
+    assert (before != expected).all()
     compilations.clear()
     x[:] = y
-    close(DRIVERS[name](x), expected, 1e-7)
+    close(DRIVERS[name](x), expected, 0)
     assert compilations == []
 
 

@@ -36,9 +36,12 @@ def as_on_cuda():
     assert taken
 
 
-@pytest.mark.parametrize("count", [1, 2, 37, 1000])
-@pytest.mark.parametrize("most", [2**22, 2000], ids=["doubling", "blocks first"])
-@pytest.mark.slow(unless="37")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("count", "most"),
+    [(1, 2**22), (37, 2**22), (1000, 2000)],
+    ids=["one", "doubling", "blocks first"],
+)
 @pytest.mark.x64
 def test_running_products_on_a_gpu(count, most, rng, monkeypatch):
     monkeypatch.setattr(running, "_MOST_BY_DOUBLING", most)
@@ -78,14 +81,11 @@ def test_a_gpu_draws_the_same_rotations():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-def test_a_solve_on_a_gpu_takes_no_more_steps(is_traced):
+def test_a_solve_on_a_gpu_takes_no_more_steps():
     graph = torus(laps=6, lap=12)
     expected, plan = posegraph.solve(graph), posegraph.analyse(graph)
     with as_on_cuda():
-        solve = jax.jit(lambda x: posegraph.solve(graph, linear_solver=x if is_traced else plan))
-        found = solve(plan)
+        found = jax.jit(lambda: posegraph.solve(graph, linear_solver=plan))()
     assert found.converged
     assert found.steps <= expected.steps + 2
     close(found.cost, expected.cost, 0, 1e-4)

@@ -54,9 +54,18 @@ def test_entries_that_are_subnormal():
 @pytest.mark.parametrize(
     "row",
     cases(
-        quick=r"fit.mean$|spherical",
-        only=r"fit\.(mean|geo|align_(vec|poi))|so3\.(project|from_two)|sim3.project|son.join"
-        r"|harmonics.spherical|losses.frame",
+        [
+            "so3.project",
+            "so3.from_two_axes",
+            "sim3.project",
+            "son.join_last_axis",
+            "fit.mean",
+            "fit.mean_pose",
+            "fit.geodesic_median",
+            "fit.align_points",
+            "harmonics.spherical",
+            "losses.frame_aligned",
+        ]
     ),
 )
 def test_each_argument_in_turn_with_the_gradient(row):

@@ -9,14 +9,14 @@ from jax.experimental import pallas
 from jax.experimental.jet import jet
 
 from jaxrot import se3, so3
-from tests.contract.rows import ROWS, cases
+from tests.contract.rows import BY_NAME, ROWS, case, cases
 from tests.helpers import close
 
 PLATFORM = {"platform": "tpu"} if "platform" in jax.sharding.AbstractDevice.__match_args__ else {}
 TPU = jax.sharding.AbstractMesh(
     (), (), abstract_device=jax.sharding.AbstractDevice("TPU v5", 1, **PLATFORM)
 )
-# As function:argument. `test_sweeps.py` finds any that is missing here.
+# As function:argument. `test_derivatives.py` finds any that is missing here.
 LINEAR = (
     r"(?!sim3.rot)\w+\.(hat|vee|rotation|translation|to_6d|(to|from)_xyzw|from_su2):|(so[23n]|quat)\.inverse:"
     r"|so[23n]\.(compose|apply|apply_inverse|bracket):|so[23n]\.(plus|adjoint(?<!so2.adjoint)):g|so3.change_basis:R"
@@ -34,7 +34,7 @@ def linear_arguments():
     for row in ROWS:
         for k, name in enumerate(row.arrays):
             if re.match(LINEAR, f"{row.name}:{name}"):
-                yield pytest.param(row, k, id=f"{row.name}:{name}")
+                yield case(row, k, id=f"{row.name}:{name}")
 
 
 @pytest.mark.parametrize(("row", "k"), list(linear_arguments()))
@@ -50,6 +50,7 @@ def test_what_is_linear_in_an_argument_transposes(row, k, rng):
     close(np.vdot(jax.linear_transpose(linear, x)(z)[0], x).real, np.vdot(z, y), 1e-12)
 
 
+@pytest.mark.versions
 @pytest.mark.x64
 def test_an_iterative_solver_inverts_a_product(rng):
     R, A = so3.exp(rng.normal(size=3)), rng.normal(size=(3, 3))
@@ -57,11 +58,16 @@ def test_an_iterative_solver_inverts_a_product(rng):
     close(found, R.T @ A @ R, 1e-12)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "row",
     cases(
-        quick=r"so3\.(exp|apply)$",
-        only=r"(so3|quat|se2)\.(exp|log|apply|compose)$|euler.to_m|so3.project",
+        [
+            f"{group}.{x}"
+            for group in ("so3", "quat", "se2")
+            for x in ("exp", "log", "apply", "compose")
+        ]
+        + ["euler.to_matrix", "so3.project"]
     ),
 )
 @pytest.mark.x64
@@ -88,7 +94,7 @@ def test_high_taylor_coefficients_at_the_identity():
     close(terms, [np.linalg.matrix_power(so3.hat(v), k) for k in range(1, 5)], 1e-13)
 
 
-@pytest.mark.parametrize("row", cases(quick=r"(so3|quat)\.(exp|log|compose)$", only=ELEMENTWISE))
+@pytest.mark.parametrize("row", cases(name for name in BY_NAME if re.match(ELEMENTWISE, name)))
 def test_in_a_pallas_kernel(row):
     arrays = row.inputs(np.float32)
 
@@ -109,6 +115,7 @@ def test_in_a_pallas_kernel(row):
         close(found, jax.tree.leaves(row(*arrays)), 2e-6)
 
 
+@pytest.mark.versions
 def test_one_pose_product_in_a_pallas_kernel():
     def kernel(a, out):
         out[...] = se3.compose(a[...], a[...])

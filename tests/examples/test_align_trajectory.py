@@ -4,25 +4,23 @@ import pytest
 
 from examples.align_trajectory import read_pair
 from jaxrot import io
-from tests.helpers import run_example
 
 POSE = "1 0 0 0 0 1 0 0 0 0 1 0\n"
 
 
-def test_made_up_pair(tmp_path):
-    result = run_example("align_trajectory.py", cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-    assert "rotation vector   (-0.0" in result.stdout
+@pytest.mark.slow
+def test_made_up_pair(run, tmp_path):
+    printed = run("align_trajectory")
+    assert "rotation vector   (-0.0" in printed
     assert (tmp_path / "align_trajectory.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow
-def test_kitti(data, tmp_path):
+def test_kitti(run, data):
     files = data / "KITTI_00_gt.txt", data / "KITTI_00_ORB.txt"
-    result = run_example("align_trajectory.py", *files, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
+    printed = run("align_trajectory", *files)
     for figure in "(0.02241199, 0.01756178, -0.00381306)", "1.303450 m", "0.756301°":
-        assert figure in result.stdout
+        assert figure in printed
 
 
 @pytest.mark.parametrize(
@@ -44,13 +42,12 @@ def test_bad_files(text, message, tmp_path):
 
 
 @pytest.mark.slow
-def test_evos_figure_and_mixed_formats_with_a_scale(data, tmp_path):
+def test_evos_figure_and_mixed_formats_with_a_scale(run, data, tmp_path):
     files = data / "freiburg1_xyz-groundtruth.txt", data / "freiburg1_xyz-rgbdslam.txt"
-    result = run_example("align_trajectory.py", *files, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-    assert re.search("poses +785\n.*RMSE +0.013470 m", result.stdout, re.DOTALL)
+    printed = run("align_trajectory", *files)
+    assert re.search("poses +785\n.*RMSE +0.013470 m", printed, re.DOTALL)
     times, poses = io.read_trajectory(files[0])
     poses[:, :3, 3] /= 2
     io.write_trajectory(tmp_path / "half.csv", poses[::3], times[::3], "euroc")
-    result = run_example("align_trajectory.py", files[0], "half.csv", "--scale", cwd=tmp_path)
-    assert re.search("scale +2.000000\n.*RMSE +0.000000 m", result.stdout, re.DOTALL)
+    printed = run("align_trajectory", files[0], "half.csv", "--scale")
+    assert re.search("scale +2.000000\n.*RMSE +0.000000 m", printed, re.DOTALL)

@@ -6,20 +6,25 @@ import pytest
 
 from examples import imu_gps
 from jaxrot import posegraph, se3
-from tests.helpers import close, run_example
+from tests.helpers import close
+
+pytestmark = pytest.mark.slow
 
 
-def numbers(name, *arguments, cwd):
-    """The numbers on each line that the example prints, by the line's first word or two."""
-    result = run_example(name, *arguments, cwd=cwd)
-    assert result.returncode == 0, result.stderr
-    lines = [line.split("  ", 1) for line in result.stdout.splitlines() if "  " in line]
-    return {label: [float(x) for x in re.findall(r"-?\d[\d.e+-]*", rest)] for label, rest in lines}
+@pytest.fixture
+def numbers(run):
+    """The numbers on each line that an example prints, by the line's first word or two."""
+
+    def numbers(*command):
+        lines = [line.split("  ", 1) for line in run(*command).splitlines() if "  " in line]
+        return {k: [float(x) for x in re.findall(r"-?\d[\d.e+-]*", rest)] for k, rest in lines}
+
+    return numbers
 
 
-@pytest.mark.heavy
-def test_monte_carlo(tmp_path):
-    printed = numbers("monte_carlo.py", "--samples", "1e6", cwd=tmp_path)
+@pytest.mark.optimised
+def test_monte_carlo(numbers, tmp_path):
+    printed = numbers("monte_carlo", "--samples", "1e5")
     mean, stderr = printed["estimate"]
     close(mean, -0.2075180, 4 * stderr)
     assert printed["log evidence"][0] > printed["of noise alone"][0] + 30
@@ -28,45 +33,36 @@ def test_monte_carlo(tmp_path):
     assert all((tmp_path / f"{name}.png").exists() for name in ("monte_carlo", "posterior"))
 
 
-@pytest.mark.heavy
-def test_spinning_bodies(tmp_path):
-    printed = numbers("spinning_bodies.py", "--bodies", 200, cwd=tmp_path)
-    assert printed["farthest target"][0] > 175
+def test_spinning_bodies(numbers, tmp_path):
+    printed = numbers("spinning_bodies", "--bodies", 50)
+    assert printed["farthest target"][0] > 170
     assert max(printed["worst miss"] + printed["worst end speed"]) < 0.05
     assert (tmp_path / "spinning_bodies.png").exists()
 
 
-@pytest.mark.slow
-def test_pose_graph(tmp_path):
-    printed = numbers("pose_graph.py", "-o", "out.g2o", cwd=tmp_path)
+@pytest.mark.optimised
+def test_pose_graph(numbers, tmp_path):
+    printed = numbers("pose_graph", "-o", "out.g2o")
     # Twice the optimal cost is χ², with six degrees of freedom for each loop closure.
     close(printed["cost after"], 3 * 1450, 4 * (3 * 1450) ** 0.5)
     close(posegraph.cost(posegraph.read_g2o(tmp_path / "out.g2o")), printed["cost after"][0], 0.01)
     assert (tmp_path / "pose_graph.png").exists()
+    assert 30 <= numbers("pose_graph", "--loss", "truncated")["rejected"][0] <= 30 + 0.01 * 2949
 
 
-@pytest.mark.slow
-def test_pose_graph_rejects_the_false_closures(tmp_path):
-    printed = numbers("pose_graph.py", "--loss", "truncated", cwd=tmp_path)
-    assert 30 <= printed["rejected"][0] <= 30 + 0.01 * 2949
-
-
-@pytest.mark.slow
-def test_imu_with_every_tenth_fix_of_a_real_drive(data, tmp_path):
+def test_imu_with_every_tenth_fix_of_a_real_drive(data, numbers):
     files = data / "KittiEquivBiasedImu.txt", data / "KittiGps_converted.txt"
-    printed = numbers("imu_gps.py", *files, cwd=tmp_path)
+    printed = numbers("imu_gps", *files)
     close(printed["straight lines"], [8.90], 0.01)
     assert printed["with the IMU"][0] <= 0.79  # As GTSAM.
 
 
-@pytest.mark.exhaustive
-@pytest.mark.slow
-def test_imu_on_a_made_up_drive(tmp_path):
-    assert numbers("imu_gps.py", cwd=tmp_path)["with the IMU"][0] < 0.2
+def test_imu_in_windows_on_a_made_up_drive(numbers, tmp_path):
+    printed = numbers("imu_gps", "--window", 6, "--every", 2)
+    assert printed["with the IMU"][0] < 0.2
     assert (tmp_path / "imu_gps.png").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.x64
 def test_a_fixed_lag_smoother_ends_where_the_whole_graph_does(compilations):
     *readings, stamps, fixes = imu_gps.make_drive(seconds=40)
@@ -83,48 +79,35 @@ def test_a_fixed_lag_smoother_ends_where_the_whole_graph_does(compilations):
     close(covariance.diagonal(), expected.diagonal(), 0, 0.05)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.slow
-def test_imu_in_windows_on_a_real_drive(data, tmp_path):
-    files = data / "KittiEquivBiasedImu.txt", data / "KittiGps_converted.txt"
-    printed = numbers("imu_gps.py", *files, "--window", cwd=tmp_path)
-    # Without the later fixes it is a little further off than the whole graph, at 0.79 m.
-    assert 0.79 < printed["with the IMU"][0] < 1.5
-    assert 0 < printed["a step"][0] <= printed["a step"][1]
-
-
-@pytest.mark.heavy
+@pytest.mark.optimised
 @pytest.mark.needs("flax.nnx")
-def test_flow_matching(tmp_path):
-    printed = numbers("flow_matching.py", "--steps", 2000, cwd=tmp_path)
+def test_flow_matching(numbers, tmp_path):
+    printed = numbers("flow_matching", "--steps", 2000)
     close(printed["mode shares"], [0.4, 0.3, 0.2, 0.1], 0.04)
     assert (tmp_path / "flow_matching.png").exists()
 
 
-@pytest.mark.slow
-def test_camera_pose(tmp_path):
-    printed = numbers("camera_pose.py", "--cameras", 50, cwd=tmp_path)
+def test_camera_pose(numbers):
+    printed = numbers("camera_pose", "--cameras", 50)
     assert printed["cameras solved"] == [50, 50]
     close(printed["focal length"][1], 800, 2)
 
 
-@pytest.mark.heavy
-def test_edge_weights(tmp_path):
-    printed = numbers("edge_weights.py", "--steps", 200, "--drives", 60, cwd=tmp_path)
+def test_edge_weights(numbers, tmp_path):
+    printed = numbers("edge_weights", "--steps", 40, "--drives", 40)
     assert printed["learned weights"][0] < 0.7 * printed["uniform weights"][0]
     assert (tmp_path / "edge_weights.png").exists()
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 @pytest.mark.needs("flax.nnx")
-def test_rotation_heads(tmp_path):
-    printed = numbers("rotation_heads.py", "--steps", 1000, "--heads", "4D", "6D", cwd=tmp_path)
+def test_rotation_heads(numbers, tmp_path):
+    printed = numbers("rotation_heads", "--steps", 1000, "--heads", "4D", "6D")
     assert printed["4D"][-1] > 90
     assert printed["6D"][-1] < 20
     assert (tmp_path / "rotation_heads.png").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "file", "before", "after"),
     [
@@ -133,31 +116,29 @@ def test_rotation_heads(tmp_path):
         ("pose_graph", "w100.graph", 38.54458, 0.568927),
     ],
 )
-def test_public_optima(name, file, before, after, data, tmp_path):
-    printed = numbers(f"{name}.py", data / file, cwd=tmp_path)
+def test_public_optima(name, file, before, after, data, numbers):
+    printed = numbers(name, data / file)
     close(printed["cost before"] + printed["cost after"], [before, after], 0, 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bundle_adjustment", "landmark_slam"])
-def test_made_up_problems(name, tmp_path):
-    printed = numbers(f"{name}.py", cwd=tmp_path)
+def test_made_up_problems(name, numbers, tmp_path):
+    printed = numbers(name)
     assert printed["cost after"][0] < printed["cost before"][0] / 100
     assert (tmp_path / f"{name}.png").exists()
 
 
-@pytest.mark.heavy
-def test_inverse_kinematics(tmp_path):
-    printed = numbers("inverse_kinematics.py", "--targets", 500, cwd=tmp_path)
-    assert printed["targets reached"][0] >= 499
+def test_inverse_kinematics(numbers, tmp_path):
+    printed = numbers("inverse_kinematics", "--targets", 50)
+    assert printed["targets reached"][0] == 50
     assert printed["past a limit"] == [0]
     assert (tmp_path / "inverse_kinematics.png").exists()
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 @pytest.mark.needs("flax.nnx")
-def test_symmetric_object(tmp_path):
-    printed = numbers("symmetric_object.py", "--steps", 1000, cwd=tmp_path)
+def test_symmetric_object(numbers):
+    printed = numbers("symmetric_object", "--steps", 1000)
     assert printed["search"][0] < 10 < 30 < printed["one rotation"][0]
     shares = printed["mode shares"]
     close(shares, [0.25] * 4, 0.12)

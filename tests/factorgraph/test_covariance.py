@@ -30,7 +30,7 @@ def test_all_covariances_against_a_dense_inverse(count, points, rng, monkeypatch
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-@pytest.mark.slow(unless="eager")
+@pytest.mark.slow
 @pytest.mark.x64
 def test_columns_that_are_solved_in_parts(wrap, rng, monkeypatch):
     """Ten variables come in three parts of four. Doubling all information halves the result."""

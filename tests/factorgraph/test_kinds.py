@@ -137,7 +137,7 @@ def test_after_a_first_solve_nothing_compiles(rng, compilations, monkeypatch):
     assert compilations == []
 
 
-@pytest.mark.slow(unless="1.0-0.0")
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "origin"), [(1.0, 0.0), (1e-9, 0), (1e9, 0), (1, 5e6)])
 def test_differences_give_the_curvature(unit, origin, rng):
     graph = beacons(rng, 4, 9, 1.0)

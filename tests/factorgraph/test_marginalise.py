@@ -4,10 +4,11 @@ import pickle
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrot import quat, se2, se3, sim3, so2, son
+from jaxrot import quat, se3, so2
 from jaxrot.factorgraph import (
     Factor,
     FactorGraph,
@@ -117,16 +118,15 @@ def test_against_gtsam(rng):
     close(slope, -b[order], 1e-7)
 
 
-@pytest.mark.exhaustive(unless="quat")
 @pytest.mark.slow
-@pytest.mark.parametrize("group", [so2, quat, sim3, son], ids=lambda x: x.__name__[7:])
+@pytest.mark.parametrize("group", [so2, quat], ids=["so2", "quat"])
 @pytest.mark.x64
 def test_an_optimum_stays_one_on_other_groups(group, rng):
-    size = {so2: 1, quat: 3, sim3: 7, son: 6}[group]
+    size = {so2: 1, quat: 3}[group]
 
     def elements(count):
         v = rng.normal(0, 0.3, (count, size))
-        return np.asarray(group.exp(son.hat(v) if group is son else v))
+        return np.asarray(group.exp(v))
 
     edges = between(group, "x", [[0, 1], [1, 2], [2, 0], [2, 3], [3, 1]], elements(5))
     graph = FactorGraph({"x": elements(4)}, {"x": group}, [edges], {"x": np.arange(4) == 0})
@@ -219,28 +219,17 @@ def test_traced_and_differentiated(rng):
     close(outcome(weights[0]), wanted[0][0], 1e-6)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.x64
-def test_second_derivatives_on_a_group_with_a_singular_factor(rng):
-    edges, x = np.array([[0, 1], [1, 2], [0, 2]]), np.asarray(se2.exp(rng.normal(size=(3, 3))))
-    Z = np.asarray(se2.compose(se2.inverse(x[edges[:, 0]]), x[edges[:, 1]]))
+def test_a_second_derivative_through_a_singular_factor():
+    """The ends of a free chain are as sure of their distance as two springs in series are stiff."""
 
-    @jax.jit
-    def outcome(s):
-        measured = between(
-            se2,
-            "x",
-            edges,
-            se2.plus(Z, s * np.arange(9.0).reshape(3, 3) / 9),
-            (1 + s * s) * np.eye(3),
-        )
-        rest = marginalise(FactorGraph({"x": x}, {"x": se2}, [measured]), {"x": 0})
-        return solve(replace(rest, fixed={"x": np.array([True, False])})).params["x"][1, 0, 2]
+    def stretched(w):
+        graph = chain(1.0, 1.0)
+        links = replace(graph.factors[0], information=jnp.stack([w, 3.0]).reshape(2, 1, 1))
+        rest = marginalise(replace(graph, factors=[links]), {"x": 1})
+        return cost(replace(rest, params={"x": np.array([0.0, 3])}))
 
-    slope = jax.jit(jax.grad(outcome))
-    close(slope(0.3), finite_differences(outcome, 0.3, 1e-4), 1e-7)
-    close(jax.jit(jax.grad(slope))(0.3), finite_differences(slope, 0.3, 1e-3), 1e-7)
+    close(jax.jit(jax.grad(jax.grad(stretched)))(2.0), -9 / 5**3, 1e-6)  # Of 3w / 2(w + 3).
 
 
 @pytest.mark.parametrize("function", [marginalise, joint_covariance])

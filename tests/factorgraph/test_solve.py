@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from scipy import optimize
 
 from examples.bundle_adjustment import make_problem
-from jaxrot import posegraph, quat, se2, se3, so2, so3, son
+from jaxrot import posegraph, quat, se2, se3, so2, so3
 from jaxrot.factorgraph import Factor, FactorGraph, between, cost, covariance, prior, solve
 from tests.helpers import close, cpu_mesh, finite_differences, in_two_processes
 
@@ -63,9 +63,11 @@ def dense(graph, params):
     return jax.jit(residuals), np.zeros(3 * count + params["point"].size + 1)
 
 
-@pytest.mark.slow(unless="direct")
-@pytest.mark.parametrize("points", [3, 9], ids=["points as nodes", "points eliminated"])
-@pytest.mark.parametrize("linear_solver", ["direct", "cg"])
+@pytest.mark.parametrize(
+    ("linear_solver", "points"),
+    [("direct", 3), ("direct", 9), pytest.param("cg", 9, marks=pytest.mark.slow)],
+    ids=["points as nodes", "points eliminated", "cg"],
+)
 @pytest.mark.x64
 def test_against_scipy(points, linear_solver):
     graph, reports = landmarks(points=points), []
@@ -128,17 +130,14 @@ def test_gtsams_covariances(name, pose, variances, data):
     close(found.cost, cost(held), 0, 1e-8)
 
 
-@pytest.mark.exhaustive(unless="so[23]|se[23]|quat")
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "group",
-    [None, so2, *(pytest.param(g, marks=pytest.mark.slow) for g in (so3, quat, se2, se3, son))],
-    ids=lambda group: getattr(group, "__name__", "None"),
+    "group", [None, so2, so3, quat, se2, se3], ids=lambda group: getattr(group, "__name__", "None")
 )
 @pytest.mark.x64
 def test_closed_form_jacobians_are_those_of_autodiff(group, rng):
-    size = {so2: 1, se3: 6, son: 6}.get(group, 3)
-    lift = {None: np.asarray, son: lambda v: son.exp(son.hat(v))}.get(group) or group.exp
+    size = {so2: 1, se3: 6}.get(group, 3)
+    lift = np.asarray if group is None else group.exp
     g, Z = (lift(rng.normal(0, 0.4, (count, size))) for count in (3, 4))
     root = np.eye(size) + 0.2 * rng.normal(size=(3, size, size))
     closed = [
@@ -151,18 +150,17 @@ def test_closed_form_jacobians_are_those_of_autodiff(group, rng):
     close(a, b, 1e-11)
 
 
-@pytest.mark.exhaustive(unless="float32")
 @pytest.mark.slow
-def test_bundle_adjustment_with_its_free_gauge(dtype):
+def test_bundle_adjustment_with_its_free_gauge():
     graph = make_problem(cameras=12, points=300)
-    graph = replace(graph, params={k: x.astype(dtype) for k, x in graph.params.items()})
+    graph = replace(graph, params={k: np.float32(x) for k, x in graph.params.items()})
     direct, iterative = (solve(graph, linear_solver=name) for name in ("direct", "cg"))
     traced = jax.jit(lambda x: solve(replace(graph, params=x)))(graph.params)
     freedom = 2 * 1500 - 9 * 12 - 3 * 300 + 7
     close(2 * direct.cost / 0.5**2, freedom, 4 * (2 * freedom) ** 0.5)
     for found in direct, iterative, traced:
         assert found.converged
-        close(found.cost, direct.cost, 0, 1e-7 if dtype == np.float64 else 1e-4)
+        close(found.cost, direct.cost, 0, 1e-4)
 
 
 @pytest.mark.slow
@@ -206,7 +204,7 @@ def test_a_batch_of_graphs_with_traced_indices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["eager", "jit", "current mesh", "shard_map"])
+@pytest.mark.parametrize("how", ["eager", "current mesh", "shard_map"])
 def test_devices_change_nothing(how):
     if how == "current mesh" and jax.__version_info__ == (0, 10, 0):
         pytest.skip("JAX 0.10.0 cannot map a `where` over an explicit axis")
@@ -232,17 +230,23 @@ def test_devices_change_nothing(how):
     close(found, solve(graph).params, 1e-5)
 
 
+def ring():
+    k = np.arange(9)
+    edges = between(None, "x", np.c_[k, np.roll(k, 1)], np.cos(k) + 1)
+    return FactorGraph({"x": np.zeros(9)}, {"x": None}, [edges], {"x": k == 0})
+
+
 @pytest.mark.slow
 def test_two_processes():
     program = """
 from dataclasses import replace
 from jaxrot import factorgraph
-from tests.factorgraph.test_solve import landmarks
-graph, mesh = landmarks(), jax.make_mesh((4,), ("d",))
+from tests.factorgraph.test_solve import ring
+graph, mesh = ring(), jax.make_mesh((4,), ("d",))
 run = lambda x: factorgraph.solve(replace(graph, params=x), mesh=mesh).cost
 print(json.dumps([float(f(graph.params)) for f in (run, jax.jit(run))]))
 """
-    close(np.array(in_two_processes(program)), solve(landmarks()).cost, 0, 1e-5)
+    close(np.array(in_two_processes(program)), solve(ring()).cost, 0, 1e-5)
 
 
 def test_a_new_size_compiles_nothing(compilations):

@@ -23,7 +23,7 @@ from jaxrot.factorgraph import (
     solve,
 )
 from tests.factorgraph.test_solve import landmarks
-from tests.helpers import close
+from tests.helpers import close, float32_only
 from tests.least_squares.problems import ranges
 
 eager_and_traced = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "traced"])
@@ -82,8 +82,8 @@ def test_items_with_no_information_are_padding(run):
     close(slopes, (np.array([1, 0, 0]), np.array([0, 0, 3])), 1e-9)
 
 
-@pytest.mark.exhaustive(unless="float32")
-@pytest.mark.slow(unless="eager")
+@float32_only
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
     values = np.array([0, 0, 5], dtype)
@@ -101,11 +101,9 @@ def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
     assert way == "traced" or compilations == []
 
 
-@pytest.mark.exhaustive(unless="eager")
 @pytest.mark.slow
-@eager_and_traced
 @pytest.mark.x64
-def test_the_derivative_with_a_robust_loss_and_a_weak_prior(run, data):
+def test_the_derivative_with_a_robust_loss_and_a_weak_prior(data):
     poses = posegraph.read_g2o(data / "smallGrid3D.g2o")
     start = posegraph.solve(poses).params
 
@@ -116,7 +114,7 @@ def test_the_derivative_with_a_robust_loss_and_a_weak_prior(run, data):
         return solve(graph, **options).params["x"][-1, 0, 3]
 
     ahead, behind = (last_x(h, tolerance=1e-22, max_steps=300) for h in (1e-5, -1e-5))
-    slope = run(jax.grad(last_x))(0.0)
+    slope = jax.grad(last_x)(0.0)
     close(slope, (ahead - behind) / 2e-5, 0, 1e-5)
     close(slope, -0.12708, 1e-5)
 
@@ -163,21 +161,21 @@ def test_an_eager_gradient_agrees_with_differences_and_a_new_size_compiles_nothi
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
-def test_every_eager_transformation(x64):
+@pytest.mark.versions
+def test_every_eager_transformation():
     """x² = a and x = 0 balance at x = √(a − ½)."""
 
     def solution(a):
         factor = Factor(lambda x, a: [x * x - a, x], [("x", 0)], shared=(a,))
         return solve(of_x([2.0], factor)).params["x"][0]
 
-    with jax.enable_x64(x64):
-        slopes = [f(solution)(4.5) for f in (jax.grad, jax.jacfwd, jax.jacrev)]
-        slopes.append(jax.jit(jax.vjp(solution, 4.5)[1])(1.0)[0])
-        close(np.array(slopes), 0.25, 1e-12 if x64 else 1e-6)
-        close(jax.hessian(solution)(4.5), -1 / 32, 1e-12 if x64 else 1e-6)
+    slopes = [f(solution)(4.5) for f in (jax.grad, jax.jacfwd, jax.jacrev)]
+    slopes.append(jax.jit(jax.vjp(solution, 4.5)[1])(1.0)[0])
+    close(np.array(slopes), 0.25, 1e-6)
+    close(jax.hessian(solution)(4.5), -1 / 32, 1e-6)
 
 
+@pytest.mark.versions
 @pytest.mark.slow
 @pytest.mark.x64
 def test_two_rules_of_one_name_are_not_confused():

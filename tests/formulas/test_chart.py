@@ -7,8 +7,18 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import axis_angle, gibbs, mrp, sine_vector, so3
 from tests import reference
-from tests.helpers import assert_rotation, close, matrices, quaternions, rotation_vectors, unit
+from tests.helpers import (
+    assert_rotation,
+    close,
+    float32_only,
+    matrices,
+    quaternions,
+    rotation_vectors,
+    unit,
+)
 from tests.reference import assert_accurate, rescaled, sweep
+
+pytestmark = pytest.mark.optimised
 
 CHARTS = {  # Length from angle, angle from length, and the last well-conditioned angle.
     gibbs: (lambda a: mp.tan(a / 2), lambda r: 2 * mp.atan(r), 1.6),
@@ -17,6 +27,7 @@ CHARTS = {  # Length from angle, angle from length, and the last well-conditione
 }
 
 
+@float32_only
 @pytest.mark.parametrize("chart", CHARTS, ids=lambda chart: chart.__name__)
 @pytest.mark.slow
 def test_against_mpmath(chart, dtype):
@@ -32,6 +43,7 @@ def test_against_mpmath(chart, dtype):
         assert_accurate(function, exact, points.astype(dtype), (4, 8, 32))
 
 
+@float32_only
 @pytest.mark.slow
 def test_axis_angle_against_mpmath(dtype):
     v = sweep(dtype)[::2].astype(float)

@@ -7,6 +7,8 @@ from jaxrot._compiler.newton import reciprocal, rsqrt
 from jaxrot._formulas.trig import arctan2, bessel, sincos
 from tests.helpers import close
 
+pytestmark = pytest.mark.optimised
+
 
 def test_sincos(rng, dtype, eps):
     angles = np.r_[rng.uniform(-1000, 1000, 20_000), np.pi / 4 * np.arange(-9, 10)].astype(dtype)
@@ -22,8 +24,7 @@ def test_arctan2(rng, dtype, eps):
 def test_newton_iterations(rng, dtype, eps):
     x = (10 ** rng.uniform(-36, 36, 20_000)).astype(dtype)
     # Next to the subnormals it needs fused multiply-adds, which only the optimiser makes.
-    fused = jit(reciprocal, compiler_options={"xla_backend_optimization_level": 3})
-    close(fused(x), 1 / x.astype(np.longdouble), 0, eps)
+    close(jit(reciprocal)(x), 1 / x.astype(np.longdouble), 0, eps)
     close(jit(rsqrt)(x), 1 / np.sqrt(x.astype(np.longdouble)), 0, 1.5 * eps)
     powers = (4.0 ** np.arange(-20, 20)).astype(dtype)
     close(jit(lambda x: (reciprocal(x), rsqrt(x)))(powers), (1 / powers, powers**-0.5), 0)

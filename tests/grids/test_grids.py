@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from jaxrot import grids, losses, sample, so3
-from tests.helpers import AWKWARD, close, matrices, rotation_vectors, strict
+from tests.helpers import AWKWARD, close, matrices, rotation_vectors, strict, tiers
 
 
 def covering_radius(R):
@@ -17,10 +17,7 @@ def covering_radius(R):
     return 2 * np.arccos(-ConvexHull(np.r_[q, -q], qhull_options="QJ").equations[:, 4].max())
 
 
-@pytest.mark.exhaustive(unless="^(?!18|12)")
-@pytest.mark.parametrize(
-    "degrees", [150, 45, *(pytest.param(x, marks=pytest.mark.slow) for x in (19.9, 18, 12.5, 7))]
-)
+@pytest.mark.parametrize("degrees", tiers([150, 45, 19.9, 7], [150, 45]))
 def test_a_covering_keeps_its_radius_and_is_thin(degrees):
     R = grids.covering(radius := np.radians(degrees))
     assert covering_radius(R) <= radius
@@ -28,7 +25,7 @@ def test_a_covering_keeps_its_radius_and_is_thin(degrees):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["C2", "D6", "O", "I"])
+@pytest.mark.parametrize("name", ["D6", "O", "I"])
 def test_symmetries_divide_a_covering(name):
     S, radius = losses.symmetry_group(name), np.radians(12.5)
     R = grids.covering(radius, S)

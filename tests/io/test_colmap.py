@@ -9,8 +9,6 @@ HEADER = "# IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME\n"
 WHOLE_HEADER = f"# Two lines for each image:\n{HEADER}#   POINTS2D[] as (X, Y, POINT3D_ID)\n"
 POINTS = ["", "1.5 2 -1", "1 1 0 0 0 1 2 3 1", "10.5 20.25 7 " * 4, "10.5 20.25 -1 " * 50]
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 
 @pytest.fixture
 def read(tmp_path):

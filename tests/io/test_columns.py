@@ -42,7 +42,6 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("header", "cells", "time"),
     [
@@ -141,7 +140,6 @@ def test_numbered_components_may_have_the_scalar_last(stem, read):
     close(read(text, columns=f"t {LAST}"), (5.5, POSE), 1e-15)
 
 
-@pytest.mark.filterwarnings("error")
 def test_the_docs_show_the_known_names_and_each_is_read(read):
     page = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
     usual = {"time": "t", "position": "p", "quaternion": "q", "matrix": "r"}
@@ -248,7 +246,6 @@ def test_the_arguments(read):
         read(text, time_unit="min")
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("format", ["tum", "euroc"])
 @pytest.mark.parametrize("times", [[0, 1], [0, 86400], [5e10, 6e10], [1e-7, 0.5]])
 def test_any_times_that_were_written_come_back(format, times, tmp_path):

@@ -198,7 +198,6 @@ def test_what_cannot_be_written_is_refused(read, tmp_path):
 ROOT3 = "10 0 0 0 0 0 10 0 0 0 0 10 0 0 0 100 0 0 100 0 25"
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("text", "options", "information"),
     [

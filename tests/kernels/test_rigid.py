@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from jaxrot import se2, se3, so3
 from tests import reference
-from tests.helpers import close, matrices
+from tests.helpers import close, float32_only, matrices
 from tests.reference import assert_accurate, errors, exact_derivatives, jax_derivatives, sweep
 
 PLANE = [0, 1, 5]  # The entries of an SE(3) tangent that SE(2) has.
@@ -76,7 +76,7 @@ def test_exp_adjoint_and_jacobians_against_mpmath(group, dtype):
     assert errors([right], [exact[0][:, -right.shape[1] :]], size) <= 4
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 @both
 def test_log_of_exp_against_mpmath(group, dtype):
     points, size = tangents(group, dtype, stride=2)

@@ -4,12 +4,14 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 from scipy.spatial.transform import Rotation
 
 from jaxrot import quat, so3
 from tests import reference
-from tests.helpers import AWKWARD, assert_finite, assert_rotation, close, matrices
+from tests.contract.common import along
+from tests.helpers import AWKWARD, assert_finite, assert_rotation, close, float32_only, matrices
+
+pytestmark = pytest.mark.optimised
 
 COUNT = 5000
 SPECTRA = {
@@ -61,6 +63,7 @@ def test_accuracy_per_unit_of_condition(spectrum, mirror, rng, dtype, eps):
     close(np.sum(R * M, axis=(1, 2)), best.sum(axis=1), 32 * eps)
 
 
+@float32_only
 def test_every_matrix_of_signs_and_zeros(dtype, eps):
     M = np.stack(np.meshgrid(*[[-1.0, 0, 1]] * 9), axis=-1).reshape(-1, 3, 3)
     R, pull = jax.vjp(so3.project, M.astype(dtype))
@@ -84,7 +87,7 @@ def test_zero_gives_the_identity_and_the_derivative_there(rng, dtype, eps):
         close(jax.jvp(so3.project, (M,), (E,)), (np.eye(3), (E - E.T) / 2), 4 * eps)
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.slow
 def test_derivatives_at_exact_rotations_against_mpmath(dtype):
     def polar(entries):
         R = mp.matrix(np.reshape(entries, (3, 3)).tolist())
@@ -97,11 +100,14 @@ def test_derivatives_at_exact_rotations_against_mpmath(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spectrum", [[1, 1, 1], [2, 1, 0], [2, 2, -1]])
 @pytest.mark.x64
-def test_check_grads(spectrum):
-    M = matrices([0.3, 1, -2]) @ np.diag(spectrum) @ matrices([1, 0.5, 0.2])
-    check_grads(so3.project, [M], order=2)
+def test_two_derivatives_where_singular_values_repeat_or_vanish():
+    spectra = np.array([[1, 1, 1], [2, 1, 0], [2, 2, -1]])[:, None]
+    M = matrices([0.3, 1, -2]) * np.resize(spectra, (len(AWKWARD), 1, 3)) @ matrices([1, 0.5, 0.2])
+    E = np.random.default_rng(0).normal(size=M.shape)
+    program = along(so3.project)
+    ahead, behind = (program([M + h * E], [E])[0] for h in (1e-6, -1e-6))
+    close(program([M], [E])[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), 1e-7)
 
 
 def test_an_infinite_entry_spoils_only_its_item():

@@ -4,18 +4,14 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxrot import optim, so3
-from tests.helpers import close, finite_differences
+from jaxrot import optim, so2, so3
+from tests.helpers import close, finite_differences, float32_only, with_jacobian
 from tests.least_squares.problems import KINDS
 from tests.least_squares.test_convergence import both_solvers, by_least_squares
 
 
-@pytest.mark.exhaustive(unless="float32|ranges")
-@pytest.mark.slow(unless="float32")
-@pytest.mark.parametrize(
-    "kind",
-    ["ranges", *(pytest.param(x, marks=pytest.mark.slow) for x in ("out of reach", "camera"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "dtype"), [("ranges", np.float64), ("out of reach", np.float32)])
 @pytest.mark.x64
 def test_scipy_finds_no_descent_within_the_bounds(kind, dtype, rng):
     residual, draw = KINDS[kind]
@@ -48,17 +44,18 @@ def test_the_derivative_at_active_bounds(rng):
 
     def solve(given):
         def residual(p):
-            return jnp.tanh(A @ (p["R"] @ p["x"] + p["x"])) - given[2] * y, 3 * so3.log(p["R"])
+            return jnp.tanh(A @ (p["x"] + p["R"][0, 1])) - given[2] * y, 3 * so2.log(p["R"])
 
         lower = {"R": None, "x": [-9, given[1], -9]}
         upper = {"R": None, "x": [given[0], 9, np.inf]}
-        start, groups = {"R": np.eye(3), "x": np.zeros(3)}, {"R": so3, "x": None}
+        start, groups = {"R": np.eye(2), "x": np.zeros(3)}, {"R": so2, "x": None}
         found = optim.least_squares(residual, start, groups, bounds=(lower, upper))
         return jnp.r_[found.params["x"], found.params["R"][0], found.cost]
 
-    given, solve = np.array([-0.2, 0.1, 0.7]), jax.jit(solve)
-    close(solve(given)[:2], given[:2], 0)
-    close(jax.jit(jax.jacrev(solve))(given), finite_differences(solve, given, 1e-5), 1e-6)
+    given, both = np.array([-0.2, 0.1, 0.7]), with_jacobian(solve)
+    value, jacobian = both(given)
+    close(value[:2], given[:2], 0)
+    close(jacobian, finite_differences(lambda x: both(x)[0], given, 1e-5), 1e-6)
 
 
 def test_bad_bounds():
@@ -80,7 +77,7 @@ def line(x, t, y):
     return x[0] * t + x[1] - y
 
 
-@pytest.mark.slow(unless="factorgraph")
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.x64
 def test_a_function_as_the_loss_sees_new_values_and_has_a_derivative(solve):
@@ -102,7 +99,7 @@ def test_a_function_as_the_loss_sees_new_values_and_has_a_derivative(solve):
         close(jax.jacrev(fitted)(power), finite_differences(fitted, power), 1e-7)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_the_truncated_loss_finds_the_inliers_from_far_off(dtype, eps, rng):
     t, y = np.linspace(0, 1, 40), rng.uniform(-20, 20, 40)
     inliers = np.arange(40) % 5 < 3

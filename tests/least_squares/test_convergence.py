@@ -13,7 +13,7 @@ from benchmarks import nist
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, optim, quat, se2, se3, so2, so3, son
 from jaxrot.factorgraph import Factor, FactorGraph
-from tests.helpers import close
+from tests.helpers import close, float32_only, tiers
 from tests.least_squares.problems import KINDS, ranges
 
 
@@ -32,6 +32,7 @@ both_solvers = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 eager_and_traced = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "traced"])
 
 
+@float32_only
 @both_solvers
 @eager_and_traced
 def test_ranges_whose_columns_vanish_on_the_way(solve, run, dtype, eps):
@@ -61,10 +62,15 @@ WAYS = {  # How to solve a batch, and in what.
 }
 
 
-@pytest.mark.exhaustive(unless="ranges|symmetric|squares, float32|eager")
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i > 1)) for i, k in enumerate(KINDS)]
+    ("kind", "way"),
+    [
+        *((kind, "least_squares, float32") for kind in KINDS),
+        *((kind, "factorgraph, eager") for kind in KINDS),
+        ("near-symmetric", "least_squares, float64"),
+        ("near-symmetric", "factorgraph, traced float32"),
+    ],
 )
 @pytest.mark.x64
 def test_scipy_finds_no_descent_from_what_converged(kind, way, rng):
@@ -86,18 +92,17 @@ def test_scipy_finds_no_descent_from_what_converged(kind, way, rng):
         close(best, cost, *((1e-20, 1e-9) if dtype == np.float64 else (1e-9, 1e-3)))
 
 
-HARD = "BoxBOD", "MGH10", "MGH17", "MGH09"
-OTHERS = """Bennett5 Chwirut1 Chwirut2 DanWood ENSO Eckerle4 Gauss1 Gauss2 Gauss3 Hahn1 Kirby2
-Lanczos1 Lanczos2 Lanczos3 Misra1a Misra1b Misra1c Misra1d Nelson Rat42 Rat43 Roszman1 Thurber"""
+HARD = "Bennett5 BoxBOD Eckerle4 MGH09 MGH10 MGH17 Rat42 Rat43 Thurber"
+OTHERS = """Chwirut1 Chwirut2 DanWood ENSO Gauss1 Gauss2 Gauss3 Hahn1 Kirby2 Lanczos1 Lanczos2
+Lanczos3 Misra1a Misra1b Misra1c Misra1d Nelson Roszman1"""
 
 
-@pytest.mark.parametrize(
-    "name", [*HARD, *(pytest.param(x, marks=pytest.mark.slow) for x in OTHERS.split())]
-)
+@pytest.mark.parametrize("name", tiers(HARD.split() + OTHERS.split(), ["BoxBOD"]))
 @pytest.mark.x64
 def test_nists_certified_values(name, data):
     problem = nist.read(data / "nist" / f"{name}.dat")
-    for solve in nist.by_least_squares, nist.by_factorgraph:
+    # They share their loop, and `least_squares` compiles all of it for each problem.
+    for solve in [nist.by_factorgraph] + [nist.by_least_squares] * (name in HARD.split()):
         for start in problem.starts:
             found, converged = solve(problem, start)
             assert converged
@@ -114,6 +119,7 @@ def test_a_stall_is_not_convergence(solve):
     assert not solve(backwards, np.array([3.0])).converged
 
 
+@float32_only
 @both_solvers
 def test_noise_in_the_residual_is_no_stall(solve, dtype, eps):
     def residual(x, far):
@@ -124,7 +130,7 @@ def test_noise_in_the_residual_is_no_stall(solve, dtype, eps):
     close(found.params, np.arcsin(0.1), 300 * eps)
 
 
-@pytest.mark.exhaustive(unless="float32")
+@float32_only
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, dtype):
     rng = np.random.default_rng(0)
@@ -146,23 +152,26 @@ def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, dtype):
 GROUPS = {"so3": so3, "quat": quat, "se2": se2, "so2": so2, "se3": se3, "son": son}
 
 
-@pytest.mark.exhaustive(unless="so3|eager-factorgraph")
-@pytest.mark.slow(unless="so3-eager")
-@both_solvers
-@eager_and_traced
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(GROUPS)]
+    ("name", "solver", "is_traced"),
+    [
+        *((name, "factorgraph", False) for name in GROUPS),
+        ("so2", "factorgraph", True),
+        ("so2", "least_squares", False),
+        ("so2", "least_squares", True),
+    ],
 )
 @pytest.mark.x64
-def test_a_start_is_projected_or_refused(name, solve, run):
-    group = GROUPS[name]
+def test_a_start_is_projected_or_refused(name, solver, is_traced):
+    group, solve, run = GROUPS[name], SOLVERS[solver], jax.jit if is_traced else lambda f: f
     one = np.eye(3) if group is son else np.asarray(group.identity())
     fit = run(lambda start: solve(lambda g: 0.5 * (g - one), start, group=group))
     found = fit(1.1 * one)
     assert found.converged
     close(found.params, one, 1e-15)
     for bad in 0 * one, np.nan * one:
-        if run is jax.jit:
+        if is_traced:
             found = fit(bad)
             assert np.isnan(found.cost)
             assert not found.converged

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from jaxrot import optim, so3
 from jaxrot.factorgraph import Factor, FactorGraph, solve
-from tests.helpers import close
+from tests.helpers import close, float32_only
 from tests.least_squares.test_convergence import both_solvers, by_least_squares
 
 TIMES = np.linspace(0, 4, 50)
@@ -75,6 +75,7 @@ def test_one_wild_datum_does_not_end_a_huber_fit(way, rng):
         close(jax.tree.leaves(found.params)[0], expected.x, 1e-4)
 
 
+@float32_only
 @both_solvers
 def test_powells_singular_function(solve, dtype):
     def residual(x):
@@ -143,7 +144,7 @@ def calls_out(x):
 
 
 @both_solvers
-@pytest.mark.slow(unless="insists")
+@pytest.mark.slow
 @pytest.mark.parametrize("residual", [insists_on_float32, rounds_to_float32, calls_out])
 def test_a_residual_that_stays_in_float32(solve, residual):
     def twice(x):
@@ -154,6 +155,7 @@ def test_a_residual_that_stays_in_float32(solve, residual):
     close(found.params, np.log([2, 3]), 3e-7)
 
 
+@pytest.mark.versions
 def test_a_residual_that_only_has_a_reverse_derivative(compilations):
     sine = jax.custom_vjp(jnp.sin)
     sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, cotangent: (cotangent * jnp.cos(x),))

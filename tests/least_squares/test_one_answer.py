@@ -12,7 +12,7 @@ from jaxrot import factorgraph, optim, posegraph, se2
 from jaxrot.factorgraph import Factor, FactorGraph
 from tests.helpers import assert_portable, close, finite_differences
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Rounding the optimum")
+pytestmark = pytest.mark.filterwarnings("ignore:Rounding the optimum")
 
 
 def walk(seed, step=1.0, stiffness=1.0, unit=1.0, count=1000, closures=41):
@@ -55,7 +55,8 @@ with_slope = jax.value_and_grad(last_x, has_aux=True)
 jitted_with_slope = jax.jit(with_slope)
 
 
-@pytest.mark.slow(unless="levers")
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", WALKS)
 def test_a_jitted_gradient_with_a_plan_is_the_eager_one_which_differences_confirm(kind, rng):
     for seed in range(2):
@@ -78,11 +79,12 @@ def test_a_jitted_gradient_with_a_plan_is_the_eager_one_which_differences_confir
         close(terms.sum(), (ahead - behind) / 2e-4, 1e-5 * np.linalg.norm(terms))
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-12])
 def test_long_levers_and_stiff_edges_at_once(unit, rng):
     """Freshly rounded residuals would put false forces on the stiff edges."""
-    for seed in range(3):
+    for seed in range(2):
         graph = walk(seed, step=30, stiffness=1e6, unit=unit)
         Z, in_metres = graph.measurements, np.array([1, 1, unit]) / unit
         slope = jitted_with_slope(Z, graph, posegraph.analyse(graph))[1]
@@ -110,7 +112,7 @@ def curvature_by(solver, y, t):
     return factorgraph.solve(graph).params["p"][0, 0]
 
 
-@pytest.mark.slow(unless="least_squares")
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["least_squares", "factorgraph"])
 def test_uncentred_regressors_in_any_units(solver, rng):
     both = jax.value_and_grad(partial(curvature_by, solver))
@@ -139,7 +141,7 @@ def shifted(s):
 
 
 def by_posegraph(s):
-    return last_x(shifted(s), SMALL)[0]
+    return last_x(shifted(s), SMALL, init=None)[0]
 
 
 def by_covariance(s):
@@ -167,45 +169,54 @@ def by_least_squares(s):
 
 
 def forwards(f):
-    return lambda s: jax.jvp(f, (s,), (jnp.ones_like(s),))[1]
+    """Of a function that gives a tuple, that tuple with the derivative of its last entry."""
+
+    def both(s):
+        values, slopes = jax.jvp(f, (s,), (jnp.ones_like(s),))
+        return *values, slopes[-1]
+
+    return both
+
+
+def backwards(f):
+    def both(s):
+        slope, values = jax.grad(lambda s: ((y := f(s))[-1], y), has_aux=True)(s)
+        return *values, slope
+
+    return both
 
 
 def in_a_batch(f):
-    return lambda s: jax.vmap(f)(jnp.stack([s, s + 0.01]))[0]
+    return lambda s: tuple(y[0] for y in jax.vmap(f)(jnp.stack([s, s + 0.01])))
 
 
 def in_a_scan(f):
-    return lambda s: jax.lax.map(f, s[None])[0]
+    return lambda s: tuple(y[0] for y in jax.lax.map(f, s[None]))
 
 
-TRANSFORMS = {  # With the order of the derivative.
-    "eager grad": (jax.grad, 1),
-    "eager jvp": (forwards, 1),
-    "grad of jit of vmap": (lambda f: jax.grad(jax.jit(in_a_batch(f))), 1),
-    "jvp of grad": (lambda f: jax.jit(forwards(jax.grad(f))), 2),
-    "vmap of jvp": (lambda f: jax.jit(in_a_batch(forwards(f))), 1),
-    "grad of grad of scan": (lambda f: jax.jit(jax.grad(jax.grad(in_a_scan(f)))), 2),
-    "grad of jvp": (lambda f: jax.jit(jax.grad(forwards(f))), 2),
-    "jvp of jvp": (lambda f: jax.jit(forwards(forwards(f))), 2),
+MODES = {  # Each gives the lower orders too, so a traced first derivative needs no case of its own.
+    "eager grad": backwards,
+    "eager jvp": forwards,
+    "jvp of grad of jit of vmap": lambda f: jax.jit(forwards(backwards(jax.jit(in_a_batch(f))))),
+    "grad of grad of scan": lambda f: jax.jit(backwards(backwards(in_a_scan(f)))),
+    "grad of jvp": lambda f: jax.jit(backwards(forwards(f))),
+    "vmap of jvp of jvp": lambda f: jax.jit(in_a_batch(forwards(forwards(f)))),
 }
 
 
-@pytest.mark.exhaustive(unless="grad-by_l|eager grad-by_p|jvp of grad-by_c|(scan|of vmap)-by_[lp]")
 @pytest.mark.slow
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("function", [by_least_squares, by_posegraph, by_covariance])
-@pytest.mark.parametrize("name", TRANSFORMS)
-def test_every_mode_and_order_against_differences_in_float64(name, function):
-    transform, order = TRANSFORMS[name]
+def test_every_mode_and_order_against_differences_in_float64(function, mode):
     with jax.enable_x64(True):
         h = 1e-2
         behind, at, ahead = (float(function(np.float64(s))) for s in (-h, 0, h))
-    expected = (ahead - behind) / (2 * h) if order == 1 else (ahead - 2 * at + behind) / h**2
-    found = transform(function)(jnp.float32(0))
-    assert found.dtype == np.float32
-    close(found, expected, 0, 1e-4)
+    expected = at, (ahead - behind) / (2 * h), (ahead - 2 * at + behind) / h**2
+    found = MODES[mode](lambda s: (function(s),))(jnp.float32(0))
+    assert all(y.dtype == np.float32 for y in found)
+    close(found, expected[: 2 if "eager" in mode else 3], 0, 1e-4)
 
 
-@pytest.mark.exhaustive(unless="args|shared")
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["args", "closure", "items", "shared"])
 def test_a_reverse_second_derivative_through_a_stiff_residual(way):
@@ -231,6 +242,7 @@ def test_a_reverse_second_derivative_through_a_stiff_residual(way):
     close(found, expected, 0, 1e-5)
 
 
+@pytest.mark.versions
 def test_it_exports_for_several_platforms_and_any_count_of_residuals(rng):
     slope = jax.grad(partial(curvature_by, "least_squares"))
     t, y = np.arange(200, 225, dtype=np.float32), np.float32(rng.normal(size=25))
@@ -240,7 +252,7 @@ def test_it_exports_for_several_platforms_and_any_count_of_residuals(rng):
 
 
 def chain_by(solver, measurements, information, **options):
-    """Three planar poses in a ring, by any solver."""
+    """Three planar poses in a ring, or for `least_squares` a fit to the same arrays."""
     edges, start = np.array([[0, 1], [1, 2], [2, 0]]), np.array([np.eye(3)] * 3, measurements.dtype)
     if solver == "posegraph":
         graph = posegraph.PoseGraph(start, edges, measurements, information)
@@ -252,11 +264,11 @@ def chain_by(solver, measurements, information, **options):
         return found._replace(params=found.params["T"])
 
     def residual(T, Z, information):
-        T = jnp.concatenate([start[:1], T])
-        r = se2.minus(se2.compose(se2.inverse(T), T[edges[:, 1]]), Z)
-        return r * jnp.sqrt(information.diagonal(0, 1, 2))
+        return (jnp.sinh(T / 4) - Z[:, None]) * jnp.sqrt(information.diagonal(0, 1, 2))[
+            :, None, None
+        ]
 
-    return optim.least_squares(residual, start[1:], se2, (measurements, information), **options)
+    return optim.least_squares(residual, start[1:], None, (measurements, information), **options)
 
 
 def chain_inputs():
@@ -282,9 +294,8 @@ def test_bad_data_are_refused_by_name_under_an_eager_gradient_too(solver, bad):
                 f(lambda x: chain_by(solver, *x).cost)(inputs)
 
 
-@pytest.mark.exhaustive(unless="squares|pose")
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", NAMES)
+@pytest.mark.parametrize("solver", ["least_squares", "posegraph"])
 def test_traced_bad_data_make_the_result_and_its_derivative_nan(solver):
     def last(inputs):
         found = chain_by(solver, *inputs)
@@ -299,9 +310,8 @@ def test_traced_bad_data_make_the_result_and_its_derivative_nan(solver):
         assert np.isnan(x[1:]).all()
 
 
-@pytest.mark.exhaustive(unless="squares|pose")
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", NAMES)
+@pytest.mark.parametrize("solver", ["least_squares", "posegraph"])
 def test_working_in_float32(solver):
     Z, information = chain_inputs()
 

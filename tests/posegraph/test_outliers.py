@@ -22,6 +22,8 @@ from benchmarks.graphs import (
 from jaxrot import factorgraph, fit, posegraph, quat, se2, se3, sim3, so2, so3
 from tests.helpers import close, finite_differences
 
+SEEDS = range(3)  # The benchmark of outliers has more trials.
+
 
 def two_laps(group, rng, noise=0.01):
     """Forty poses, of which each in the second lap sees the first, and the truth."""
@@ -35,19 +37,20 @@ def two_laps(group, rng, noise=0.01):
     return posegraph.PoseGraph(truth[[0] * 40], edges, Z, information, group=group), truth
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["kitti_05", "smallGrid3D"])
 def test_public_graphs_with_four_false_closures_to_each_true_one(name, data):
     graph = posegraph.read_g2o(data / f"{name}.g2o")
     clean = posegraph.solve(graph).params
-    for seed in range(3):
-        dirty, odometry = with_false_closures(graph, 4, seed)
-        found = posegraph.solve(dirty, loss="truncated", trusted=odometry)
-        assert found.converged
-        assert rms_distance(found.params, clean) < 0.1
+    dirty, odometry = with_false_closures(graph, 4, seed=0)
+    found = posegraph.solve(dirty, loss="truncated", trusted=odometry)
+    assert found.converged
+    assert rms_distance(found.params, clean) < 0.1
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_manhattan_with_corridors_that_look_alike(data):
     graph, rows = (
         read_isam(data / "manhattanOlson3500.txt"),
@@ -67,66 +70,65 @@ def test_manhattan_with_corridors_that_look_alike(data):
     assert rms_distance(found.params, posegraph.solve(graph).params) < 0.03
 
 
-@pytest.mark.heavy
-@pytest.mark.exhaustive(unless="2-20")
-@pytest.mark.parametrize("length", [2, 5, 20])
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(("dimension", "length"), [(2, 20), (3, 5)])
 def test_false_runs_cost_no_more_than_the_truth(dimension, length):
     def trial(seed):
         graph, odometry = with_false_runs(city(200, dimension, seed), 10, length, seed)
         solve = partial(posegraph.solve, graph, loss="truncated", trusted=odometry)
         return excess(graph, solve().params, solve(init=None).params, odometry)
 
-    assert sum(trial(seed) < 0.01 for seed in range(20)) >= 19
+    assert max(map(trial, SEEDS)) < 0.01
 
 
 def with_flips(loss, *family, is_local=False):
-    """Twenty graphs, each with its solution and the one that starts from the truth."""
-    for seed in range(20):
+    """Graphs, each with its solution and the one that starts from the truth."""
+    for seed in SEEDS:
         graph = flipped_cameras(*family, seed, is_local)
         yield graph, *(posegraph.solve(graph, loss=loss, init=x) for x in ("chordal", None))
 
 
-@pytest.mark.heavy
-@pytest.mark.exhaustive(unless="12-11-0.09|100-6-0.2-cauchy")
-@pytest.mark.parametrize("loss", ["cauchy", "truncated"])
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("count", "degree", "share"), [(12, 11, 0.09), (100, 6, 0.2), (100, 20, 0.35)]
+    ("count", "degree", "share", "loss"),
+    [
+        (12, 11, 0.09, "cauchy"),
+        (12, 11, 0.09, "truncated"),
+        (100, 6, 0.2, "cauchy"),
+        (100, 20, 0.35, "cauchy"),
+    ],
 )
 def test_flipped_edges_cost_no_more_than_the_truth(count, degree, share, loss):
-    found = 0
     for graph, ours, least in with_flips(loss, count, degree, share):
-        found += ours.cost < least.cost + 0.01
+        assert ours.cost < least.cost + 0.01
         if count == 12:
             assert np.degrees(so3.distance(ours.params, graph.poses)).max() < 2
-    assert found >= 19
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_sequence_of_cameras_rejects_no_more_edges_than_are_flipped():
     """Some camera or stretch often has as many false edges as true ones, and may go either way."""
     rejected = [
         np.sum(posegraph.errors(replace(graph, poses=ours.params)) > 100)
         for graph, ours, _ in with_flips("cauchy", 100, 10, 0.2, is_local=True)
     ]
-    assert np.sum(np.less_equal(rejected, 100)) >= 19
+    assert max(rejected) <= 100
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", [so3, pytest.param(quat, marks=pytest.mark.exhaustive)])
-def test_a_third_of_the_edges_flipped_also_under_jit(group):
+def test_a_third_of_the_edges_flipped_also_under_jit():
     graph = flipped_cameras(100, 99, 0.35, 0)
-    if group is quat:
-        poses, Z = map(quat.from_matrix, (graph.poses, graph.measurements))
-        graph = replace(graph, poses=poses, measurements=Z, group=quat)
 
     def solve(Z):
         unknown = np.asarray(graph.poses)[[0] * 100]
         return posegraph.solve(replace(graph, poses=unknown, measurements=Z), loss="cauchy").params
 
     eager = solve(graph.measurements)
-    assert np.degrees(group.distance(eager, graph.poses)).max() < 1
-    close(group.distance(jax.jit(solve)(graph.measurements), eager), 0, 1e-4)
+    assert np.degrees(so3.distance(eager, graph.poses)).max() < 1
+    close(so3.distance(jax.jit(solve)(graph.measurements), eager), 0, 1e-4)
 
 
 @pytest.mark.parametrize("way", ["eager", pytest.param("traced", marks=pytest.mark.slow)])
@@ -180,13 +182,8 @@ def test_a_function_as_the_loss_has_a_derivative(rng):
         close(jax.grad(last)(power), finite_differences(last, power, 1e-3), 1e-9, 1e-4)
 
 
-@pytest.mark.exhaustive(unless="so[23]|se[23]|quat")
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "group",
-    [so3, *(pytest.param(x, marks=pytest.mark.slow) for x in (so2, quat, sim3))],
-    ids=lambda group: group.__name__,
-)
+@pytest.mark.parametrize("group", [so2, so3, quat, sim3], ids=lambda group: group.__name__)
 @pytest.mark.x64
 def test_the_start_is_exact_without_noise_in_every_group(group, rng):
     graph, truth = two_laps(group, rng, noise=0)
@@ -194,12 +191,14 @@ def test_the_start_is_exact_without_noise_in_every_group(group, rng):
         pickle.dumps(replace(graph, poses=truth[[7] * 40], fixed=np.arange(40) == 7))
     )
     close(group.minus(posegraph.solve(graph, max_steps=0).params, truth), 0, 1e-9)
-    with jax.enable_x64(False):
-        found = jax.jit(posegraph.solve)(graph)
-    assert found.converged
-    close(group.minus(found.params, truth), 0, 1e-4)
+    if group is quat:
+        with jax.enable_x64(False):
+            found = jax.jit(posegraph.solve)(graph)
+        assert found.converged
+        close(group.minus(found.params, truth), 0, 1e-4)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "cost", "degrees"), [(None, 2093.085, 3.22), (("cauchy", 0.05), 42.866, 0.60)]

@@ -10,7 +10,6 @@ import pytest
 from jaxrot import factorgraph, se2, so3
 from jaxrot.posegraph import Plan, PoseGraph, analyse, cost, errors, solve
 from tests.helpers import assert_portable, close
-from tests.posegraph.test_solve import cast
 
 
 def drive(seed, poses=120, closures=40):
@@ -37,30 +36,6 @@ def test_twenty_graphs_of_one_shape_need_few_programs():
         assert all(isinstance(x, Plan) for x in plans)
         kinds = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in plans}
         assert len(kinds) <= 3
-
-
-@pytest.mark.exhaustive
-@pytest.mark.x64
-def test_a_traced_plan_gives_the_eager_solution_and_the_true_gradient(dtype, rng):
-    with jax.enable_x64(dtype == np.float64):
-        graphs = [cast(drive(seed), dtype) for seed in (0, 1)]
-        zero = np.zeros((len(graphs[0].edges), 3), dtype)
-        results = [with_gradient(zero, graph, analyse(graph), -1) for graph in graphs]
-        (_, mixed_up), _ = with_gradient(zero, graphs[0], analyse(graphs[1]), -1)
-    assert not mixed_up.converged
-    assert np.isnan(mixed_up.params[1:, :2]).all()
-    for graph, ((_, found), gradient) in zip(cast(graphs, float), results, strict=True):
-        assert found.converged
-        close(found.params, solve(graph).params, 1e-5 if dtype == np.float64 else 1e-3)
-        step = rng.normal(size=zero.shape)
-        ahead, behind = (
-            solve(
-                replace(graph, measurements=se2.plus(graph.measurements, h * step)), tolerance=1e-20
-            )
-            for h in (1e-5, -1e-5)
-        )
-        slope = (ahead.params - behind.params)[-1, 0, 2] / 2e-5
-        close(np.sum(gradient * step), slope, 0, 1e-6 if dtype == np.float64 else 1e-3)
 
 
 def test_the_cost_of_float64_poses_far_from_the_origin():
@@ -101,6 +76,11 @@ def test_padding_changes_nothing():
     graph = drive(2, poses=100, closures=30)
     larger = padded(graph, 120, 159)
     (_, traced), gradient = with_gradient(np.zeros((159, 3)), larger, analyse(larger), 99)
+    (_, mixed_up), _ = with_gradient(
+        np.zeros((159, 3)), larger, analyse(padded(drive(3, 100, 30), 120, 159)), 99
+    )
+    assert not mixed_up.converged  # That was another graph's plan.
+    assert np.isnan(mixed_up.params[1:100, :2]).all()
     larger = replace(larger, measurements=larger.measurements.copy())
     larger.measurements[129:] = np.nan
     for found in traced, solve(larger), solve(larger, loss=("huber", 100)):

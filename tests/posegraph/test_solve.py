@@ -41,12 +41,14 @@ def two_rings(group, rng, noise=0.05):
     return PoseGraph(truth, edges, measurements, roots @ roots.mT)
 
 
-@pytest.mark.exhaustive(unless="auto|float32-intel")
-@pytest.mark.parametrize(
-    ("name", "linear_solver"),
-    [*((name, "auto") for name in PUBLISHED), ("parking-garage", "cg"), ("intel", "cg")],
-)
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "linear_solver", "dtype"),
+    [
+        *((name, "auto", x) for name in PUBLISHED for x in (np.float32, np.float64)),
+        ("intel", "cg", np.float32),
+    ],
+)
 def test_public_graphs(name, linear_solver, data, dtype):
     graph = cast(read_g2o(data / f"{name}.g2o"), dtype)
     solution = solve(graph, linear_solver=linear_solver)
@@ -93,14 +95,14 @@ def test_anchors_agree_with_scipys_components(rng):
         np.testing.assert_array_equal(np.flatnonzero(find(edges, np.zeros(3000, bool))), expected)
 
 
-@pytest.mark.parametrize(
-    ("group", "options"),
-    [(se3, {"linear_solver": "direct"}), (se2, {"linear_solver": "cg", "loss": ("cauchy", 0.3)})],
-    ids=["se3 direct", "se2 cg cauchy"],
-)
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("group", "options", "run"),
+    [(se3, {}, lambda f: f), (se2, {"linear_solver": "cg", "loss": ("cauchy", 0.3)}, jax.jit)],
+    ids=["se3 eager", "se2 cg cauchy"],
+)
 @pytest.mark.x64
-def test_derivatives_against_finite_differences(group, options, rng):
+def test_derivatives_against_finite_differences(group, options, run, rng):
     graph = two_rings(group, rng, noise=0.1)
     weights = rng.normal(size=graph.poses.shape)
 
@@ -111,7 +113,7 @@ def test_derivatives_against_finite_differences(group, options, rng):
         )
         return jnp.sum(weights * solution.params) + solution.cost
 
-    both = jax.jit(jax.value_and_grad(outcome))
+    both = run(jax.value_and_grad(outcome))
     size = graph.information.shape[-1]
     zero = [np.zeros(shape) for shape in [(11, size), (14, size), (14, size, size)]]
     _, gradient = both(zero)
@@ -236,18 +238,13 @@ def test_it_returns_from_many_threads(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["direct", "cg"])
-def test_traced_and_robust_under_strict_promotion(linear_solver, rng):
+def test_it_traces_under_strict_promotion(linear_solver, rng):
     graph = cast(two_rings(se2, rng), np.float32)
-    options = {"linear_solver": linear_solver, "loss": "huber"}
-
-    def on_device(measurements):
-        return solve(replace(graph, measurements=measurements), **options).params
-
+    robust = partial(solve, linear_solver=linear_solver, loss="huber")
     with strict():
-        eager = solve(graph, **options).params
-        traced = (
-            jax.jit(on_device)(graph.measurements)
-            if linear_solver == "direct"
-            else jax.jit(partial(solve, **options))(graph).params
-        )
-    close(traced, eager, 1e-3)
+        found = [
+            jax.eval_shape(robust, graph),
+            jax.eval_shape(lambda Z: robust(replace(graph, measurements=Z)), graph.measurements),
+            solve(graph, loss="huber"),
+        ]
+    assert all(x.params.dtype == np.float32 for x in found)

@@ -3,7 +3,6 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 from jaxrot import so2
 from jaxrot._backend import DEVICE
@@ -12,7 +11,7 @@ from jaxrot._sparse.cg import conjugate_gradients
 from jaxrot._sparse.linear import Damped
 from jaxrot._sparse.multilevel import Multilevel
 from jaxrot._sparse.system import Jacobians, System
-from tests.helpers import close
+from tests.helpers import close, float32_only
 
 
 def chain(count, rng, dtype):
@@ -29,7 +28,7 @@ def chain(count, rng, dtype):
     return System([Jacobians(edges, J, J)], count, 2, DEVICE, transports)
 
 
-@pytest.mark.slow(unless="float32")
+@float32_only
 def test_a_long_chain_needs_far_fewer_iterations_than_poses(rng, dtype):
     transports = (system := chain(10_001, rng, dtype)).transports
     # A drift that grows along the whole chain, which is the mode that local corrections miss.

@@ -1,0 +1,77 @@
+"""Each benchmark that the docs name, once, at a tiny size. No timing is asserted."""
+
+import importlib.util
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from examples.bundle_adjustment import make_problem
+from jaxrot import io
+from tests.helpers import ROOT
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not importlib.util.find_spec("diffrax"), reason="needs the benchmarks extra"
+    ),
+]
+
+PAGES = " ".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+NAMED = {"core", "accuracy", *re.findall(r"\bbench-(\w+)", PAGES)}
+TESTED_APART = {"workloads", "bundle_adjustment", "gpu"}
+ARGUMENTS = {"core": ["step"], "solver_gradient": ["MIT", "small"], "outliers": ["random", "runs"]}
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(name, *arguments, **more):
+        # The folder comes first on the path, so that a test can hide a peer.
+        settings = {"JAXROT_TINY": "1", "PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"} | more
+        command = [sys.executable, "-m", f"benchmarks.{name}", *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | settings, text=True)
+
+    return run
+
+
+def has_a_table(printed):
+    return re.search(r"^\|-.*\n\|.*\d", printed, re.MULTILINE)
+
+
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize("name", sorted(NAMED - TESTED_APART))
+def test_it_prints_a_table(name, run):
+    printed = run(name, *ARGUMENTS.get(name, []))
+    assert has_a_table(printed) or (name == "ablation" and "without vector_out" in printed)
+
+
+def test_the_workloads_and_their_chart(run, tmp_path):
+    assert has_a_table(run("workloads", "so3, n points$", "--save", "a.json"))
+    run("chart", "a.json", "--output", "a.png")
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_bundle_adjustment(run, tmp_path):
+    io.write_graph(tmp_path / "problem-tiny.txt", make_problem(cameras=6, points=40))
+    assert re.search(r"Ceres .*\n.*GTSAM", run("bundle_adjustment", JAXROT_DATA=str(tmp_path)))
+
+
+@pytest.mark.skipif(
+    not (importlib.util.find_spec("jax_cuda13_plugin") and shutil.which("ptxas")),
+    reason="needs JAX's CUDA plugin and ptxas",
+)
+def test_compiling_for_a_gpu(run):
+    assert "geometric mean" in run("gpu", "simulators", "core", "native")
+
+
+def test_the_device_check_without_its_peers(run, tmp_path):
+    (tmp_path / "jaxlie.py").write_text("raise ImportError('not here')")
+    rows = "checks: |core: exp$|uses: (6D|expectation|a batch of fits, gradient)"
+    assert "skipped jaxlie (not here)" in run("device", rows, "--items", "256")
+    saved = json.loads((tmp_path / "device.json").read_text())["rows"]
+    assert [x["section"] for x in saved] == ["checks"] * 11 + ["core"] + ["uses"] * 3
+    assert {"jaxrot", "copy", "jax.scipy"} <= set(saved[11]["ms"])
