@@ -91,8 +91,9 @@ def infer(plot_path: Path) -> None:
     def questions(R):
         """The mean of an indicator is a probability, so that of all cells' is a map."""
         longitude, height = view(R)
-        row = jax.nn.one_hot(jnp.floor((height + 1) / 2 * TILTS), TILTS)
-        column = jax.nn.one_hot(jnp.floor((longitude / jnp.pi + 1) / 2 * LONGITUDES), LONGITUDES)
+        row = jax.nn.one_hot(jnp.floor((height + 1) / 2 * TILTS).astype(int), TILTS)
+        share = (longitude / jnp.pi + 1) / 2
+        column = jax.nn.one_hot(jnp.floor(share * LONGITUDES).astype(int), LONGITUDES)
         return {"map": jnp.outer(row, column), "near": so3.distance(R, truth) < np.radians(30)}
 
     found = montecarlo.posterior(

@@ -64,9 +64,9 @@ def pytest_runtest_setup(item):
 
 
 def pytest_runtest_makereport(call):
-    """Drop compiled code now and then, or a worker runs out of memory mappings."""
+    """Drop compiled code now and then. It slows the allocator, and would use up the mappings."""
     maps = Path("/proc/self/maps")
-    if call.duration > 0.5 and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    if call.duration > 0.5 and maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
         jax.clear_caches()
 
 

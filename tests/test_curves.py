@@ -41,6 +41,7 @@ def test_cubic_meets_its_keyframes_with_continuous_velocity(group, rng, dtype, e
     close(velocity[1, 0], 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_cubic_reproduces_a_parabola_at_uneven_times():
     def angle(t):

@@ -7,6 +7,7 @@ from jaxrot import davenport
 from tests.helpers import AWKWARD, close, matrices, rotation_vectors
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Gimbal")
 @pytest.mark.parametrize("order", ["intrinsic", "extrinsic"])
 def test_against_scipy(order, rng, dtype, eps):

@@ -156,6 +156,7 @@ def test_isotropic_log_prob_and_score_against_mpmath(dtype, eps):
     assert_finite(distribution.score(matrices(np.pi * AXIS).astype(dtype)))
 
 
+@pytest.mark.slow
 def test_isotropic_angles_are_exact_quantiles(dtype, eps):
     """Each sample's angle has the quantile of its normal vector's length."""
     count = 4000
@@ -231,6 +232,7 @@ def fisher_log_normaliser(spectrum):
     )
 
 
+@pytest.mark.versions
 def test_fisher_log_prob_against_bessel_integrals(dtype, eps):
     diagonal = (np.eye(3) * SPECTRA[:, None]).astype(dtype)
     drop = 2 * np.sin(ANGLES / 2) ** 2 * (SPECTRA @ (1 - AXIS**2))[:, None]
@@ -273,6 +275,7 @@ def test_fisher_of_any_concentration():
     assert abs(mean).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_fisher_from_bingham(rng):
     A, R = rng.normal(size=(4, 4)), sample.uniform(KEY, (20,))
@@ -352,6 +355,7 @@ def test_a_fisher_samples_tilt_keeps_its_quantile(count):
         close(((columns[k + 1] + 1) * speed - np.array(exact)[:, k]) / eta.std(1)[:, None], 0, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_table_of_isotropic_angles_is_the_exact_map():
     radius = np.linspace(0.3, 4, 4000)[:, None].repeat(3, axis=1)
@@ -363,6 +367,7 @@ def test_the_table_of_isotropic_angles_is_the_exact_map():
     close(tabled, exact, 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_isotropic_gaussian_as_sigma_goes_to_zero():
     sigma = np.float32([0, 1e-30, 1e-12, 1e-5])
     normal = np.float64(jax.random.normal(KEY, (4, 3)))
@@ -396,6 +401,7 @@ def test_a_masked_sigma_of_zero_leaves_the_gradient_finite():
     assert_finite(jax.jit(jax.value_and_grad(loss, (0, 1)))(np.float32([0, 0.3]), MEAN))
 
 
+@pytest.mark.slow
 def test_a_singular_covariance_can_be_sampled(rng):
     roots = np.zeros((203, 3, 2))
     roots[1, 2, 0], roots[2, 1:] = 0.1, np.diag([0.1, 0.2])

@@ -11,8 +11,6 @@ from jaxrot import euler, so3
 from tests import reference
 from tests.helpers import assert_finite, close, close_up_to_sign, float32_only, tiers
 
-pytestmark = pytest.mark.optimised
-
 FIXED = ["".join(s) for s in itertools.product("xyz", repeat=3) if s[0] != s[1] != s[2]]
 SEQUENCES = FIXED + [seq.upper() for seq in FIXED]
 
@@ -32,12 +30,9 @@ def same_angles(actual, expected, atol):
 @pytest.mark.parametrize(
     ("seq", "dtype"),
     [
-        *(
-            pytest.param(x, np.float32, marks=[] if x in ("ZYX", "zxz") else pytest.mark.slow)
-            for x in SEQUENCES
-        ),
-        ("ZYX", np.float64),
-        ("zxz", np.float64),
+        pytest.param("ZYX", np.float32, marks=pytest.mark.optimised),
+        pytest.param("zxz", np.float32, marks=pytest.mark.optimised),
+        *(pytest.param(x, np.float64, marks=pytest.mark.slow) for x in SEQUENCES),
     ],
 )
 def test_agrees_with_scipy_away_from_near_and_at_the_lock(seq, rng, dtype, eps):
@@ -60,6 +55,7 @@ def test_agrees_with_scipy_away_from_near_and_at_the_lock(seq, rng, dtype, eps):
             assert (euler.is_gimbal_locked(R, seq) == (gaps is at)).all()
 
 
+@pytest.mark.optimised
 @float32_only
 @pytest.mark.parametrize("seq", ["ZYX", "zxz"])
 @pytest.mark.slow
@@ -81,11 +77,14 @@ def test_against_mpmath(seq, dtype):
     reference.assert_accurate(round_trip, mp.matrix, angles, (8, 16, 64))
 
 
+@pytest.mark.optimised
 def test_small_angles_keep_their_relative_accuracy(dtype, eps):
     angles = np.array([1e-20, -2e-20, 3e-20], dtype)
     close(euler.from_matrix(euler.to_matrix(angles, "ZYX"), "ZYX"), angles, 0, 8 * eps)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_gimbal_lock_rebuilds_the_matrix_inside_one_jit(rng, dtype, eps):
     angles = angles_near_the_lock(rng, "ZYX", eps * rng.uniform(0, 20, 200)).astype(dtype)
     angles[0] = 0.3, -np.pi / 2, -0.7
@@ -112,6 +111,7 @@ def test_degrees_and_equivalent_angles(pair, dtype, eps):
     close(euler.from_matrix(R, "zyz", degrees=True), pair[0], 8 * 180 / np.pi * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_one_and_two_axes():
     close(euler.to_matrix(0.3, "y"), so3.about_y(0.3), 0)
@@ -128,6 +128,7 @@ def test_bad_sequences(seq):
         euler.from_matrix(np.eye(3), seq)
 
 
+@pytest.mark.slow
 @float32_only
 @pytest.mark.parametrize("seq", ["ZYX", "xyz", "XYZ", "zxz"])
 def test_unroll_through_the_poles_and_past_half_turns(seq, dtype):

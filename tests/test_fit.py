@@ -24,6 +24,7 @@ def angles(centre, R):
     ).magnitude()
 
 
+@pytest.mark.versions
 def test_mean_agrees_with_scipy(rng, dtype, eps):
     R, w = np.stack([cluster(rng, 0.5) for _ in range(3)]), rng.uniform(size=(3, COUNT))
     expected = [Rotation.from_matrix(a).mean(b).as_matrix() for a, b in zip(R, w, strict=True)]
@@ -33,6 +34,7 @@ def test_mean_agrees_with_scipy(rng, dtype, eps):
     close(fit.mean(R, axis=-3)[0], Rotation.from_matrix(R[0]).mean().as_matrix(), 16 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("average", "power"), [(fit.geodesic_mean, 2), (fit.geodesic_median, 1)])
 @pytest.mark.parametrize("spread", [1e-3, 0.7])
 def test_geodesic_averages_minimise_their_cost(average, power, spread, rng, dtype, eps):
@@ -103,6 +105,7 @@ def test_one_pair_gets_the_shortest_rotation_and_its_derivative(rng, dtype, eps)
     close(ours, shortest, 64 * eps, 64 * eps)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("extent", [(1, 1, 1), (1, 1, 0), (1, 0, 0)], ids=["solid", "flat", "line"])
 def test_align_points_recovers_a_similarity(extent, rng, dtype, eps):
     a = (rng.normal(size=(COUNT, 3)) * extent) @ matrices([1, 2, 0.3]) + 2
@@ -122,6 +125,7 @@ def test_a_mirror_image_still_gets_a_rotation(rng):
     close((result.rotation, result.scale), (expected, 1), 1e-14)
 
 
+@pytest.mark.slow
 def test_float32_points_far_from_the_origin(rng):
     cloud = rng.normal(size=(5000, 3))
     a, b = (cloud + 1e4).astype(np.float32), (cloud @ TRUTH.T - 1e4).astype(np.float32)
@@ -166,6 +170,7 @@ def scipy_fit(a, b, w=None):
     return U @ Rotation.align_vectors(b @ U, a @ V, w)[0].as_matrix() @ V.T
 
 
+@pytest.mark.slow
 def test_a_thin_track_keeps_its_roll_however_it_lies(rng):
     track, quarter = (
         np.array([[500, 0, 0], [-500, 0, 0], [0, 0.1, 0], [0, -0.1, 0]]),
@@ -177,6 +182,7 @@ def test_a_thin_track_keeps_its_roll_however_it_lies(rng):
     close(fit.align_points(a, b).rotation, P @ matrices(quarter) @ P.mT, 2e-6)
 
 
+@pytest.mark.slow
 def test_a_long_noisy_track_is_as_good_as_its_rounding_allows(rng):
     a = (rng.uniform(-1, 1, (2000, 3)) * [500, 0.1, 0.1]) @ matrices([1, 2, 0.3])
     a, b = np.float32(a), np.float32(a @ TRUTH.T + rng.normal(0, 0.01, a.shape))
@@ -208,6 +214,7 @@ def test_one_heavy_pair_and_its_derivatives(heavy, rng, dtype, eps):
     close(dR, (at[1] - at[2]) / 2e-5, 256 * eps + 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heavy", [[0, -1], [30, 0]])
 def test_the_light_pairs_of_a_sharp_softmax_decide_the_roll(heavy, rng):
     R = Rotation.random(500, rng=rng).as_matrix()
@@ -222,12 +229,14 @@ def test_the_light_pairs_of_a_sharp_softmax_decide_the_roll(heavy, rng):
         close(slope, turn @ R, 1e-5)
 
 
+@pytest.mark.slow
 def test_short_vectors_decide_the_roll_about_a_far_longer_one(rng):
     R = Rotation.random(500, rng=rng).as_matrix()
     a = rng.normal(size=(len(R), 8, 3)) * np.r_[1e10, np.ones(7)][:, None]
     close(fit.align_vectors(np.float32(a), np.float32(a @ R.mT)), R, 2e-6)
 
 
+@pytest.mark.slow
 @float32_only
 def test_infinite_weights_pin_points_and_means(rng, dtype, eps):
     a, b = rng.normal(size=(2, 6, 3)).astype(dtype)
@@ -239,6 +248,7 @@ def test_infinite_weights_pin_points_and_means(rng, dtype, eps):
     close(fit.mean(rotations, w), rotations[0], 8 * eps)
 
 
+@pytest.mark.slow
 def test_negative_weights_are_refused_or_give_nan():
     R, w = so3.about_z(np.arange(2.0)), np.array([-1.0, -2])
     for call in partial(fit.mean, R), lambda w: fit.align_points(R[0, :2], R[1, :2], w).rotation:
@@ -284,6 +294,7 @@ def test_a_float64_weight_that_dwarfs_the_others_leaves_them_the_roll():
         close(fit.align_vectors(a, b, w), matrices([0, 0, np.arctan(2)]), 1e-6)
 
 
+@pytest.mark.slow
 def test_float64_points_far_from_the_origin(rng):
     cloud, R = rng.uniform(-2, 2, (COUNT, 3)), matrices([0, 0, 1])
     a, w = cloud + UTM, np.float32(np.arange(COUNT) >= 40)

@@ -97,6 +97,8 @@ def test_gradients_are_true_and_keep_few_states(rng):
     assert compiled.memory_analysis().temp_size_in_bytes < 600 * 50 * 9 * 8
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_repeated_call_compiles_nothing_and_bad_input_is_refused(compilations):
     good = {"velocity": field(3), "start": np.eye(3), "times": np.linspace(0, 1, 17), "substeps": 2}
     for _ in range(2):
@@ -141,6 +143,7 @@ def test_no_call_falls_outside_the_times(substeps):
     assert np.isfinite(ends).all()
 
 
+@pytest.mark.slow
 def test_times_far_from_zero():
     def flow(t0, rate, **options):
         return curves.flow(so3, about_z(rate), so3.identity(), [t0, t0 + 1], **options)[-1]
@@ -176,6 +179,7 @@ def test_any_unit_of_time_and_of_length():
 INERTIA, SPIN = np.array([1.0, 2.0, 3.5]), np.array([1.0, 0.7, -0.8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])
 @pytest.mark.x64
 def test_each_method_has_its_order_on_a_free_top(method, order):

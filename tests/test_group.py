@@ -13,6 +13,7 @@ from jax.experimental import checkify
 
 from jaxrot import quat, quat_pose, se2, se3, sim3, so2, so3, son
 from jaxrot.group import Group
+from tests.contract.inputs import BATCH
 from tests.helpers import close, finite_differences, float32_only
 
 
@@ -80,15 +81,14 @@ def test_module_satisfies_the_protocol(case):
 @float32_only
 @every_group
 @pytest.mark.parametrize(
-    "batches",
-    [pytest.param(((), (), ()), marks=pytest.mark.slow), ((4, 1), (5,), ())],
-    ids=["one", "broadcast"],
+    "batch", [pytest.param((), marks=pytest.mark.slow), (BATCH,)], ids=["one", "batch"]
 )
-def test_axioms(case, batches, rng, dtype, eps):
+def test_axioms(case, batch, rng, dtype, eps):
+    """The batch is the contract's, to share its programs."""
     G, atol = case.module, 48 * eps
-    a, b, c = (case.exp(case.tangents(rng, batch, dtype)) for batch in batches)
-    one = case.identity(batches[0], dtype)
-    points = rng.normal(size=(*batches[1], case.space)).astype(dtype)
+    a, b, c = (case.exp(case.tangents(rng, batch, dtype)) for _ in range(3))
+    one = case.identity(batch, dtype)
+    points = rng.normal(size=(*batch, case.space)).astype(dtype)
     close(G.compose(G.compose(a, b), c), G.compose(a, G.compose(b, c)), atol)
     close(G.compose(a, one), a, 0)
     close(G.compose(one, a), a, 0)
@@ -100,6 +100,7 @@ def test_axioms(case, batches, rng, dtype, eps):
     assert G.is_valid(G.compose(a, b), atol).all()
 
 
+@pytest.mark.slow
 @float32_only
 @every_group
 def test_interpolation_is_a_one_parameter_subgroup(case, rng, dtype, eps):
@@ -119,16 +120,18 @@ def test_log_undoes_exp(case, dtype, eps):
         v = np.array(v, dtype)
         found = np.asarray(case.log(case.exp(v)))
         close(found[:6], v[:6], 16 * eps * np.linalg.norm(v))
-        close(found[6:], v[6:], 4 * eps * v.any())  # A scale near 1 has no room for more digits.
+        if case.module is sim3:  # A scale near 1 has no room for more digits.
+            close(found[6], v[6], 4 * eps * v.any())
 
     holds()
 
 
+@pytest.mark.slow
 @float32_only
 @vector_groups
 def test_adjoint_conjugates(case, rng, dtype, eps):
     G = case.module
-    g, v = G.exp(case.tangents(rng, (9,), dtype)), case.tangents(rng, (9,), dtype)
+    g, v = G.exp(case.tangents(rng, (BATCH,), dtype)), case.tangents(rng, (BATCH,), dtype)
     moved = np.einsum("nij,nj->ni", G.adjoint(g), v)
     close(G.exp(moved), G.compose(G.compose(g, G.exp(v)), G.inverse(g)), 48 * eps)
 
@@ -148,6 +151,7 @@ def test_jacobians_by_their_definition(case, scale, rng):
     close(G.right_jacobian_inverse(v), np.linalg.inv(right), 1e-7)
 
 
+@pytest.mark.slow
 @float32_only
 @every_group
 def test_rounded_elements_are_valid(case, rng, dtype):
@@ -161,6 +165,7 @@ def test_rounded_elements_are_valid(case, rng, dtype):
     assert case.module.check(rounded[:0]).size == 0
 
 
+@pytest.mark.slow
 @every_group
 @pytest.mark.parametrize(("factor", "cause"), [(np.nan, "finite"), (1.1, "(orthogonal|of unit)")])
 def test_check_names_the_first_bad_index_and_the_cause(case, factor, cause, rng):
@@ -198,6 +203,7 @@ def test_check_tells_reflections_and_zero_quaternions():
         so3.is_valid(mirror, atol=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "group", [so2, so3, quat, se2, se3, quat_pose], ids=lambda group: group.__name__
 )
@@ -207,6 +213,7 @@ def test_an_element_is_exactly_where_it_is(group, rng, dtype):
     close(group.minus(g, g), 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", [se2, se3], ids=["se2", "se3"])
 @pytest.mark.x64
 def test_neighbouring_poses_far_from_the_origin(group, rng):
@@ -217,6 +224,7 @@ def test_neighbouring_poses_far_from_the_origin(group, rng):
     close(group.minus(a, b), group.minus(np.float64(a), np.float64(b)), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", [se2, se3, sim3, quat_pose], ids=lambda group: group.__name__)
 def test_points_near_a_frame_far_from_the_origin(group, rng):
     (case,) = (case for case in CASES if case.module is group)

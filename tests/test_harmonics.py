@@ -92,6 +92,7 @@ def test_the_matrices_move_the_harmonics(degree, rng, dtype, eps):
     )
 
 
+@pytest.mark.slow
 @float32_only
 def test_derivatives_at_the_identity_half_turns_and_poles(rng, dtype, eps):
     R, x, v = matrices(AWKWARD), np.array([0.0, 0, 1]), rng.normal(size=3)
@@ -140,6 +141,7 @@ def test_errors():
         harmonics.wigner_d(1000, np.eye(3))
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_mirror_moves_harmonics_as_it_moves_their_directions(rng):
     close(harmonics.rotate(-np.eye(3), [0, 1, 2, 3]), [0, -1, -2, -3], 1e-14)

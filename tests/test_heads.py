@@ -40,6 +40,7 @@ def degenerate(rng, size, count=2000):
     return x / np.where(peak == 0, 1, peak) * rng.choice([1e-20, 1e-5, 1, 1e20], (len(x), 1))
 
 
+@pytest.mark.slow
 @each
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float32, np.float64])
 def test_anything_gives_a_rotation_and_finite_gradients(head, dtype, rng):
@@ -55,6 +56,7 @@ def test_anything_gives_a_rotation_and_finite_gradients(head, dtype, rng):
     assert_finite(gradient)
 
 
+@pytest.mark.slow
 @each
 def test_zero_and_the_bias_give_the_identity_and_can_learn(head):
     x = np.array([BIASES[head], np.zeros(len(BIASES[head]))])
@@ -87,6 +89,7 @@ def test_10d_is_the_smallest_eigenvector(rng, dtype, eps):
     close((heads.from_10d(x) - expected) / condition[:, None, None], 0, 16 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["columns", "rows"])
 @pytest.mark.x64
 def test_the_6d_derivative_is_that_of_gram_schmidt_at_any_scale(layout, dtype, eps, rng):

@@ -79,7 +79,7 @@ def test_real_clocks_keep_their_digits_in_float32(rng):
 @pytest.mark.slow
 def test_a_new_length_compiles_nothing(rng, compilations):
     times, gyro, accel, _ = stream(rng)
-    for count, intervals in (COUNT, 5), (257, 7), (300, 8):
+    for count, intervals in (COUNT, 5), (258, 7), (300, 8):
         compilations.clear()
         cuts = np.linspace(times[0], times[count - 1], intervals + 1)
         imu.preintegrate(times[:count], gyro[:count], accel[:count], cuts, bias=BIAS, **NOISE)
@@ -101,9 +101,8 @@ def test_the_bias_jacobian_matches_differences(rng):
 
 @pytest.mark.slow
 @pytest.mark.x64
-@pytest.mark.needs("gtsam")
 def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
-    import gtsam
+    gtsam = pytest.importorskip("gtsam")
 
     from benchmarks.imu import by_gtsam
 

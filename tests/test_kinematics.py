@@ -60,7 +60,7 @@ def test_bad_trees(parents, message):
 def test_roots_alone_stay_as_they_are_with_jit_disabled(count, rng):
     local = so3.exp(rng.normal(size=(count, 3)))
     with jax.disable_jit():
-        close(kinematics.forward(so3, [-1] * count, local), local, 0)
+        np.testing.assert_array_equal(kinematics.forward(so3, [-1] * count, local), local)
 
 
 @pytest.mark.slow

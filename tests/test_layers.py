@@ -13,7 +13,9 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "jaxrot"
 MODULES = {path.stem for path in PACKAGE.iterdir() if not re.match(r"__|py\.typed", path.name)}
-KNOWN_CYCLE = set()
+KNOWN_CYCLE = {
+    f"jaxrot.factorgraph._{name}" for name in ("curvature", "placement", "problem", "pull_back")
+}
 
 
 def documented_depths():

@@ -26,6 +26,7 @@ def test_at_the_ends(dtype, eps):
         assert_finite(gradient)
 
 
+@pytest.mark.slow
 @float32_only
 def test_hessian_at_zero_and_gradients_near_a_half_turn(dtype, eps):
     target = matrices([1, 0.5, -2]).astype(dtype)
@@ -96,6 +97,7 @@ def frame_error(T, x, true_T, true_x, clamp=np.inf):
     return np.minimum(np.linalg.norm(seen - true, axis=-1), clamp)
 
 
+@pytest.mark.slow
 @float32_only
 @pytest.mark.parametrize(("frames", "points"), [(3, 4), (301, 1000)], ids=["whole", "in chunks"])
 def test_frame_aligned_far_from_the_origin_with_padding(frames, points, dtype, eps, rng):
@@ -121,6 +123,7 @@ def test_frame_aligned_far_from_the_origin_with_padding(frames, points, dtype, e
     close(slope, finite_differences(expected, 1.0, 1e-7), 1e-5)
 
 
+@pytest.mark.slow
 def test_frame_aligned_at_the_truth_and_in_little_memory(rng):
     T, x = se3.exp(rng.normal(size=(3, 6))), rng.normal(size=(4, 3))
     gradient = jax.jit(jax.value_and_grad(losses.frame_aligned, (0, 1)))
@@ -131,6 +134,7 @@ def test_frame_aligned_at_the_truth_and_in_little_memory(rng):
         losses.frame_aligned(T, x, T, x, clamp=0)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_frame_from_three_points(rng):
     points = rng.normal(size=(3, 9, 3))

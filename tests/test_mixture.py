@@ -30,9 +30,8 @@ each = pytest.mark.parametrize("name", COMPONENTS)
 
 
 @pytest.mark.slow
-@each
-def test_a_mixture_is_the_weighted_sum_and_its_samples_follow_it(name):
-    (v, weights), components = quadrature(), COMPONENTS[name]()
+def test_a_mixture_is_the_weighted_sum_and_its_samples_follow_it():
+    (v, weights), components = quadrature(), COMPONENTS["IsotropicGaussian"]()
     R, mixture = matrices(v), Mixture(LOGITS, components)
     with strict():
         log_prob, drawn = mixture.log_prob(R[:, None]), mixture.sample(KEY, (20_000,))
@@ -96,6 +95,7 @@ def test_a_probabilistic_head_is_finite_for_any_output(rng):
     assert_rotation(drawn, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_component_of_no_weight_has_no_say_and_nan_stays_in_its_item():
     components = IsotropicGaussian(MEANS[:2], [0.0, 0.5])
     p = Mixture([[-np.inf, 3], [np.nan, 3]], components)

@@ -72,6 +72,7 @@ every_kind = pytest.mark.parametrize("kind", SIGMAS)
 both_classes = pytest.mark.parametrize("name", ["fisher", "isotropic"])
 
 
+@pytest.mark.slow
 @every_kind
 @both_classes
 @pytest.mark.x64
@@ -136,8 +137,10 @@ def test_samples_that_are_all_the_same_or_have_no_mean(dtype, eps):
         np.stack([MEAN, OTHER] * 2),
         quat.to_matrix(np.eye(4)),
     )
-    R = np.stack([same, two, spread], axis=1).astype(dtype)
-    p, q = MatrixFisher.fit(R), IsotropicGaussian.fit(R)
+    # In the shape of the contract's degenerate samples, to share their programs.
+    R = np.resize(np.stack([same, two, spread]), (35, 4, 3, 3)).swapaxes(0, 1).repeat(5, axis=0)
+    w = np.ones(R.shape[:2])
+    p, q = MatrixFisher.fit(R.astype(dtype), w), IsotropicGaussian.fit(R, w)
     assert_finite((p, q))
     close(p.F[0] * 2 * eps**1.5, MEAN, 0.01)
     close(p.F[2], 0, 1e-4)

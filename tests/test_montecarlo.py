@@ -5,9 +5,16 @@ import pytest
 from jax.sharding import AxisType, Mesh
 
 from jaxrot import sample, so3
-from jaxrot.distributions import IsotropicGaussian
 from jaxrot.montecarlo import Estimate, expectation, merge, posterior
-from tests.helpers import assert_portable, close, cpu_mesh, float32_only, in_two_processes, strict
+from tests.helpers import (
+    assert_portable,
+    close,
+    cpu_mesh,
+    float32_only,
+    in_two_processes,
+    strict,
+    tiers,
+)
 
 KEY = jax.random.key(7)
 
@@ -25,8 +32,9 @@ def cheap_uniform(key, shape):
     return (x ^ (x >> 16)).astype(np.float32) * 2.0**-32
 
 
+@pytest.mark.versions
 @float32_only
-@pytest.mark.parametrize("n", [1000, 1001, 7])
+@pytest.mark.parametrize("n", tiers([1000, 1001, 7], [1001]))
 def test_uses_exactly_the_n_samples_that_it_names(n, dtype, eps):
     def sampler(key, shape):
         return sample.uniform(key, shape, dtype)
@@ -42,6 +50,7 @@ def test_uses_exactly_the_n_samples_that_it_names(n, dtype, eps):
     )
 
 
+@pytest.mark.slow
 def test_a_chunk_for_a_gpu_is_pooled_from_its_blocks():
     """The last chunk ends inside a block, and its later blocks are empty."""
     size, n = 2**17, 2**17 + 5000
@@ -70,6 +79,7 @@ def test_a_billion_float32_samples_are_as_good_as_the_standard_error_says():
     )
 
 
+@pytest.mark.slow
 def test_n_may_exceed_32_bits_and_memory_does_not_grow():
     def compiled(n):
         def run(key):
@@ -99,25 +109,28 @@ def test_weights_are_right_past_32_bits():
     close(estimate.mean, 1000 / (2**32 + 1000), 0, 1e-5)
 
 
-def mean_trace(sigma, mesh=None):
-    sampler = IsotropicGaussian(np.eye(3), sigma).sample
-    estimate = expectation(
-        lambda R: sigma * jnp.trace(R), KEY, 20_500, sampler=sampler, chunk_size=1000, mesh=mesh
-    )
-    return estimate.mean, estimate.stderr
+def mean_wave(sigma, mesh=None):
+    """Both the sampler and the integrand depend on σ. The mean is σ·exp(−σ²/2)."""
+
+    def sampler(key, shape):
+        return sigma * jax.random.normal(key, shape)
+
+    options = {"sampler": sampler, "chunk_size": 1000, "mesh": mesh}
+    return expectation(lambda x: sigma * jnp.cos(x), KEY, 20_500, **options)[:2]
 
 
 @pytest.mark.slow
 @pytest.mark.x64
 def test_jit_and_gradients_on_one_device_and_on_four():
     mesh = Mesh(np.array(jax.devices("cpu")), "i")
-    (mean, stderr), slope = alone = jax.jit(jax.value_and_grad(mean_trace, has_aux=True))(0.5)
-    close(mean, 1.5 * np.exp(-0.25), 4 * stderr)
-    close(slope, 1.5 * np.exp(-0.25), 0.05)
-    close(jax.value_and_grad(mean_trace, has_aux=True)(0.5, mesh), alone, 1e-13)
+    (mean, stderr), slope = alone = jax.jit(jax.value_and_grad(mean_wave, has_aux=True))(0.5)
+    close(mean, 0.5 * np.exp(-0.125), 4 * stderr)
+    close(slope, 0.75 * np.exp(-0.125), 0.01)
+    close(jax.value_and_grad(mean_wave, has_aux=True)(0.5, mesh), alone, 1e-13)
     assert_portable(jax.grad(lambda s: expectation(lambda R: s * R[0, 0], KEY, 10**6).mean), [1.0])
 
 
+@pytest.mark.versions
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "n"), [(AxisType.Auto, 150), (AxisType.Explicit, 1050)])
 @pytest.mark.x64
@@ -164,6 +177,7 @@ def test_merge_is_the_estimate_of_all_the_samples(rng):
     assert expectation(jnp.trace, KEY, 1).stderr == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -196,6 +210,7 @@ def test_quasi_random_points_are_a_hundred_times_better_and_say_so():
     close(np.sqrt(np.mean((errors / [e.stderr for e in estimates]) ** 2)), 1, 0.6)
 
 
+@pytest.mark.slow
 def test_quasi_counts_its_rounding():
     estimate = expectation(lambda R: jnp.sum(R * R), KEY, 2**16, quasi=True)
     assert abs(float(estimate.mean) - 3) < 3 * estimate.stderr < 3e-6
@@ -220,7 +235,8 @@ def test_quasi_with_a_mesh_progress_and_a_gradient():
         expectation(debye, KEY, 9, quasi=True, sampler=sample.uniform_quat)
 
 
-@pytest.mark.parametrize("quasi", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("quasi", [False, True])
 def test_the_integrand_may_have_any_scale(quasi):
     scales = np.float32([1, 2e-38, 1e-34, 1e-30, 1e-18, 1e19, 1e30, 5e37])
 
@@ -242,6 +258,7 @@ def test_the_integrand_may_have_any_scale(quasi):
         close(jax.grad(lambda s: estimate(s).mean.sum())(scales), mean[0], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s", [1e-34, 1e30])
 def test_the_scale_may_be_a_constant_of_the_program(s):
     def integrand(R):
@@ -252,6 +269,7 @@ def test_the_scale_may_be_a_constant_of_the_program(s):
     close((mean[1], stderr[1]), (s, 0), 0, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s", [1e-34, 1e30])
 def test_two_samples_of_such_a_scale(s):
     def integrand(u):
@@ -264,6 +282,7 @@ def test_two_samples_of_such_a_scale(s):
     close((mean, stderr), ((s * (2 + u.mean()), s), (s * u.std(), 0)), 0, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_rare_tiny_value_among_zeros():
     def rare(R):
         return np.float32([1, 1e-30]) * (jnp.trace(R) > 2.95)

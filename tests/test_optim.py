@@ -88,6 +88,8 @@ def test_parameters_stay_valid_over_a_hundred_thousand_float32_steps():
     assert se2.is_valid(params["poses"][0], atol)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 @pytest.mark.x64
 def test_a_step_is_riemannian_and_weight_decay_follows_the_geodesic():
     v, pull = np.array([0.3, -1, 0.5]), np.array([0.2, 0.1, -0.4])
@@ -133,6 +135,7 @@ def test_a_gradient_in_the_tangents_matches_differences_along_plus(rng):
         optim.grad(f, {"R": so3})(params, 2.0)
 
 
+@pytest.mark.versions
 def test_on_manifold_errors():
     R = so3.identity()
     for flat in optax.contrib.momo(), optax.contrib.momo_adam():
@@ -237,6 +240,7 @@ def rosenbrock(x):
     return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
 
 
+@pytest.mark.slow
 @float32_only
 def test_converged_tells_the_truth(dtype, eps):
     start = np.array([-1.2, 1], dtype)
@@ -250,6 +254,7 @@ def test_converged_tells_the_truth(dtype, eps):
     assert walled.cost < 12.1
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_parameters_that_nothing_decides():
     def solve(y):
@@ -303,6 +308,7 @@ if hasattr(CONTRIB, "madgrad"):  # The oldest supported Optax lacks it.
     REMEMBERING["madgrad"] = CONTRIB.madgrad(0.05)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("name", tiers(REMEMBERING, ["lbfgs"]))
 @pytest.mark.x64
 def test_across_a_half_turn_an_optimiser_does_what_it_does_on_a_line(name):

@@ -48,6 +48,7 @@ def given(log, values, chunk_size=100):
     return posterior(item(log), KEY, len(log), item(values), sampler=indices, chunk_size=chunk_size)
 
 
+@pytest.mark.slow
 def test_it_is_the_weighted_mean_of_exactly_its_samples(rng):
     n = 1050
     wide = np.float32([1, 1e-30, 1e30] + [1] * 17) * rng.normal(size=(n, 20)).astype(np.float32)
@@ -70,6 +71,7 @@ def test_it_is_the_weighted_mean_of_exactly_its_samples(rng):
             close(result[1], np.hypot(expected.log_evidence_stderr, rounding), 0, 0.02)
 
 
+@pytest.mark.slow
 def test_likelihoods_that_are_zero_not_numbers_or_held_by_one_sample():
     def with_one(value, others=0.0):
         log = np.full(1050, others, np.float32)
@@ -166,6 +168,7 @@ def test_the_mesh_does_not_change_the_result():
     assert (len(seen), seen[-1].count) == (9, 3301)
 
 
+@pytest.mark.slow
 def test_merge_is_the_posterior_of_all_the_samples(rng):
     log, values = rng.normal(700, 1, 3000), 1000 + rng.normal(size=(3000, 2))
     parts = list(map(by_definition, np.split(log, [1000]), np.split(values, [1000])))

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.optimised
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
+@pytest.mark.slow
 def test_against_mpmath(dtype):
     v = sweep(dtype)
     q = quaternions(v).astype(dtype)
@@ -34,6 +35,7 @@ def test_against_mpmath(dtype):
     )
 
 
+@pytest.mark.versions
 def test_agrees_with_scipy(rng, dtype, eps):
     v = rotation_vectors(rng, 500)
     a, b = Rotation.from_rotvec(v), Rotation.from_rotvec(rng.permutation(v))
@@ -66,6 +68,7 @@ READERS = {
 }
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("reader", READERS)
 def test_every_multiple_is_the_same_rotation_and_zero_is_the_identity(reader, dtype, eps):
     read, q = READERS[reader], quaternions([0.3, -0.9, 0.5])
@@ -105,6 +108,7 @@ def test_a_batch_of_three_is_not_taken_for_a_vector():
     close(quat.compose([i, i, i], [i, j, k]), np.stack([-one_i_j_k[0], k, -j]), 0)
 
 
+@pytest.mark.slow
 def test_signs_change_only_when_asked():
     path = quat.exp(np.linspace(0, 12, 40)[:, None] * np.array([0, 0.6, 0.8]))
     assert (path[:, 0] < 0).any()

@@ -50,6 +50,7 @@ def test_exp_and_log_against_the_matrix_exponential(rng, dtype, eps):
     assert quat_pose.is_valid(back).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 3, 1e-30, 1e30, 1e-60])
 def test_a_quaternion_of_any_length_is_the_same_pose(length, rng):
     a, b, points = some_poses(rng, 40), some_poses(rng, 40), rng.normal(size=(40, 3))
@@ -70,6 +71,7 @@ def test_zero_is_the_identity_but_is_not_valid():
         quat_pose.check([1, 2, 3, 0, 0, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 64])
 def test_derivatives_at_rest_and_at_a_half_turn_in_float32(count, rng):
     """One item and a batch are compiled in different ways."""

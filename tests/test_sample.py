@@ -46,11 +46,13 @@ def test_is_uniform(method, dtype, eps):
     close(np.degrees(angles.mean()), 126.476, 4 * 37 / COUNT**0.5)
 
 
+@pytest.mark.slow
 def test_the_same_tests_reject_uniform_euler_angles(rng):
     angles = rng.uniform([-np.pi, 0, -np.pi], np.pi, (COUNT, 3))
     assert max(uniformity(euler.to_matrix(angles, "ZYZ")).values()) < LEVEL
 
 
+@pytest.mark.versions
 def test_quaternions_cover_the_whole_sphere(dtype, eps):
     q = sample.uniform_quat(KEY, (COUNT,), dtype)
     close(np.linalg.norm(np.asarray(q, float), axis=1), 1, 4 * eps)
@@ -58,6 +60,7 @@ def test_quaternions_cover_the_whole_sphere(dtype, eps):
     close(quat.to_matrix(q), sample.uniform(KEY, (COUNT,), dtype), 8 * eps)
 
 
+@pytest.mark.slow
 @float32_only
 @pytest.mark.parametrize(
     ("n", "moments"), [(2, [0, 2, 0, 6]), (4, [0, 1, 0, 4]), (5, [0, 1, 0, 3]), (12, [0, 1, 0, 3])]
@@ -79,6 +82,7 @@ def test_angle_cdf_and_its_inverse(dtype, eps):
     close(jax.jit(haar.angle_quantile)(np.array(exact, dtype)), angles, 0, 4 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "dtype"), [(10**7, np.float32), (10**6, np.float64)])
 def test_spiral_keeps_its_digits(n, dtype):
     index = np.r_[0, 1, n // 3, n // 2 + 1, n - 2, n - 1]
@@ -95,6 +99,7 @@ def test_spiral_keeps_its_digits(n, dtype):
     close(sample.spiral(n, dtype)[index], expected, 16 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "published"), [(4096, 0.1227), (32768, 0.0629)])
 def test_spiral_covering_radius(n, published, rng):
     """Against the data of marcalexa/superfibonacci, in radians on the quaternion sphere."""
@@ -103,6 +108,7 @@ def test_spiral_covering_radius(n, published, rng):
     assert 0.9 * published < 2 * np.arcsin(chords.max() / 2) <= published
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_under_transforms():
     keys = jax.random.split(KEY, 3)

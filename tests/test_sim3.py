@@ -65,6 +65,7 @@ def test_log_undoes_exp_through_second_order(dtype, eps):
     close(bend, 0, 64 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_parts_are_those_of_a_fit(rng):
     S, source = sim3.exp([1, 2, 3, 0.3, -0.2, 2, 0.7]), rng.normal(size=(9, 3))

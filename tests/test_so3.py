@@ -31,20 +31,24 @@ def round_trip(v):
     return so3.log(so3.exp(v))
 
 
+@pytest.mark.versions
 def test_exp_against_mpmath(dtype):
     assert_accurate(so3.exp, reference.exp, sweep(dtype), (4, 8, 32))
 
 
+@pytest.mark.slow
 def test_exp_past_a_half_turn_against_mpmath(dtype):
     points = sweep(dtype, largest=9.0)
     conditioning = np.maximum(1, np.linalg.norm(points, axis=1) / np.pi)
     assert_accurate(so3.exp, reference.exp, points, (4, 8, 32), conditioning)
 
 
+@pytest.mark.versions
 def test_log_of_exp_against_mpmath(dtype):
     assert_accurate(round_trip, lambda v: v, sweep(dtype), (8, 16, 64))
 
 
+@pytest.mark.slow
 def test_jacobians_against_mpmath(dtype):
     def left(v):
         angle, V = mp.norm(v) or mp.mpf("1e-70"), reference.hat(v)
@@ -57,6 +61,7 @@ def test_jacobians_against_mpmath(dtype):
     assert_accurate(so3.left_jacobian_inverse, lambda v: left(v) ** -1, points, (4, 8, 32))
 
 
+@pytest.mark.versions
 def test_agrees_with_scipy(rng, dtype, eps):
     v = rotation_vectors(rng, 2000).astype(dtype)
     close(so3.exp(v), matrices(v), 6 * eps)
@@ -92,12 +97,14 @@ def test_huge_angles_give_a_rotation_or_nan(rng, dtype, eps):
         assert_rotation(R[finite], 8 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, np.float32, np.float64])
 def test_derivative_at_zero_is_the_generators(dtype):
     for jacobian in jax.jacfwd, jax.jacrev:
         close(jacobian(so3.exp)(jnp.zeros(3, dtype)), GENERATORS, 0)
 
 
+@pytest.mark.slow
 @float32_only
 def test_third_derivative_at_zero(dtype, eps):
     axis = unit([1, 2, -2]).astype(dtype)
@@ -119,6 +126,7 @@ def test_two_derivatives_of_log_in_the_raw_entries_of_the_identity(rng):
     close(program([R], [E])[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), 1e-8)
 
 
+@pytest.mark.versions
 def test_derivative_at_a_half_turn_is_that_of_the_side_the_value_is_on(dtype, eps):
     for axis in np.eye(3)[0], unit([1, -2, 2]):
         v = (np.pi * axis).astype(dtype)
@@ -128,6 +136,7 @@ def test_derivative_at_a_half_turn_is_that_of_the_side_the_value_is_on(dtype, ep
         close(jacobian, np.eye(3) if value @ v > 0 else wrapped, 16 * eps)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("group", [so3, quat], ids=["so3", "quat"])
 def test_fused_code_takes_one_branch_at_ties(group, rng, dtype, eps):
     """XLA may round a recomputed value differently. That must never mix two branches."""
@@ -200,6 +209,7 @@ def test_between(side, gap, rng, dtype, eps):
     close(so3.angle(R), np.arctan2(sine, cosine), 16 * eps)
 
 
+@pytest.mark.slow
 def test_between_without_a_direction_is_the_identity():
     u, v = np.array([[0, 0, 0], [1.0, 2, 3]]), np.array([[1.0, 2, 3], [0, 0, 0]])
     close(so3.between(u, v), np.eye(3), 0)

@@ -50,6 +50,7 @@ def awkward_rotations(rng, n):
     return np.r_[blocks, Q @ blocks @ Q.mT], -np.sort(-np.array(spectra * 2))
 
 
+@pytest.mark.versions
 @sizes
 def test_exp_and_log(n, rng, dtype, eps):
     R, angles = awkward_rotations(rng, n)
@@ -91,6 +92,7 @@ def test_decompositions_rebuild_their_input(n, rng, dtype, eps):
     close(son.inverse_cayley(son.cayley(A)), A, atol)
 
 
+@pytest.mark.slow
 @sizes
 def test_repair(n, rng, dtype, eps):
     M = rng.normal(size=(12, n, n))
@@ -125,6 +127,7 @@ def test_huge_angles_give_a_rotation_or_nan(rng, dtype, eps):
     assert_rotation(R[finite], 16 * eps)
 
 
+@pytest.mark.slow
 @float32_only
 def test_textbook_examples(dtype, eps):
     minus = -np.eye(4, dtype=dtype)
@@ -168,11 +171,13 @@ def test_derivatives_where_angles_and_singular_values_repeat(n, rng, dtype, eps)
     close(second[1:], (0, second[0], (second[0], 0)), 4 * atol)
 
 
+@pytest.mark.slow
 @float32_only
 def test_two_half_turns_get_a_finite_gradient(dtype):
     assert_finite(jax.grad(lambda R: son.log(R)[0, 1])(-np.eye(4, dtype=dtype)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("small", [so2, so3], ids=["so2", "so3"])
 @pytest.mark.x64
 def test_agrees_with_the_small_groups_and_embeds_them(small, rng):
@@ -209,6 +214,7 @@ def test_quaternion_pairs(rng, dtype, eps):
     close(son.from_quat_pair(*son.to_quat_pair(R)), R, 16 * eps)
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_n():
     def length(function, n):
         gradient = jax.grad(lambda M: jax.tree.leaves(function(M))[0].sum())

@@ -9,6 +9,8 @@ import pytest
 from jaxrot import euler, so3
 from tests.helpers import ROOT, close
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.mark.x64
 def test_untyped_arguments_follow_the_typed_ones():

@@ -189,6 +189,7 @@ def test_where_scipy_raises(call, value):
     assert np.isnan(jax.jit(lambda x: call(compat, x).as_matrix()[:3, :3])(value)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_gradients_at_the_identity_and_pytrees():
     def round_trip(v):

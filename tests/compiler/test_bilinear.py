@@ -9,6 +9,8 @@ from jax.experimental.jet import jet
 from jaxrot._compiler.bilinear import bilinear
 from tests.helpers import close, tiers
 
+pytestmark = pytest.mark.versions
+
 SHAPES = [(1, 1), (3, 1), (1, 300), (3, 300)]
 
 

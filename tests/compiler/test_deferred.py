@@ -9,6 +9,8 @@ from jaxrot import quat
 from jaxrot._compiler.deferred import deferred
 from tests.helpers import AWKWARD, close, unit
 
+pytestmark = pytest.mark.versions
+
 
 def ours(a, b):
     return deferred(lambda a, b: a.cross(b) * jnp.sin(a @ b), 3, a, b)
@@ -48,6 +50,7 @@ def test_a_loop_saves_only_the_inputs():
     assert sum(x.size for x in jax.tree.leaves(saved)) <= 100 * (4 + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("count", [1, 500])
 def test_a_derivative_worked_out_again_stays_on_its_side_of_a_half_turn(count, rng):

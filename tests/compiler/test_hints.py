@@ -4,7 +4,10 @@ import pytest
 
 from jaxrot import so3
 
+pytestmark = pytest.mark.versions
 
+
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [so3.log, so3.project], ids=["log", "project"])
 def test_vmap_compiles_to_as_few_loops_as_a_batch(function):
     """Where a hint misses its stack, the extra loops can be a thousand times slower."""

@@ -7,6 +7,8 @@ from jaxrot import so3
 from jaxrot._compiler.implicit import implicit
 from tests.helpers import AWKWARD, close, matrices
 
+pytestmark = pytest.mark.versions
+
 
 def in_scan(function):
     return lambda x: jax.lax.scan(lambda _, x: (None, function(x)), None, x)[1]

@@ -13,6 +13,8 @@ from jaxrot._compiler import programs
 from jaxrot._compiler.programs import Program, run_compiled
 from tests.helpers import close, tiers
 
+pytestmark = pytest.mark.versions
+
 
 def apply(program, x):
     return program(x)
@@ -33,6 +35,7 @@ def test_a_program_is_reused_only_for_what_computes_the_same():
     close(run(3.0, table, jnp.abs), 13, 0)
 
 
+@pytest.mark.slow
 def test_old_programs_and_their_arrays_are_let_go():
     table = jnp.arange(3.0)
     reference = weakref.ref(table)

@@ -317,18 +317,12 @@ ROWS = [
 ]
 
 BY_NAME = {row.name: row for row in ROWS}
-QUICK = [
-    *(f"so3.{x}" for x in ("exp", "log", "compose", "apply", "project")),
-    *(f"quat.{x}" for x in ("exp", "log", "compose", "apply", "to_matrix", "from_matrix")),
-    "se3.exp",
-    "se3.compose",
-    "euler.to_matrix",
-]
-"""The rows whose cases are in the quick tests."""
+QUICK = ["so3.exp", "so3.log", "so3.project", "quat.compose", "quat.apply", "se3.compose"]
+"""The rows whose cases are in the quick tests, and run on every version of JAX."""
 
 
 def case(row, *more, id=None):
-    marks = [] if row.name in QUICK else pytest.mark.slow
+    marks = pytest.mark.versions if row.name in QUICK else pytest.mark.slow
     return pytest.param(row, *more, id=id or row.name, marks=marks)
 
 

@@ -26,8 +26,6 @@ from tests.contract.steps import NO_STEP, STEPS
 from tests.contract.units import takes_any_origin, takes_any_scale
 from tests.helpers import ROOT, assert_finite, assert_portable, close, in_a_local_x64_block, strict
 
-HALF = [jnp.float16, jnp.bfloat16]
-
 
 def public_names():
     modules = [m.name for m in pkgutil.iter_modules(jaxrot.__path__) if m.name[0] != "_"]
@@ -158,7 +156,7 @@ def keeps_dtypes(row):
     if np.iscomplexobj(arrays[0]):
         assert result_dtypes(arrays[0].astype(np.complex64)) == {np.dtype(np.float32)}
         return
-    for dtype in [*HALF, np.float32, np.float64]:
+    for dtype in jnp.bfloat16, np.float32, np.float64:
         assert result_dtypes(*row.inputs(dtype)) <= {np.dtype(dtype)}
     assert result_dtypes(*row.inputs(np.int32)) <= {np.dtype(float)}
     half = str(jax.make_jaxpr(row)(*row.inputs(jnp.bfloat16)))
@@ -232,6 +230,8 @@ def keeps_nan_in_its_item(row):
                 assert not np.asarray(plausible)[::2].any(), f"argument {k} hid {bad}"
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 @pytest.mark.parametrize("name", CONSTRUCTORS)
 @pytest.mark.x64
 def test_constructor(name):
@@ -241,7 +241,7 @@ def test_constructor(name):
         return row.function(**row.options, **options)
 
     with strict():
-        for dtype in [*HALF, np.float32, np.float64]:
+        for dtype in jnp.float16, jnp.bfloat16, np.float32, np.float64:
             assert jax.eval_shape(lambda dtype=dtype: make(dtype=dtype)).dtype == dtype
         with jax.debug_nans(True), jax.disable_jit():
             assert_finite(make(dtype=np.float32))

@@ -41,6 +41,7 @@ def chordal_means(R, w):
     return np.array([Rotation.from_matrix(x).mean(u).as_matrix() for x, u in pairs])
 
 
+@pytest.mark.slow
 @float32_only
 def test_a_matrix_fisher_has_the_samples_mode_and_mean(rng, dtype, eps):
     R, w = samples(rng)

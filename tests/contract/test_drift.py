@@ -68,6 +68,7 @@ def test_quaternion_products_are_no_more_biased_than_jaxlies(rng):
     assert (abs(ours.mean(axis=1)) < abs(theirs.mean(axis=1)) + chance).all()
 
 
+@pytest.mark.slow
 def test_a_metropolis_chain_of_a_million_steps():
     spectrum = np.array([20.0, 10, 5])
 

@@ -96,7 +96,7 @@ def test_it_traces_on_several_devices(name, rng):
     )
     assert on_each_device(name, mesh).eval_shape(x)[1].shape == x.shape
     with jax.set_mesh(mesh):
-        assert jax.jit(with_gradient(name)).lower(one).out_info[1].shape == one.shape
+        assert jax.jit(with_gradient(name)).eval_shape(one)[1].shape == one.shape
     assert jax.eval_shape(DRIVERS[name], one).dtype == np.float32
 
 
@@ -152,6 +152,7 @@ def test_a_gradient_in_a_local_x64_block(name, rng):
     assert [y.dtype for y in lowered.out_info] == [np.float64] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.versions
 def test_a_local_x64_block_gives_float64s_digits_and_draws(rng):
     def program(v):

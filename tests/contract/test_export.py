@@ -12,6 +12,8 @@ import pytest
 from jaxrot import compat, distributions, factorgraph, fit, montecarlo, optim, posegraph, se2, so3
 from tests.helpers import close
 
+pytestmark = pytest.mark.versions
+
 R = np.eye(3)
 GRAPH = posegraph.PoseGraph(np.stack([R, R]), np.array([[0, 1]]), R[None], R[None], np.r_[7, 9])
 TYPES = {
@@ -63,6 +65,7 @@ def test_a_pickle_from_before_the_symmetries_moved_still_loads():
     assert found.right_index == 9
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_least_squares_takes_any_number_of_items_and_a_graph_says_that_it_does_not(rng):
     (n,) = jax.export.symbolic_shape("n")

@@ -92,6 +92,7 @@ def test_a_solve_on_a_gpu_takes_no_more_steps():
     close(found.params, expected.params, 2e-3)
 
 
+@pytest.mark.slow
 def test_an_eager_solve_beside_a_gpu_compiles_nothing_for_a_new_size(monkeypatch, compilations):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     small, large = torus(laps=2, lap=10), torus(laps=6, lap=12)
@@ -115,6 +116,7 @@ def test_a_gpu_knows_the_trip_counts_of_a_concrete_plan():
     assert (program.count("scan["), program.count("while[")) == (3, 0)
 
 
+@pytest.mark.slow
 def test_large_arrays_are_padded_where_they_are(monkeypatch, rng):
     source = jnp.asarray(rng.normal(size=(3000, 3)), np.float32)
     target = so3.apply(R := so3.exp([0.3, 1, -2]), source) + 1
@@ -138,6 +140,7 @@ def test_an_export_gets_the_batches_of_its_own_platform():
     assert on_cuda >= 8 * on_cpu
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "chunk"), [("tpu", 2**16), ("gpu", 2**20)])
 def test_the_chunk_suits_the_device_that_will_run_it(backend, chunk, monkeypatch):
     def size(**options):

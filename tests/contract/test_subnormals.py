@@ -34,6 +34,7 @@ def test_the_interpreter_keeps_them():
     assert interpreted(lambda x: x * 1e30, np.array([SUBNORMAL]))[0] > 9e-11
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_sharp_softmax(rng):
     source = rng.normal(size=(6, 8, 3))
     target = source @ matrices(rng.normal(size=(6, 3))).mT
@@ -43,6 +44,8 @@ def test_the_weights_of_a_sharp_softmax(rng):
     assert_as_on_a_cpu(fit.align_points, *map(np.float32, (source, target, weights)))
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_entries_that_are_subnormal():
     y, x = np.meshgrid(*[np.float32([-1, -1e-40, 0, 1e-40, 3e-40, 1])] * 2)
     assert_as_on_a_cpu(arctan2, y, x)

@@ -50,6 +50,7 @@ def test_what_is_linear_in_an_argument_transposes(row, k, rng):
     close(np.vdot(jax.linear_transpose(linear, x)(z)[0], x).real, np.vdot(z, y), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.versions
 @pytest.mark.x64
 def test_an_iterative_solver_inverts_a_product(rng):

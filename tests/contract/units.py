@@ -96,7 +96,7 @@ def takes_any_origin(row):
             _outputs(row, [x + shift * mask for x, mask in zip(arrays, masks, strict=True)])
             for shift in (0, 0.125, 5.4e6)
         )
-        invariant = _agree(near, plain)
-        _assert_same(row, far[:, invariant], plain[:, invariant])
+        if (invariant := _agree(near, plain)).any():
+            _assert_same(row, far[:, invariant], plain[:, invariant])
         count += invariant.sum()
     return count

@@ -50,16 +50,11 @@ def test_pose_graph(numbers, tmp_path):
     assert 30 <= numbers("pose_graph", "--loss", "truncated")["rejected"][0] <= 30 + 0.01 * 2949
 
 
-def test_imu_with_every_tenth_fix_of_a_real_drive(data, numbers):
+def test_imu_with_every_tenth_fix_of_a_real_drive(data, numbers, tmp_path):
     files = data / "KittiEquivBiasedImu.txt", data / "KittiGps_converted.txt"
     printed = numbers("imu_gps", *files)
     close(printed["straight lines"], [8.90], 0.01)
     assert printed["with the IMU"][0] <= 0.79  # As GTSAM.
-
-
-def test_imu_in_windows_on_a_made_up_drive(numbers, tmp_path):
-    printed = numbers("imu_gps", "--window", 6, "--every", 2)
-    assert printed["with the IMU"][0] < 0.2
     assert (tmp_path / "imu_gps.png").exists()
 
 

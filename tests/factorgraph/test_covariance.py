@@ -13,6 +13,7 @@ from tests.factorgraph.test_marginalise import linear as linear_graph
 from tests.helpers import close
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     ("count", "points"), [(20, 20), (130, 60), (20, 400)], ids=["dense", "supernodes", "Schur"]
 )

@@ -45,6 +45,7 @@ def one_by_one(graph):
     return replace(graph, factors=[x for _, x in sorted(singles, key=lambda pair: pair[0])])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_like_factors_are_solved_as_one():
     graph = landmarks()
@@ -55,6 +56,7 @@ def test_like_factors_are_solved_as_one():
     close(each[:5], [whole[0][:1], whole[1][:1], whole[2], whole[0][1:2], whole[1][1:2]], 1e-12)
 
 
+@pytest.mark.slow
 def test_factors_that_differ_stay_apart():
     def scaled(x, gain):
         return gain * x - 1
@@ -154,6 +156,7 @@ def test_differences_give_the_curvature(unit, origin, rng):
     close(*(S * np.outer(units, units) for S in (rough, exact)), 1e-5 if origin else 1e-8)
 
 
+@pytest.mark.slow
 def test_the_host_solves_with_one_blas_thread_and_gives_the_others_back(monkeypatch):
     def threads():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}

@@ -84,11 +84,11 @@ def test_a_joint_covariance_against_a_dense_inverse():
         joint_covariance(replace(graph, fixed=None), {"gain": 0, "point": [8]})
 
 
+@pytest.mark.slow
 @pytest.mark.x64
-@pytest.mark.needs("gtsam")
 def test_against_gtsam(rng):
     """Both leave the same quadratic on the neighbours, at a point that is no optimum."""
-    import gtsam
+    gtsam = pytest.importorskip("gtsam")
 
     edges = np.array([[0, 1], [1, 2], [2, 3], [0, 3], [1, 4], [3, 4]])
     x = np.asarray(se3.exp(rng.normal(size=(5, 6))))
@@ -145,6 +145,7 @@ def chain(*information, start=0.0):
     return FactorGraph({"x": start + np.arange(len(k) + 1.0)}, {"x": None}, [edges])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_what_nothing_determines_may_go_and_leaves_no_information():
     graph = landmarks()

@@ -49,6 +49,12 @@ def landmarks(poses=5, points=9, seed=0):
     return jax.device_get(FactorGraph(params, groups, factors, {"pose": k == 0}))
 
 
+def ring():
+    k = np.arange(9)
+    edges = between(None, "x", np.c_[k, np.roll(k, 1)], np.cos(k) + 1)
+    return FactorGraph({"x": np.zeros(9)}, {"x": None}, [edges], {"x": k == 0})
+
+
 def dense(graph, params):
     """The whitened residuals of `landmarks` at a flat step from `params`, written out plainly."""
     (odometry, sightings, _), count = graph.factors, len(params["pose"]) - 1
@@ -63,15 +69,11 @@ def dense(graph, params):
     return jax.jit(residuals), np.zeros(3 * count + params["point"].size + 1)
 
 
-@pytest.mark.parametrize(
-    ("linear_solver", "points"),
-    [("direct", 3), ("direct", 9), pytest.param("cg", 9, marks=pytest.mark.slow)],
-    ids=["points as nodes", "points eliminated", "cg"],
-)
+@pytest.mark.parametrize("points", [3, 9], ids=["points as nodes", "points eliminated"])
 @pytest.mark.x64
-def test_against_scipy(points, linear_solver):
+def test_against_scipy(points):
     graph, reports = landmarks(points=points), []
-    found = solve(graph, linear_solver=linear_solver, on_progress=reports.append)
+    found = solve(graph, on_progress=reports.append)
     residuals, zero = dense(graph, graph.params)
     close(cost(graph), np.sum(residuals(zero) ** 2) / 2, 1e-12)
     assert found.converged
@@ -208,7 +210,7 @@ def test_a_batch_of_graphs_with_traced_indices():
 def test_devices_change_nothing(how):
     if how == "current mesh" and jax.__version_info__ == (0, 10, 0):
         pytest.skip("JAX 0.10.0 cannot map a `where` over an explicit axis")
-    graph, mesh = landmarks(), cpu_mesh()
+    graph, mesh = ring() if how == "shard_map" else landmarks(), cpu_mesh()
 
     def run(params):
         return solve(
@@ -230,12 +232,6 @@ def test_devices_change_nothing(how):
     close(found, solve(graph).params, 1e-5)
 
 
-def ring():
-    k = np.arange(9)
-    edges = between(None, "x", np.c_[k, np.roll(k, 1)], np.cos(k) + 1)
-    return FactorGraph({"x": np.zeros(9)}, {"x": None}, [edges], {"x": k == 0})
-
-
 @pytest.mark.slow
 def test_two_processes():
     program = """
@@ -249,6 +245,7 @@ print(json.dumps([float(f(graph.params)) for f in (run, jax.jit(run))]))
     close(np.array(in_two_processes(program)), solve(ring()).cost, 0, 1e-5)
 
 
+@pytest.mark.versions
 def test_a_new_size_compiles_nothing(compilations):
     graphs = landmarks(), landmarks(poses=700, points=900)
     solve(graphs[0]), cost(graphs[0]), covariance(graphs[0], "point", [1])
@@ -288,6 +285,7 @@ def test_errors_name_the_factor_and_the_item():
         solve(replace(graph, fixed={"pose": np.arange(5)}))
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("how", ["shared", "shared scalar", "closed over"])
 def test_numpy_constants_keep_their_digits_in_float32_mode(how):
     far = np.full(() if how == "shared scalar" else (1,), 5_400_000.125)

@@ -33,6 +33,7 @@ def of_x(start, *factors, group=None):
     return FactorGraph({"x": np.asarray(start)}, {"x": group}, factors)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_negative_eigenvalues_count_as_zero():
     def fit(information):
@@ -49,6 +50,7 @@ def test_negative_eigenvalues_count_as_zero():
             close(x.params["x"], expected, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_derivative_of_clipped_information(rng):
     information, step = np.array([[1.0, 2], [2, 1]]), rng.normal(size=(2, 2))
@@ -198,6 +200,7 @@ def test_two_rules_of_one_name_are_not_confused():
     close(np.array([slope(2.0), slope(3.0)]), [[2], [3]], 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [float, np.array, int])
 @pytest.mark.x64
 def test_a_new_number_compiles_nothing(kind, compilations):
@@ -240,6 +243,7 @@ def test_only_what_is_asked_for_has_to_be_determined(run):
             covariance(graph, "point", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [1e2, 1e4, 1e6, 1e8, 1e10, 1e30])
 def test_a_weak_prior_gives_its_variance_or_names_the_conditioning(variance):
     k = np.arange(200)
@@ -320,6 +324,7 @@ def test_rounded_measurements_still_converge(rng):
     assert solve(graph).converged
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_errors_are_each_items_square():
     graph = landmarks()

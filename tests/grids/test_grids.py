@@ -33,6 +33,7 @@ def test_symmetries_divide_a_covering(name):
     assert len(R) * len(S) < 1.5 * len(grids.covering(radius))
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_cells_have_equal_volumes_nest_and_shrink():
     R = sample.uniform(jax.random.key(0), (200_000,))
@@ -44,6 +45,7 @@ def test_cells_have_equal_volumes_nest_and_shrink():
     close(grids.healpix(0)[::6, 2, 2], np.repeat([2 / 3, 0, -2 / 3], 4), 1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "level"), [(False, 8), (True, 18)])
 def test_the_deepest_level(x64, level, rng):
     cells = np.r_[0, 72 * 8**level - 1, rng.integers(0, 72 * 8**level, 998)]
@@ -76,6 +78,7 @@ def test_quadrature_is_exact_up_to_its_degree_alone():
     assert abs(w @ traces**8 - 91) > 1e-3
 
 
+@pytest.mark.slow
 def test_search_finds_a_peak_anywhere_and_differentiates(rng):
     def best(target, height):
         def score(R):

@@ -13,6 +13,8 @@ from jaxrot.factorgraph import cost, solve
 from jaxrot.io import read_graph, write_graph
 from tests.helpers import close
 
+pytestmark = pytest.mark.versions
+
 PLANE = """# Größe
 VERTEX_SE2 0 500000.123456789 5400000.987654321 7.0
 VERTEX_XY 5 500001.5 5400002.25
@@ -143,9 +145,8 @@ def test_a_prior_holds_its_part_and_the_first_pose_any_other(read):
     )
 
 
-@pytest.mark.needs("gtsam")
 def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
-    import gtsam
+    gtsam = pytest.importorskip("gtsam")
 
     with pytest.warns(UserWarning, match=r"ROBOTLASER1 \(1\) are kept"):
         graph = read(PLANE)

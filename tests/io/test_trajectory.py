@@ -6,6 +6,8 @@ from jaxrot import se3
 from jaxrot.io import read_trajectory, write_trajectory
 from tests.helpers import AWKWARD, close, matrices
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.mark.parametrize(
     ("name", "time", "position", "quaternion"),

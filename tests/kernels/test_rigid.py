@@ -76,6 +76,7 @@ def test_exp_adjoint_and_jacobians_against_mpmath(group, dtype):
     assert errors([right], [exact[0][:, -right.shape[1] :]], size) <= 4
 
 
+@pytest.mark.slow
 @float32_only
 @both
 def test_log_of_exp_against_mpmath(group, dtype):
@@ -105,6 +106,7 @@ def test_series_coefficients(dtype, eps):
     close(se2.log(se2.exp(v)), v, 1e-8 * eps, 4 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_parts_and_projection(rng):
     R, t = matrices([0.3, -1, 2]), rng.normal(size=(5, 3))

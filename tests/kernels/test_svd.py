@@ -46,6 +46,7 @@ def exact_projection(M):
     return R + R @ np.cross(np.eye(3), step.mT), condition
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("mirror", [1, -1], ids=["proper", "mirrored"])
 def test_accuracy_per_unit_of_condition(spectrum, mirror, rng, dtype, eps):
@@ -56,13 +57,14 @@ def test_accuracy_per_unit_of_condition(spectrum, mirror, rng, dtype, eps):
     assert_rotation(R, 8 * eps)
     exact, condition = exact_projection(M)
     unique = condition < 0.01 / eps
-    close(((R - exact) / condition[:, None, None])[unique], 0, 8 * eps)
+    close(np.where(unique[:, None, None], (R - exact) / condition[:, None, None], 0), 0, 8 * eps)
     # Where the answer is not unique, it is still one of the best.
     M = M / abs(M.astype(float)).max(axis=(1, 2), keepdims=True)
     best = np.linalg.svd(M)[1] * np.c_[np.ones((COUNT, 2)), np.sign(np.linalg.det(M))]
     close(np.sum(R * M, axis=(1, 2)), best.sum(axis=1), 32 * eps)
 
 
+@pytest.mark.slow
 @float32_only
 def test_every_matrix_of_signs_and_zeros(dtype, eps):
     M = np.stack(np.meshgrid(*[[-1.0, 0, 1]] * 9), axis=-1).reshape(-1, 3, 3)
@@ -81,6 +83,8 @@ def test_rows_and_columns_of_very_different_size(rng, dtype, eps):
     close(so3.project(np.diag([1e-12, -1, -1e-15]).astype(dtype)), np.diag([1, -1, -1]), 4 * eps)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_zero_gives_the_identity_and_the_derivative_there(rng, dtype, eps):
     E = rng.normal(size=(3, 3)).astype(dtype)
     for M in np.eye(3, dtype=dtype), np.zeros((3, 3), dtype):

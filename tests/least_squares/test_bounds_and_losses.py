@@ -58,6 +58,7 @@ def test_the_derivative_at_active_bounds(rng):
     close(jacobian, finite_differences(lambda x: both(x)[0], given, 1e-5), 1e-6)
 
 
+@pytest.mark.slow
 def test_bad_bounds():
     def solve(bounds, start=(0.0, 0.0), group=None):
         return optim.least_squares(lambda x: x - 1, np.array(start), group, bounds=bounds)
@@ -99,6 +100,7 @@ def test_a_function_as_the_loss_sees_new_values_and_has_a_derivative(solve):
         close(jax.jacrev(fitted)(power), finite_differences(fitted, power), 1e-7)
 
 
+@pytest.mark.slow
 @float32_only
 def test_the_truncated_loss_finds_the_inliers_from_far_off(dtype, eps, rng):
     t, y = np.linspace(0, 1, 40), rng.uniform(-20, 20, 40)

@@ -32,6 +32,7 @@ both_solvers = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 eager_and_traced = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "traced"])
 
 
+@pytest.mark.versions
 @float32_only
 @both_solvers
 @eager_and_traced
@@ -119,6 +120,7 @@ def test_a_stall_is_not_convergence(solve):
     assert not solve(backwards, np.array([3.0])).converged
 
 
+@pytest.mark.slow
 @float32_only
 @both_solvers
 def test_noise_in_the_residual_is_no_stall(solve, dtype, eps):
@@ -130,6 +132,7 @@ def test_noise_in_the_residual_is_no_stall(solve, dtype, eps):
     close(found.params, np.arcsin(0.1), 300 * eps)
 
 
+@pytest.mark.slow
 @float32_only
 @pytest.mark.parametrize("way", ["least_squares", "eager", "traced"])
 def test_many_points_under_hubers_loss_take_under_a_hundred_steps(way, dtype):
@@ -180,6 +183,7 @@ def test_a_start_is_projected_or_refused(name, solver, is_traced):
                 fit(bad)
 
 
+@pytest.mark.slow
 def test_a_tracker_stays_on_the_group():
     before = last = np.eye(3, dtype=np.float32)
     for frame in range(1, 21):
@@ -190,6 +194,7 @@ def test_a_tracker_stays_on_the_group():
     close(last.T @ last, np.eye(3), 3e-7)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_tolerance_or_a_scale_that_is_not_positive(solve):
     def fit(tolerance, scale):

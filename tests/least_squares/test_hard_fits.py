@@ -25,6 +25,7 @@ def decay_by_scipy(start, y):
         return optimize.least_squares(partial(decay, xp=np), start, args=(y,))
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("amplitude", [1e-30, 1e-12, 1e3, 1e6])
 def test_a_decay_from_a_start_of_ones(solve, amplitude):
@@ -50,6 +51,7 @@ def test_decays_of_any_amplitude_are_fitted_as_often_as_by_scipy(rng):
         assert amplitude > 1 or (ours & found.converged).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["least_squares", "factorgraph"])
 def test_one_wild_datum_does_not_end_a_huber_fit(way, rng):
     t = np.linspace(0, 1, 40)
@@ -75,6 +77,7 @@ def test_one_wild_datum_does_not_end_a_huber_fit(way, rng):
         close(jax.tree.leaves(found.params)[0], expected.x, 1e-4)
 
 
+@pytest.mark.slow
 @float32_only
 @both_solvers
 def test_powells_singular_function(solve, dtype):
@@ -87,6 +90,7 @@ def test_powells_singular_function(solve, dtype):
     close(found.params, 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_root_that_starts_on_its_bound():
     h = np.arange(1.0, 41)
 
@@ -155,6 +159,7 @@ def test_a_residual_that_stays_in_float32(solve, residual):
     close(found.params, np.log([2, 3]), 3e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.versions
 def test_a_residual_that_only_has_a_reverse_derivative(compilations):
     sine = jax.custom_vjp(jnp.sin)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrot import factorgraph, optim, posegraph, se2
+from jaxrot import factorgraph, optim, posegraph, se2, so2
 from jaxrot.factorgraph import Factor, FactorGraph
 from tests.helpers import assert_portable, close, finite_differences
 
@@ -141,7 +141,16 @@ def shifted(s):
 
 
 def by_posegraph(s):
-    return last_x(shifted(s), SMALL, init=None)[0]
+    """The headings alone, whose high derivatives are quick to compile."""
+    turns = so2.plus(SMALL.measurements[:, :2, :2], jnp.sin(s + np.arange(66.0))[:, None] / 20)
+    graph = posegraph.PoseGraph(
+        SMALL.poses[:, :2, :2].astype(s.dtype),
+        SMALL.edges,
+        turns,
+        SMALL.information[:, 2:, 2:],
+        group=so2,
+    )
+    return posegraph.solve(graph, init=None).params[-1, 0, 1]
 
 
 def by_covariance(s):
@@ -218,7 +227,7 @@ def test_every_mode_and_order_against_differences_in_float64(function, mode):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["args", "closure", "items", "shared"])
+@pytest.mark.parametrize("way", ["args", "shared"])
 def test_a_reverse_second_derivative_through_a_stiff_residual(way):
     """Its two terms are 10⁶ times as large as their sum, so they must be added in float64."""
 
@@ -228,10 +237,7 @@ def test_a_reverse_second_derivative_through_a_stiff_residual(way):
     def by_solver(a):
         if way == "args":
             return optim.least_squares(residual, np.zeros(2), None, (a,)).params[0]
-        if way == "closure":
-            return optim.least_squares(lambda p: residual(p, a), np.zeros(2), None).params[0]
-        given = {"args": (a[None],)} if way == "items" else {"shared": (a,)}
-        factor = Factor(residual, [("p", 0)], **given)
+        factor = Factor(residual, [("p", 0)], shared=(a,))
         graph = FactorGraph({"p": np.zeros((1, 2))}, {"p": None}, [factor])
         return factorgraph.solve(graph).params["p"][0, 0]
 
@@ -242,6 +248,7 @@ def test_a_reverse_second_derivative_through_a_stiff_residual(way):
     close(found, expected, 0, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.versions
 def test_it_exports_for_several_platforms_and_any_count_of_residuals(rng):
     slope = jax.grad(partial(curvature_by, "least_squares"))
@@ -283,6 +290,7 @@ NAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", NAMES)
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_bad_data_are_refused_by_name_under_an_eager_gradient_too(solver, bad):

@@ -170,6 +170,7 @@ def test_conventions(tmp_path):
     close(read_g2o(path).information, np.eye(6), 0)
 
 
+@pytest.mark.slow
 def test_g2os_own_optimum(data):
     path = data / "smallGrid3D.g2o"
     graph, weights = read_g2o(path, convention="g2o"), read_g2o(path).information
@@ -181,9 +182,8 @@ def test_g2os_own_optimum(data):
 
 @pytest.mark.parametrize("text", [PLANE, SPACE + "FIX 1"], ids=["2D", "3D"])
 @pytest.mark.x64
-@pytest.mark.needs("gtsam")
 def test_gtsam_opens_what_is_written(text, read, tmp_path):
-    import gtsam
+    gtsam = pytest.importorskip("gtsam")
 
     write_g2o(path := tmp_path / "out.g2o", graph := read(text))
     factors, values = gtsam.readG2o(str(path), text != PLANE)
@@ -198,6 +198,7 @@ def test_warnings_for_wide_ids_and_lost_digits(read, tmp_path):
         read(PLANE.replace("4 1 2", "4 1 5400000.2"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", [SPACE, PLANE], ids=["space", "plane"])
 def test_what_read_graph_gives_serves_as_a_pose_graph(text, read, tmp_path):
     poses, factors = read(text), io.read_graph(tmp_path / "graph.g2o")

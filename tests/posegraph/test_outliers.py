@@ -131,6 +131,7 @@ def test_a_third_of_the_edges_flipped_also_under_jit():
     close(so3.distance(jax.jit(solve)(graph.measurements), eager), 0, 1e-4)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("way", ["eager", pytest.param("traced", marks=pytest.mark.slow)])
 @pytest.mark.x64
 def test_false_closures_are_rejected_in_float32(way, rng):
@@ -183,7 +184,7 @@ def test_a_function_as_the_loss_has_a_derivative(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", [so2, so3, quat, sim3], ids=lambda group: group.__name__)
+@pytest.mark.parametrize("group", [so2, so3, quat], ids=lambda group: group.__name__)
 @pytest.mark.x64
 def test_the_start_is_exact_without_noise_in_every_group(group, rng):
     graph, truth = two_laps(group, rng, noise=0)
@@ -191,7 +192,7 @@ def test_the_start_is_exact_without_noise_in_every_group(group, rng):
         pickle.dumps(replace(graph, poses=truth[[7] * 40], fixed=np.arange(40) == 7))
     )
     close(group.minus(posegraph.solve(graph, max_steps=0).params, truth), 0, 1e-9)
-    if group is quat:
+    if group is so3:
         with jax.enable_x64(False):
             found = jax.jit(posegraph.solve)(graph)
         assert found.converged

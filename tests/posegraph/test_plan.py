@@ -30,6 +30,7 @@ def pose_x(step, graph, plan, pose=-1):
 with_gradient = jax.jit(jax.value_and_grad(pose_x, has_aux=True))
 
 
+@pytest.mark.slow
 def test_twenty_graphs_of_one_shape_need_few_programs():
     for poses, closures in (120, 40), (1000, 300):
         plans = [analyse(drive(seed, poses, closures)) for seed in range(20)]
@@ -114,6 +115,7 @@ def test_a_batch_of_graphs_with_their_plans():
     close(found.params, np.stack([solve(x).params for x in graphs]), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_covariance_with_a_traced_plan():
     poses = drive(0)
@@ -129,6 +131,7 @@ def test_covariance_with_a_traced_plan():
     )
 
 
+@pytest.mark.slow
 def test_rotations_are_not_taken_for_planar_poses(rng):
     graph = drive(0)
     graph = replace(graph, measurements=so3.exp(rng.normal(size=(len(graph.edges), 3))))

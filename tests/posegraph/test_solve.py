@@ -229,6 +229,7 @@ def test_robust_solving_ignores_the_numbers_of_the_poses(seed, data):
     assert np.sqrt(np.mean(np.sum((found.params[number] - clean.params)[:, :2, 2] ** 2, -1))) < 0.1
 
 
+@pytest.mark.slow
 def test_it_returns_from_many_threads(data):
     graph = read_g2o(data / "intel.g2o")
     with ThreadPoolExecutor(4) as pool:

@@ -19,6 +19,8 @@ from jaxrot._sparse.schur import Schur
 from jaxrot._sparse.system import Jacobians, System
 from tests.helpers import close
 
+pytestmark = pytest.mark.versions
+
 BLOCK = 4
 
 

@@ -3,6 +3,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxrot import so2
 from jaxrot._backend import DEVICE
@@ -28,6 +29,7 @@ def chain(count, rng, dtype):
     return System([Jacobians(edges, J, J)], count, 2, DEVICE, transports)
 
 
+@pytest.mark.slow
 @float32_only
 def test_a_long_chain_needs_far_fewer_iterations_than_poses(rng, dtype):
     transports = (system := chain(10_001, rng, dtype)).transports
