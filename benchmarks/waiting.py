@@ -35,7 +35,7 @@ from jaxrot.distributions import MatrixFisher
 
 
 def public(name: str) -> Path:
-    return Path(os.environ["JAXROT_DATA"], f"{name}.g2o")
+    return Path(os.environ["JAXROT_DATA"], f"{usually(name, tiny='MIT')}.g2o")
 
 
 def later_calls(name: str) -> dict:
@@ -151,8 +151,7 @@ def covariances(name: str) -> dict:
 
 def on_busy_cores() -> dict:
     jax.config.update("jax_enable_x64", True)
-    graph = posegraph.read_g2o(public(usually("sphere2500", tiny="smallGrid3D")))
-    solve = partial(posegraph.solve, graph)
+    solve = partial(posegraph.solve, posegraph.read_g2o(public("sphere2500")))
     idle = min(seconds(solve) for _ in range(3))
     spinners = [
         subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(os.cpu_count())

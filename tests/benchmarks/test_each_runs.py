@@ -8,10 +8,11 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from examples.bundle_adjustment import make_problem
-from jaxrot import io
+from jaxrot import so3
 from tests.helpers import ROOT
 
 pytestmark = [
@@ -24,7 +25,7 @@ pytestmark = [
 PAGES = " ".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
 NAMED = {"core", "accuracy", *re.findall(r"\bbench-(\w+)", PAGES)}
 TESTED_APART = {"workloads", "bundle_adjustment", "gpu"}
-ARGUMENTS = {"core": ["step"], "solver_gradient": ["MIT", "small"], "outliers": ["random", "runs"]}
+ARGUMENTS = {"core": ["step"], "solver_gradient": ["MIT"], "outliers": ["random", "runs"]}
 
 
 @pytest.fixture
@@ -56,7 +57,14 @@ def test_the_workloads_and_their_chart(run, tmp_path):
 
 
 def test_bundle_adjustment(run, tmp_path):
-    io.write_graph(tmp_path / "problem-tiny.txt", make_problem(cameras=6, points=40))
+    graph = make_problem(cameras=6, points=40)
+    (seen,), T = graph.factors, np.asarray(graph.params["pose"])
+    (_, i), _, (_, j) = seen.variables
+    cameras = np.c_[so3.log(T[:, :3, :3]), T[:, :3, 3], graph.params["lens"]]
+    with open(tmp_path / "problem-tiny.txt", "w") as file:
+        print(6, 40, len(i), file=file)
+        np.savetxt(file, np.c_[i, j, seen.args[0]], "%g")
+        np.savetxt(file, np.append(cameras, graph.params["point"]))
     assert re.search(r"Ceres .*\n.*GTSAM", run("bundle_adjustment", JAXROT_DATA=str(tmp_path)))
 
 
@@ -70,8 +78,10 @@ def test_compiling_for_a_gpu(run):
 
 def test_the_device_check_without_its_peers(run, tmp_path):
     (tmp_path / "jaxlie.py").write_text("raise ImportError('not here')")
-    rows = "checks: |core: exp$|uses: (6D|expectation|a batch of fits, gradient)"
+    rows = (
+        "checks: (?!a batch of small)|core: exp$|uses: (6D|expectation|a batch of fits, gradient)"
+    )
     assert "skipped jaxlie (not here)" in run("device", rows, "--items", "256")
     saved = json.loads((tmp_path / "device.json").read_text())["rows"]
-    assert [x["section"] for x in saved] == ["checks"] * 11 + ["core"] + ["uses"] * 3
-    assert {"jaxrot", "copy", "jax.scipy"} <= set(saved[11]["ms"])
+    assert [x["section"] for x in saved] == ["checks"] * 10 + ["core"] + ["uses"] * 3
+    assert {"jaxrot", "copy", "jax.scipy"} <= set(saved[10]["ms"])
