@@ -51,6 +51,7 @@ def test_geodesic_averages_minimise_their_cost(average, power, spread, rng, dtyp
     close(pull, 0, 16 * eps)
 
 
+@pytest.mark.slow
 @float32_only
 def test_median_resists_forty_percent_outliers(rng, dtype):
     R, w = cluster(rng, 0.01), np.ones(COUNT, dtype)

@@ -299,6 +299,7 @@ def test_bad_input(rng):
         imu.factor(silent, np.arange(5)[:, None] + [0, 1])
 
 
+@pytest.mark.slow
 def test_unix_seconds_with_every_argument_as_a_numpy_array():
     times, still = 1.7e9 + np.arange(301) / 100, np.zeros((301, 3))
     found = imu.preintegrate(times, still, still + 2, times[::50], bias=np.zeros(6), **NOISE)

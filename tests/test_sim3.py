@@ -49,6 +49,7 @@ def through_second_order(function, v):
     return jax.jit(lambda v: (function(v), slope(function)(v), slope(slope(function))(v)))(v)
 
 
+@pytest.mark.slow
 def test_exp_through_second_order(dtype, eps):
     found = through_second_order(sim3.exp, TANGENTS.astype(dtype))
     size = np.maximum(1, abs(exact()[0]).max(axis=(1, 2), keepdims=True))

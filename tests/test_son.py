@@ -50,6 +50,7 @@ def awkward_rotations(rng, n):
     return np.r_[blocks, Q @ blocks @ Q.mT], -np.sort(-np.array(spectra * 2))
 
 
+@pytest.mark.slow
 @pytest.mark.versions
 @sizes
 def test_exp_and_log(n, rng, dtype, eps):

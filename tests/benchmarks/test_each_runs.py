@@ -78,9 +78,7 @@ def test_compiling_for_a_gpu(run):
 
 def test_the_device_check_without_its_peers(run, tmp_path):
     (tmp_path / "jaxlie.py").write_text("raise ImportError('not here')")
-    rows = (
-        "checks: (?!a batch of small)|core: exp$|uses: (6D|expectation|a batch of fits, gradient)"
-    )
+    rows = "checks: (?!a batch of small)|core: exp$|uses: (6D|expectation|.*fits, gradient)"
     assert "skipped jaxlie (not here)" in run("device", rows, "--items", "256")
     saved = json.loads((tmp_path / "device.json").read_text())["rows"]
     assert [x["section"] for x in saved] == ["checks"] * 10 + ["core"] + ["uses"] * 3

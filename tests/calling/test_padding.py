@@ -30,7 +30,6 @@ CASES = {
 }
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("name", tiers(CASES, ["mean"]))
 def test_a_count_compiles_twice_as_it_doubles(name, rng, compilations):
     function, inputs = CASES[name]

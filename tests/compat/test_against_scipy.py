@@ -171,6 +171,7 @@ def test_every_public_method_is_there(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "value"),
     [

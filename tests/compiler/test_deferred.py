@@ -71,6 +71,7 @@ def test_a_derivative_worked_out_again_stays_on_its_side_of_a_half_turn(count, r
     close(slope, v, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_one_item_agrees_with_a_batch_where_the_formulas_branch():
     v = np.float32(np.r_[AWKWARD, 3 * AWKWARD])

@@ -231,7 +231,6 @@ def keeps_nan_in_its_item(row):
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 @pytest.mark.parametrize("name", CONSTRUCTORS)
 @pytest.mark.x64
 def test_constructor(name):

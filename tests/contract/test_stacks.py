@@ -72,7 +72,6 @@ def test_it_lowers(row):
             assert kinds(sharded(row)[0].out_info) == expected
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("row", cases(RUN))
 def test_it_gives_the_same_values_and_two_derivatives(row):
     with strict():
