@@ -86,11 +86,18 @@ def test_each_g2o_record_by_its_definition(n, read, rng):
         close(cost(graph), np.sum((np.asarray(r) @ root) ** 2) / 2, 0, 1e-12)
 
 
+@pytest.mark.parametrize(("vertex", "edge"), [("VERTEX2", "EDGE2"), ("VERTEX", "EDGE")])
+def test_toros_planar_records_under_both_their_names(vertex, edge, read):
+    graph = read(f"{vertex} 0 1 2 0\n{edge} 0 1 3 0 0 9 1 8 7 2 3")
+    close(graph.params["pose"][:, :2, 2], [[1, 2], [4, 2]], 0)
+    close(graph.factors[0].information, [[9, 1, 2], [1, 8, 3], [2, 3, 7]], 0)
+
+
 @pytest.mark.x64
 def test_toro_and_isam(read):
     close(
-        read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro").factors[0].information,
-        [[9, 1, 2], [1, 8, 3], [2, 3, 7]],
+        read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro").factors[0].information[0, 2],
+        [2, 3, 7],
         0,
     )
     graph = read("VERTEX3 0 1 2 3 0.1 0.2 0.3\nEDGE3 0 1 1 0 0 0 0 0")
