@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import axis_angle, quat, so3
 from tests import reference
-from tests.contract.common import along
+from tests.contract.common import assert_two_derivatives
 from tests.helpers import (
     AWKWARD,
     assert_finite,
@@ -120,10 +120,8 @@ def test_third_derivative_at_zero(dtype, eps):
 @pytest.mark.slow
 @pytest.mark.x64
 def test_two_derivatives_of_log_in_the_raw_entries_of_the_identity(rng):
-    R, program = np.tile(np.eye(3), (len(AWKWARD), 1, 1)), along(so3.log)
-    E = rng.normal(size=R.shape)
-    ahead, behind = (program([R + h * E], [E])[0] for h in (1e-6, -1e-6))
-    close(program([R], [E])[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), 1e-8)
+    R = np.tile(np.eye(3), (len(AWKWARD), 1, 1))
+    assert_two_derivatives(so3.log, R, rng.normal(size=R.shape), 1e-8)
 
 
 @pytest.mark.versions

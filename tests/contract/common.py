@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrot._calling.context import is_traced
 from tests.contract.inputs import BATCH
 from tests.helpers import close
 
@@ -13,7 +14,7 @@ from tests.helpers import close
 def real_outputs(result):
     """Every inexact output of each item, side by side in one real array."""
     leaves = [y for y in jax.tree.leaves(result) if jnp.issubdtype(y.dtype, jnp.inexact)]
-    xp = jnp if any(isinstance(y, jax.core.Tracer) for y in leaves) else np
+    xp = jnp if is_traced(leaves) else np
     leaves = list(map(xp.asarray, leaves))
     parts = [p for y in leaves for p in ((y.real, y.imag) if jnp.iscomplexobj(y) else (y,))]
     return xp.concatenate([p.reshape(BATCH, -1) for p in parts], axis=1) if parts else None
@@ -63,6 +64,13 @@ def is_the_same(row, actual, expected):
 def along(function):
     """The value and a gradient, and how both change along some steps, in one program."""
     return jax.jit(lambda x, steps: jax.jvp(partial(value_and_gradient, function), x, steps))
+
+
+def assert_two_derivatives(function, x, step, atol):
+    """Against differences of the value and of a gradient, at a batch of one's own choosing."""
+    program = along(function)
+    ahead, behind = (program([x + h * step], [step])[0] for h in (1e-6, -1e-6))
+    close(program([x], [step])[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), atol)
 
 
 def off_the_manifold(row):

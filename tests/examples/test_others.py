@@ -33,9 +33,10 @@ def test_monte_carlo(numbers, tmp_path):
     assert all((tmp_path / f"{name}.png").exists() for name in ("monte_carlo", "posterior"))
 
 
+@pytest.mark.optimised
 def test_spinning_bodies(numbers, tmp_path):
-    printed = numbers("spinning_bodies", "--bodies", 50)
-    assert printed["farthest target"][0] > 170
+    printed = numbers("spinning_bodies", "--bodies", 200)
+    assert printed["farthest target"][0] > 175
     assert max(printed["worst miss"] + printed["worst end speed"]) < 0.05
     assert (tmp_path / "spinning_bodies.png").exists()
 

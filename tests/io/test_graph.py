@@ -96,8 +96,8 @@ def test_toros_planar_records_under_both_their_names(vertex, edge, read):
 @pytest.mark.x64
 def test_toro_and_isam(read):
     close(
-        read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro").factors[0].information[0, 2],
-        [2, 3, 7],
+        read("EDGE2 0 1 0 0 0 9 1 8 7 2 3", format="toro").factors[0].information,
+        [[9, 1, 2], [1, 8, 3], [2, 3, 7]],
         0,
     )
     graph = read("VERTEX3 0 1 2 3 0.1 0.2 0.3\nEDGE3 0 1 1 0 0 0 0 0")

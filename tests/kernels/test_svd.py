@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import quat, so3
 from tests import reference
-from tests.contract.common import along
+from tests.contract.common import assert_two_derivatives
 from tests.helpers import AWKWARD, assert_finite, assert_rotation, close, float32_only, matrices
 
 pytestmark = pytest.mark.optimised
@@ -105,13 +105,10 @@ def test_derivatives_at_exact_rotations_against_mpmath(dtype):
 
 @pytest.mark.slow
 @pytest.mark.x64
-def test_two_derivatives_where_singular_values_repeat_or_vanish():
+def test_two_derivatives_where_singular_values_repeat_or_vanish(rng):
     spectra = np.array([[1, 1, 1], [2, 1, 0], [2, 2, -1]])[:, None]
     M = matrices([0.3, 1, -2]) * np.resize(spectra, (len(AWKWARD), 1, 3)) @ matrices([1, 0.5, 0.2])
-    E = np.random.default_rng(0).normal(size=M.shape)
-    program = along(so3.project)
-    ahead, behind = (program([M + h * E], [E])[0] for h in (1e-6, -1e-6))
-    close(program([M], [E])[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), 1e-7)
+    assert_two_derivatives(so3.project, M, rng.normal(size=M.shape), 1e-7)
 
 
 def test_an_infinite_entry_spoils_only_its_item():
