@@ -13,9 +13,6 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "jaxrot"
 MODULES = {path.stem for path in PACKAGE.iterdir() if not re.match(r"__|py\.typed", path.name)}
-KNOWN_CYCLE = {
-    f"jaxrot.factorgraph._{name}" for name in ("curvature", "placement", "problem", "pull_back")
-}
 
 
 def documented_depths():
@@ -100,7 +97,7 @@ def cycles(imports):
 
 def test_no_files_import_each_other():
     assert cycles({"a": {"b"}, "b": {"c"}, "c": {"a", "d"}, "d": set()}) == [{"a", "b", "c"}]
-    assert cycles(IMPORTS) == [KNOWN_CYCLE]
+    assert cycles(IMPORTS) == []
 
 
 def test_nothing_reaches_into_what_another_package_keeps_private():

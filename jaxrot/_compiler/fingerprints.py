@@ -8,7 +8,6 @@ fingerprint also covers as many derivatives as the caller will take.
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property
 from typing import Any, cast
 
 import jax
@@ -16,9 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# The names of JAX's primitives that draw random numbers, and of those that call foreign code.
-_DRAWS = "random_bits", "random_gamma", "rng_bit_generator", "rng_uniform"
-_CALLS_OUT = "pure_callback", "io_callback", "ffi_call"
 # The parameters in which `custom_jvp` and `custom_vjp` keep their rules, and what stands for one.
 _RULE_NAMES = "fwd", "bwd", "jvp_rule", "out_trees"
 _RULE = object()
@@ -26,7 +22,7 @@ _RULE = object()
 _FINGERPRINTS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _parameters(eqn: core.JaxprEqn) -> dict[str, Any]:
+def parameters(eqn: core.JaxprEqn) -> dict[str, Any]:
     """With `_RULE` for each custom rule. Newer primitives keep theirs in an object of their own."""
     params = dict(eqn.params)
     for name, x in eqn.params.items():
@@ -42,13 +38,17 @@ def _parameters(eqn: core.JaxprEqn) -> dict[str, Any]:
     return {name: plain(name, x) for name, x in params.items()}
 
 
-def _steps(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Iterator[core.JaxprEqn]:
+def inner_jaxprs(eqn: core.JaxprEqn) -> list[Any]:
+    leaves = jax.tree.leaves(list(parameters(eqn).values()))
+    return [x for x in leaves if isinstance(x, core.ClosedJaxpr | core.Jaxpr)]
+
+
+def steps(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Iterator[core.JaxprEqn]:
     """The equations, with those of every inner function."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in jax.tree.leaves(list(_parameters(eqn).values())):
-            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                yield from _steps(inner)
+        for inner in inner_jaxprs(eqn):
+            yield from steps(inner)
 
 
 def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
@@ -58,12 +58,12 @@ def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     def read(v: core.Var | core.Literal) -> Hashable:
         return (v.aval, _of_value(np.asarray(v.val))) if isinstance(v, core.Literal) else names[v]
 
-    steps: list[Hashable] = [tuple(v.aval for v in names)]
+    listed: list[Hashable] = [tuple(v.aval for v in names)]
     for eqn in jaxpr.eqns:
-        steps.append((eqn.primitive, _of_value(_parameters(eqn)), *map(read, eqn.invars)))
+        listed.append((eqn.primitive, _of_value(parameters(eqn)), *map(read, eqn.invars)))
         for v in eqn.outvars:
             names.setdefault(v, len(names))
-    return (*steps, *map(read, jaxpr.outvars))
+    return (*listed, *map(read, jaxpr.outvars))
 
 
 def _of_value(x: object) -> Hashable:
@@ -119,34 +119,10 @@ class Code:
 
     def __init__(self, jaxpr: core.ClosedJaxpr, results: Any, order: int) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self.has_rules = any(x is _RULE for eqn in _steps(jaxpr) for x in _parameters(eqn).values())
+        self.has_rules = any(x is _RULE for eqn in steps(jaxpr) for x in parameters(eqn).values())
         derivatives = _of_derivatives(jaxpr, order) if self.has_rules and order else None
         self._key = _of_value(jaxpr), results, derivatives
         self._hash = hash(self._key)
-
-    @cached_property
-    def depends_on_dtype(self) -> bool:
-        """Whether another dtype would draw other random numbers, or surprise foreign code."""
-        return any(eqn.primitive.name in _DRAWS + _CALLS_OUT for eqn in _steps(self.jaxpr))
-
-    @cached_property
-    def narrowed_eps(self) -> float:
-        """That of the coarsest dtype to which it rounds a float, or 0 if it rounds none."""
-        casts: Iterator[tuple[Any, Any]] = (
-            (eqn.invars[0].aval, eqn.outvars[0].aval)
-            for eqn in _steps(self.jaxpr)
-            if eqn.primitive.name == "convert_element_type"
-        )
-        return max(
-            (
-                float(jnp.finfo(new.dtype).eps)
-                for old, new in casts
-                if all(jnp.issubdtype(x.dtype, jnp.floating) for x in (old, new))
-                and new.dtype.itemsize < old.dtype.itemsize
-                and not old.weak_type
-            ),
-            default=0.0,
-        )
 
     def __hash__(self) -> int:
         return self._hash

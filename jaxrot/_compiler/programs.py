@@ -67,12 +67,6 @@ def _kinds_of_scalars(tree: object) -> tuple[Any, ...]:
     return (jnp.floating,) * bool(scalars) + (jnp.integer,) * has_integers
 
 
-def is_narrower(x: Any, dtype: np.dtype[Any]) -> bool:
-    """Whether x is a traced array of floats, whose cotangent would have fewer digits than this."""
-    is_float = is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
-    return bool(is_float and x.dtype.itemsize < dtype.itemsize)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Program:
@@ -93,6 +87,8 @@ class Program:
         """
         # Through a new lambda, or JAX would answer from its cache.
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
+        if any(isinstance(x, jax.Ref) for x in traced.consts):
+            raise TypeError("The function reads a `jax.Ref`. Give it the value `ref[...]` instead.")
         # While JAX's conversion of a NumPy array lives, it is reused in either precision mode.
         arrays = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
         jaxpr, scalars = traced.jaxpr, []  # type: ignore[var-annotated]
@@ -116,31 +112,6 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         flat = core.jaxpr_as_fun(self.code.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
         return self.code.results.unflatten(flat)
-
-    def widened(self, dtype: np.dtype[Any]) -> "Program":
-        """With the arrays that it only ever converts to `dtype` already converted."""
-        jaxpr, arrays, wide = self.code.jaxpr.jaxpr, list(self.arrays), {}
-
-        def only_converts(v: core.Var) -> bool:
-            readers = (eqn for eqn in jaxpr.eqns if any(x is v for x in eqn.invars))
-            uses = {(eqn.primitive.name, eqn.params.get("new_dtype")) for eqn in readers}
-            return uses == {("convert_element_type", dtype)}
-
-        inputs: list[Any] = jaxpr.invars[: len(arrays)]
-        for k, v in enumerate(inputs):
-            if is_narrower(arrays[k], dtype) and only_converts(v):
-                arrays[k] = arrays[k].astype(dtype)
-                wide[v] = core.Var(v.aval.update(dtype=dtype, weak_type=False))
-
-        def renamed(variables: Any) -> list[Any]:
-            return [v if isinstance(v, core.Literal) else wide.get(v, v) for v in variables]
-
-        if not wide:
-            return self
-        eqns = [eqn.replace(invars=renamed(eqn.invars)) for eqn in jaxpr.eqns]
-        changed = jaxpr.replace(invars=renamed(jaxpr.invars), eqns=eqns)
-        closed = core.ClosedJaxpr(changed, self.code.jaxpr.consts)
-        return Program(arrays, Code(closed, self.code.results, order=0))
 
     def uses(self, argument: int) -> bool:
         """Whether any step or result reads that leaf of the arguments."""

@@ -7,6 +7,7 @@ the work with nothing to compile. Forward mode transposes it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -33,8 +34,11 @@ from jaxrot._compiler.rules import (
 
 X = TypeVar("X")
 Y = TypeVar("Y")
-PullBack: TypeAlias = Callable[[X, Y, tuple[int, ...]], list[Array]]
-"""From the inputs and a cotangent of the result, to the cotangents of these input leaves."""
+PullBack: TypeAlias = Callable[[X, Y, tuple[int, ...], bool], list[Array]]
+"""From the inputs and a cotangent of the result, to the cotangents of these input leaves.
+
+The flag says whether it must be linear in the cotangent, because forward mode will transpose it.
+"""
 
 
 def with_pull_back(result: Y, inputs: X, pull_back: PullBack[X, Y]) -> Y:
@@ -68,9 +72,9 @@ class _Transpose:
     y_tree: PyTreeDef
     wanted: tuple[int, ...]
 
-    def __call__(self, xs: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+    def __call__(self, xs: Any, cotangents: Any, is_linear: bool) -> list[Array]:
         trees = self.x_tree.unflatten(xs), self.y_tree.unflatten(cotangents)
-        return self.pull_back(*trees, self.wanted)
+        return self.pull_back(*trees, self.wanted, is_linear)
 
 
 @dataclass(frozen=True)
@@ -78,15 +82,16 @@ class _Mapped:
     transpose: Callable[..., list[Array]]
     axes: tuple[int | None, ...]
 
-    def __call__(self, xs: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        return jax.vmap(self.transpose, (self.axes, 0))(tuple(xs), cotangents)
+    def __call__(self, xs: Any, cotangents: Any, is_linear: bool) -> list[Array]:
+        each = partial(self.transpose, is_linear=is_linear)
+        return jax.vmap(each, (self.axes, 0))(tuple(xs), cotangents)
 
 
 def _evaluate(
     *operands: Array, transpose: Callable[..., list[Array]], known: int, types: Any
 ) -> list[Array]:
     forward = jax.linear_transpose(
-        lambda cotangents: transpose(operands[:known], cotangents), types
+        lambda cotangents: transpose(operands[:known], cotangents, is_linear=True), types
     )
     return list(forward(list(operands[known:]))[0])
 
@@ -113,7 +118,8 @@ def _transpose(
             else ad.instantiate_zeros(ct)
         )
 
-    results = [None] * known + transpose(operands[:known], list(map(instantiated, cotangents)))
+    given = list(map(instantiated, cotangents))
+    results = [None] * known + transpose(operands[:known], given, is_linear=False)
     return [
         y if ad.is_undefined_primal(x) else None for x, y in zip(operands, results, strict=True)
     ]

@@ -5,14 +5,15 @@ the true Hessian, for Gauss and Newton's would be wrong wherever the residual is
 written here once, as a pull-back: solve H·a = −(the cotangent), and differentiate a·g in θ.
 """
 
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxrot._backend import YES, ZERO, Flags, Floats, Integers, Tree
-from jaxrot._calling.context import values_of
+from jaxrot._backend import DEVICE, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._calling.context import is_traced, values_of
 from jaxrot._compiler.partials import Wanted
 from jaxrot._compiler.pull_back import with_pull_back
 from jaxrot._least_squares.damping import LIGHT
@@ -23,10 +24,7 @@ _MOST_POLISH = 0.01  # A Newton step that promises a larger share of the cost is
 
 
 class Differentiable(Problem, Protocol):
-    def run(self, stage: Any, *arguments: Tree, **options: Any) -> Any:
-        """`stage(problem, ...)` on the backend and in the dtype that the problem works in."""
-
-    def settled(self, params: Tree) -> Self:
+    def on_active_bounds(self, params: Tree) -> Self:
         """With the bounds that are active at this optimum held."""
 
     def hold(self, params: Tree) -> Tree:
@@ -56,37 +54,63 @@ class Weights(NamedTuple):
     gradient: Floats
 
 
-def differentiable(problem: Differentiable, exact: Solution, rounded: Solution) -> Solution:
+Run: TypeAlias = Callable[..., Any]
+"""`run(problem, stage, ...)` calls a stage on the backend and in the dtype that suit the problem."""
+
+
+def differentiable(run: Run, problem: Tree, exact: Solution, rounded: Solution) -> Solution:
     """`rounded`, with the derivative of the optimum `exact`, which was found without one."""
-    params, cost = with_pull_back(rounded[:2], (problem, exact), _run_pull_back)
+    params, cost = with_pull_back(rounded[:2], (problem, exact), _PullBack(run))
     return rounded._replace(params=params, cost=cost)
 
 
-def _run_pull_back(
-    inputs: tuple[Differentiable, Solution], cotangent: Tree, wanted: tuple[int, ...]
-) -> list[Array]:
-    # The problem's leaves come first, and the solution has no derivative of its own.
-    problem, found = inputs
-    results: list[Array] = jax.device_put(problem.run(_pull_back, found, cotangent, wanted=wanted))
-    return results
+@dataclass(frozen=True)
+class _PullBack:
+    run: Run
+
+    def __call__(
+        self, inputs: Any, cotangent: Tree, wanted: tuple[int, ...], is_linear: bool
+    ) -> list[Array]:
+        # The problem's leaves come first, and the solution has no derivative of its own.
+        problem, found = inputs
+        options = {"run": self.run, "wanted": wanted, "is_linear": is_linear}
+        try:
+            results: list[Array] = self.run(problem, _pull_back, found, cotangent, **options)
+        except ValueError as error:
+            if "while_loop" not in str(error):
+                raise
+            raise ValueError(
+                "The derivative of an optimum takes the residual's in reverse mode, which a "
+                "`while_loop` does not have. Use `lax.scan`, or `fori_loop` with fixed bounds."
+            ) from None
+        return results if is_traced(results) else jax.device_put(results)
 
 
 def _pull_back(
-    problem: Differentiable, found: Solution, cotangent: Tree, wanted: tuple[int, ...]
+    problem: Differentiable,
+    found: Solution,
+    cotangent: Tree,
+    run: Run,
+    wanted: tuple[int, ...],
+    is_linear: bool,
 ) -> list[Floats]:
-    backend, leaves = problem.backend, jax.tree.leaves(problem)
+    backend, xp, leaves = problem.backend, problem.backend.xp, jax.tree.leaves(problem)
     problem = widened(problem, found.cost.dtype)
-    of_params, of_cost = jax.tree.map(lambda x: x.astype(found.cost.dtype), cotangent)
-    settled = problem.settled(found.params)
-    constant = values_of(settled)
+    # Only an optimum has a derivative. But one that nobody asks for must not spoil a batch.
+    is_asked = is_linear or xp.stack([(x != 0).any() for x in jax.tree.leaves(cotangent)]).any()
+    # As a factor, so that forward mode and higher orders have the NaN too.
+    one = backend.nan_unless(found.converged | xp.logical_not(is_asked), xp.ones_like(found.cost))
+    of_params, of_cost = jax.tree.map(lambda x: one * x.astype(one.dtype), cotangent)
+    held = problem.on_active_bounds(found.params)
+    constant = values_of(held) if backend is DEVICE else held
     polished = _polished(constant, found)
     # The optimum is a function of the problem here too, for the sake of the next derivative.
     found = found._replace(params=polished.params)
-    params = settled.hold(differentiable(problem, found, found).params)
+    params = held.hold(differentiable(run, problem, found, found).params)
 
     def product(v: Floats) -> Floats:
         def gradient(step: Array) -> Floats:
-            return settled.gradient(settled.plus(params, step), polished.at)
+            return held.gradient(held.plus(params, step), polished.at)
 
         image: Floats = jax.jvp(gradient, (0 * polished.at.gradient,), (v,))[1]
         return image
@@ -95,15 +119,16 @@ def _pull_back(
         matrix = constant.damped(polished.hessian, polished.diagonal, 0 * polished.diagonal)
         return constant.invert(matrix, polished.factor, rhs)
 
-    adjoint = backend.linear_solve(product, -settled.to_tangent(params, of_params), invert)
+    adjoint = backend.linear_solve(product, -held.to_tangent(params, of_params), invert)
     # The parameters' own move does not change the cost, for they are optimal.
     weights = Weights(of_params, of_cost, adjoint)
     marks = (Wanted() if k in wanted else None for k in range(len(leaves)))
     marked = jax.tree.unflatten(jax.tree.structure(problem), marks)
-    results = jax.tree.leaves(settled.pull_back(marked, params, polished.at, weights))
-    # A factor, so that forward mode, which is the transpose, has the NaN too.
-    one = backend.nan_unless(found.cost < np.inf, backend.xp.ones_like(found.cost))
-    return [(one * x).astype(leaves[k].dtype) for k, x in zip(wanted, results, strict=True)]
+    results = jax.tree.leaves(held.pull_back(marked, params, polished.at, weights))
+    return [
+        xp.where(found.converged | is_asked, one * x, 0).astype(leaves[k].dtype)
+        for k, x in zip(wanted, results, strict=True)
+    ]
 
 
 class _Polished(NamedTuple):

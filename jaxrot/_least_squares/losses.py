@@ -13,10 +13,9 @@ from scipy.special import chdtri
 from jaxrot._backend import Floats
 from jaxrot._calling.arrays import float_dtype
 from jaxrot._calling.errors import BadArgument
-from jaxrot._compiler.programs import Program
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.options import positive_number
-from jaxrot._least_squares.residuals import traced
+from jaxrot._least_squares.residuals import Function, retyping_of
 
 Rho: TypeAlias = str | Callable[[Array], Array]
 LossName: TypeAlias = Rho | tuple[Rho, jax.typing.ArrayLike] | None
@@ -45,7 +44,7 @@ def _truncated(s: Array, softness: Array) -> Array:
     return jnp.where(below, s, jnp.where(above, 1, (2 * jnp.sqrt((1 + u) * x) - (1 + x)) / u))
 
 
-def _traced(rho: Callable[[Array], Array], dtype: np.dtype[Any], argument: str) -> Program:
+def _traced(rho: Callable[[Array], Array], dtype: np.dtype[Any], argument: str) -> Function:
     def of_one(s: Array) -> Array:
         value = rho(s)
         if jnp.shape(value) != ():
@@ -53,10 +52,9 @@ def _traced(rho: Callable[[Array], Array], dtype: np.dtype[Any], argument: str) 
             raise BadArgument(argument, "give one number for one number", got)
         return value
 
-    def example(dtype: np.dtype[Any]) -> tuple[Array]:
-        return (varying(jnp.zeros((), dtype), everywhere=True),)
-
-    return traced(argument, of_one, example, (), dtype, float_dtype(None))
+    retyping = retyping_of(float_dtype(None), dtype)
+    example = varying(jnp.zeros((), retyping.source), everywhere=True)
+    return Function.of(argument, of_one, (example,), (), retyping)
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +63,7 @@ class Loss:
     scale: Floats
     """The size of residual at which the loss leaves the parabola."""
     name: str | None = field(metadata={"static": True})
-    custom: Program | None = None
+    custom: Function | None = None
     softness: Floats | None = None
     """Of the truncated loss, on the way to it. See `gnc`."""
     priority: Floats | None = None

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxrot import quat_pose, sim3, son
-from jaxrot._backend import DEVICE, Backend, Floats, magnitude
+from jaxrot import quat, quat_pose, sim3, so2, so3, son
+from jaxrot._backend import Backend, Floats, magnitude
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import spread_prefix
 from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
+from jaxrot._compiler.retyping import Retyping
 from jaxrot._compiler.sharding import varying
 from jaxrot._families import POSE_GROUPS
 from jaxrot.group import Group
@@ -40,6 +40,29 @@ class _Coordinates:
     project = staticmethod(son.project)
 
 
+@dataclass(frozen=True)
+class _UsersGroup:
+    """Its code runs in the user's mode, like a residual's."""
+
+    group: Group
+    retyping: Retyping
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(Group) or name.startswith("_"):
+            raise AttributeError(name)
+        return partial(self.retyping.call, getattr(self.group, name))
+
+
+def is_ours(group: Any) -> bool:
+    return group in (None, so2, so3, son, quat, quat_pose, *POSE_GROUPS)
+
+
+def in_solver(space: Any, retyping: Retyping) -> Any:
+    """The space as a solver may call it."""
+    is_safe = is_ours(group_of(space)) or retyping.source == retyping.target
+    return space if is_safe else _UsersGroup(space, retyping)
+
+
 def space_of(group: Any) -> Any:
     if group is None or group is son:
         return Ordinary if group is None else _Coordinates
@@ -50,11 +73,14 @@ def space_of(group: Any) -> Any:
 
 def item_rank(space: Any) -> int:
     """How many axes one element has."""
-    return 0 if space is Ordinary else 2 if space is _Coordinates else len(element_shape(space))
+    group = group_of(space)
+    return 0 if group is None else 2 if group is son else len(element_shape(group))
 
 
 def group_of(space: Any) -> Any:
-    """The inverse of `space_of`."""
+    """The inverse of `space_of` and `in_solver`."""
+    if isinstance(space, _UsersGroup):
+        return space.group
     return {Ordinary: None, _Coordinates: son}.get(space, space)
 
 
@@ -62,7 +88,7 @@ def group_of(space: Any) -> Any:
 def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
     if space is Ordinary:
         return item
-    if not isinstance(space, Group):
+    if space is _Coordinates:
         return tuple(jax.eval_shape(space.log, jax.ShapeDtypeStruct(item, np.float32)).shape)
     # From the adjoint, which is much quicker to trace than the logarithm.
     return tuple(jax.eval_shape(space.adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1])
@@ -128,31 +154,9 @@ class Manifold:
 
         return self._map(place, params, origin, coordinates)
 
-    def flat_zero(self, params: Any) -> tuple[Array, Callable[[Any], Any]]:
-        """A zero step as one vector, and how to make a tree of such a vector."""
-        zero, as_tree = ravel_pytree(self.zeros(params))
-        return varying(zero, params), as_tree
-
-    def ordinary(self, params: Any) -> Array:
-        """The leaves without a group, laid out as a flat step. The others are zero."""
-        leaves = self._map(lambda s, g, v: g if s is Ordinary else v, params, self.zeros(params))
-        flat: Array = ravel_pytree(leaves)[0]
-        return flat
-
-    def with_ordinary(self, params: Any, flat: Floats) -> Any:
-        """The inverse of `ordinary`."""
-        leaves = self.flat_zero(params)[1](flat)
-        return self._map(lambda space, g, x: x if space is Ordinary else g, params, leaves)
-
-    def magnitudes(self, params: Any) -> Any:
-        """For each entry of the tangent, the size of the numbers that a step is rounded into."""
-        return self._map(
-            lambda space, g, v: magnitudes(DEVICE, space, g, v.shape), params, self.shapes(params)
-        )
-
 
 def magnitudes(backend: Backend, space: Any, g: Floats, shape: tuple[int, ...]) -> Any:
-    """`Manifold.magnitudes` of one array, whose tangent has this shape."""
+    """For each entry of a tangent of this shape, the size of the numbers it is rounded into."""
     if space is Ordinary:
         return magnitude(g)
     xp = backend.xp

@@ -1,7 +1,9 @@
-"""A user's function as a program in the working dtype."""
+"""A user's function, as it is outside a solve, with more digits."""
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import jax
@@ -10,22 +12,24 @@ import numpy as np
 from jax import Array
 
 from jaxrot._backend import Floats, Tree
-from jaxrot._calling.arrays import as_array
-from jaxrot._compiler.float64 import working_in
-from jaxrot._compiler.programs import Program, is_narrower
+from jaxrot._calling.arrays import as_array, working_dtype
+from jaxrot._calling.context import is_traced, without_scan3
+from jaxrot._compiler.fingerprints import Code
+from jaxrot._compiler.programs import Program
+from jaxrot._compiler.retyping import Retyping
 from jaxrot._compiler.sharding import replicated
 
 T = TypeVar("T")
 
 
+def _is_floats(x: object) -> bool:
+    is_array = isinstance(x, np.ndarray | np.generic | jax.Array)
+    return is_array and jnp.issubdtype(x.dtype, jnp.floating)  # type: ignore[attr-defined]
+
+
 def cast(tree: Tree, dtype: np.dtype[Any]) -> Tree:
     """The arrays of floats. NumPy's are copied, for JAX may remember one in another precision."""
-
-    def one(x: Any) -> Any:
-        is_array = isinstance(x, np.ndarray | np.generic | jax.Array)
-        return x.astype(dtype) if is_array and jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    return jax.tree.map(one, tree)
+    return jax.tree.map(lambda x: x.astype(dtype) if _is_floats(x) else x, tree)
 
 
 def widened(tree: T, dtype: np.dtype[Any]) -> T:
@@ -35,51 +39,106 @@ def widened(tree: T, dtype: np.dtype[Any]) -> T:
     """
 
     def one(x: Any) -> Any:
-        if isinstance(x, Program):
-            return x.widened(dtype)
-        return x.astype(dtype) if is_narrower(x, dtype) else x
+        is_narrower = is_traced(x) and _is_floats(x) and x.dtype.itemsize < dtype.itemsize
+        return x.astype(dtype) if is_narrower else x
 
-    wide: T = jax.tree.map(one, tree, is_leaf=lambda x: isinstance(x, Program))
+    wide: T = jax.tree.map(one, tree)
     return wide
 
 
-def traced(
-    label: str,
-    function: Callable[..., Tree],
-    example: Callable[[np.dtype[Any]], tuple[Tree, ...]],
-    shared: tuple[Tree, ...],
-    working: np.dtype[Any],
-    given: np.dtype[Any],
-) -> Program:
-    """`function(*example, *shared)` as one flat vector, where `example` makes inputs of a dtype.
+def retyping_of(given: np.dtype[Any], working: np.dtype[Any]) -> Retyping:
+    """From the caller's dtype, in JAX's present mode."""
+    return Retyping(working_dtype(given), working, jax.enable_x64.value)
 
-    A function that cannot take the `working` dtype, or would then mean something else, is evaluated
-    in the dtype that the caller has `given`, and its values are widened.
+
+def as_data(x: Any) -> Any:
+    """An argument of a residual, in a form in which JAX loses none of it.
+
+    A NumPy array comes back as a new object, for JAX remembers in what precision it last took one.
     """
+    if not isinstance(x, np.ndarray) or x.dtype.kind not in "fiu":
+        return x
+    if x.dtype.kind != "f" and not jax.enable_x64.value and (x.astype(np.int32) != x).any():
+        return x.astype(float) if x.itemsize > 4 else x.astype(x.dtype.type)  # Such as clocks.
+    return x.astype(x.dtype.type, copy=False).view()  # In this machine's order of bytes.
 
-    def program(dtype: np.dtype[Any], wide: bool) -> Program:
-        def flat(*inputs: Tree) -> Array:
-            parts = jax.tree.leaves(function(*inputs, *(cast(shared, dtype) if wide else shared)))
-            return jnp.concatenate(
-                [replicated(as_array(label, r)[0]).astype(dtype).ravel() for r in parts]
-            )
 
-        return Program.of(flat, *example(dtype), order=2, reads=shared)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Function:
+    """It gives one flat vector in the working dtype."""
 
-    with contextlib.suppress(TypeError) if working != given else contextlib.nullcontext():
-        with working_in(working):
-            found = program(working, wide=True)
-        if working == given or not found.code.depends_on_dtype:
-            return found
-    as_given = program(given, wide=False)
+    program: Program
+    shared: list[Floats]
+    """The floats in its further arguments, with all their digits."""
+    retyping: Retyping = field(metadata={"static": True})
 
-    def converted(*inputs: Tree) -> Array:
-        types = iter(as_given.code.jaxpr.in_avals[len(as_given.arrays) :])
-        r: Array = as_given(*jax.tree.map(lambda x: x.astype(next(types).dtype), inputs))
-        return r.astype(working)
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        function: Callable[..., Tree],
+        example: tuple[Tree, ...],
+        shared: tuple[Tree, ...],
+        retyping: Retyping,
+    ) -> "Function":
+        """`function(*inputs, *shared)`, for inputs like the `example`, whose dtype is the source."""
+        leaves, structure = jax.tree.flatten(shared)
+        leaves = list(map(as_data, leaves))
 
-    with working_in(working):
-        return Program.of(converted, *example(working), order=2, reads=shared)
+        def taking(places: list[int]) -> Function:
+            """The other leaves are constants, which JAX rounds as it would outside."""
+
+            def flat(arrays: list[Array], *inputs: Tree) -> Array:
+                given = dict(enumerate(leaves)) | dict(zip(places, arrays, strict=True))
+                found = function(*inputs, *jax.tree.unflatten(structure, given.values()))
+                parts = (replicated(as_array(label, r)[0]) for r in jax.tree.leaves(found))
+                return jnp.concatenate([r.astype(retyping.source).ravel() for r in parts])
+
+            taken = [leaves[k] for k in places]
+            rest = [x for k, x in enumerate(leaves) if k not in places]
+            types = [jax.typeof(x).update(dtype=retyping.source) for x in taken]
+            program = Program.of(flat, types, *example, order=2, reads=rest)
+            arrays = [x if isinstance(x, jax.Array) else np.asarray(x) for x in taken]
+            return cls(program, arrays, retyping)
+
+        floats = [k for k, x in enumerate(leaves) if isinstance(x, float) or _is_floats(x)]
+        with contextlib.suppress(Exception) if floats else contextlib.nullcontext():
+            return taking(floats)
+        # It needs the values of some, as `if` and NumPy do. Any other error is raised again here.
+        found = taking(places := [k for k in floats if is_traced(leaves[k])])
+        for k in (k for k in floats if np.result_type(leaves[k]) == np.float64):
+            with contextlib.suppress(Exception):
+                found, places = taking([*places, k]), [*places, k]
+        return found
+
+    @property
+    def size(self) -> Any:
+        return self.program.shapes.size
+
+    @property
+    def eps(self) -> float:
+        return _eps(self.retyping, self.program.code)
+
+    @without_scan3()
+    def __call__(self, *inputs: Tree) -> Array:
+        program, target = self.program, self.retyping.target
+        given = cast([self.shared, *inputs], target)
+        # What it closed over keeps its dtype. If `widened` has changed that, both forms serve.
+        pairs = zip(program.arrays, program.code.jaxpr.in_avals, strict=False)
+        own = [x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in pairs]
+        if self.retyping.source == target:
+            return jnp.asarray(Program(own, program.code)(*given))
+        twins = [x if x.dtype == target else None for x in program.arrays]
+        (r,) = self.retyping.evaluate(
+            program.code.jaxpr, *own, *jax.tree.leaves(given), twins=twins
+        )
+        return jnp.asarray(r).astype(target)
+
+
+@lru_cache(64)
+def _eps(retyping: Retyping, code: Code) -> float:
+    return retyping.eps(code.jaxpr)
 
 
 def with_value(r: Array, value: Floats | None) -> Array:
@@ -88,12 +147,15 @@ def with_value(r: Array, value: Floats | None) -> Array:
 
 
 def jacobian(function: Callable[[Tree], Tree], x: Tree, forward: bool = True) -> tuple[Tree, Array]:
-    """The Jacobian and the value, in `forward` mode unless a `custom_vjp` rules that out."""
+    """The Jacobian and the value, in the other mode if the wanted one is ruled out.
+
+    A `custom_vjp` has no forward mode, and a `while_loop` no reverse mode.
+    """
 
     def twice(x: Tree) -> tuple[Array, ...]:
         return (function(x),) * 2
 
-    with contextlib.suppress(TypeError):
-        if forward:
-            return tuple(jax.jacfwd(twice, has_aux=True)(x))
-    return tuple(jax.jacrev(twice, has_aux=True)(x))
+    wanted, other = (jax.jacfwd, jax.jacrev) if forward else (jax.jacrev, jax.jacfwd)
+    with contextlib.suppress(TypeError, ValueError):
+        return tuple(wanted(twice, has_aux=True)(x))
+    return tuple(other(twice, has_aux=True)(x))

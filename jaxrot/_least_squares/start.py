@@ -11,6 +11,7 @@ from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._compiler.components import total
 from jaxrot._families import POSE_GROUPS
 from jaxrot._formulas.scaling import eps
+from jaxrot._least_squares.manifold import group_of
 
 _ROUNDING = 16  # In eps: a few products' worth. Within it a start is left exactly as it is.
 _MOST_IN_LAST_ROW = 1e-3  # Far above any rounding, and below nearly every rotation's entries.
@@ -65,8 +66,12 @@ def scales(backend: Backend, S: Floats) -> Floats:
     return result
 
 
-def _repaired(backend: Backend, group: Any, g: Floats) -> tuple[Floats, Flags]:
-    xp = backend.xp
+def _project(g: Floats, space: Any) -> Any:
+    return space.project(g)
+
+
+def _repaired(backend: Backend, space: Any, g: Floats) -> tuple[Floats, Flags]:
+    xp, group = backend.xp, group_of(space)
     if group in (so2, so3, son):
         return _repaired_rotations(backend, g)
     if group in POSE_GROUPS:
@@ -85,14 +90,14 @@ def _repaired(backend: Backend, group: Any, g: Floats) -> tuple[Floats, Flags]:
         q, unique = _repaired(backend, quat, g[:, 3:])
         return xp.concatenate([g[:, :3], q], axis=1), unique
     is_left = group is None or not len(g)
-    return g if is_left else over_items(backend, group.project, (), g), xp.ones(len(g), bool)
+    return g if is_left else over_items(backend, _project, (), g, space), xp.ones(len(g), bool)
 
 
-def projected(backend: Backend, group: Any, g: Floats) -> Floats:
+def projected(backend: Backend, space: Any, g: Floats) -> Floats:
     """Elements (count, ...) on the group, and NaN for those that have no one nearest element."""
     xp, axes = backend.xp, tuple(range(1, g.ndim))
     finite = xp.isfinite(g).all(axis=axes, keepdims=True)
-    repaired, unique = _repaired(backend, group, xp.where(finite, g, 0))  # An SVD may hang on NaN.
+    repaired, unique = _repaired(backend, space, xp.where(finite, g, 0))  # An SVD may hang on NaN.
     return backend.nan_unless(finite & unique.reshape(finite.shape), repaired)
 
 

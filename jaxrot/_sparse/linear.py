@@ -20,17 +20,17 @@ from jaxrot._sparse.system import System
 # The factor gets a ridge that outweighs this: 4 eps, or in float64, which can afford it, 45.
 _RIDGE_IN_EPS, _LEAST_RIDGE = 4, 1e-14
 _RIDGE_GROWTH, _MOST_TRIES = 100, 4  # Long sums round by more. Beyond 10⁶ times, it is no rounding.
-_HARMLESS_RIDGE = 0.01  # With this share of a solution's energy, it changes the solution as little.
+HARMLESS_RIDGE = 0.01  # With this share of a solution's energy, it changes the solution as little.
 # A step is always damped by eps to this power, which keeps it finite along a free gauge. It has to
 # lie well between eps, which the factor resolves, and eps², which products by J resolve.
-_LEAST_DAMPING_POWER = 1.25
+LEAST_DAMPING_POWER = 1.25
 _STEP_TOLERANCE = 1e-4  # The next step corrects what is left.
 _REUSE_TOLERANCE, _MOST_REUSE = 0.03, 3  # About a third of the time of a new factor.
 _MOST_REFINEMENTS = 300  # About one is needed for each mode that is softer than the ridge.
 # The relative error above which an inverse is NaN, by the bytes of its dtype. Float64's leaves room
 # under the 1e-4 that derivatives promise, and float32's is what a chain of a hundred poses allows.
 ACCURACY = {8: 2e-5, 4: 1e-2}
-_SLIGHT = 1e-3  # A right-hand side with no larger a share in a gauge is taken to ignore it.
+SLIGHT = 1e-3  # A right-hand side with no larger a share in a gauge is taken to ignore it.
 
 
 def least_curvature(like: Floats) -> float:
@@ -109,7 +109,7 @@ class Damped(NamedTuple):
     ) -> Step:
         """A solution for rhs (size, c) that is good enough for a step, as in `Matrix.step`."""
         backend, xp = self.system.backend, self.system.backend.xp
-        least = eps(rhs) ** _LEAST_DAMPING_POWER * self.diagonal
+        least = eps(rhs) ** LEAST_DAMPING_POWER * self.diagonal
         bounded = self._replace(shift=self.shift + least)
 
         def attempt(state: tuple[Step, Flags, Flags]) -> tuple[Step, Flags, Flags]:
@@ -124,7 +124,7 @@ class Damped(NamedTuple):
                 return share
 
             def is_exact(x: Floats) -> Flags:
-                return ~reuse & (ridge_share(x) <= _HARMLESS_RIDGE) & self.solver.is_direct
+                return ~reuse & (ridge_share(x) <= HARMLESS_RIDGE) & self.solver.is_direct
 
             def solve(_: object) -> tuple[Floats, Flags]:
                 tolerance = xp.where(reuse, _REUSE_TOLERANCE, _STEP_TOLERANCE).astype(rhs.dtype)
@@ -178,7 +178,7 @@ class Damped(NamedTuple):
             # Along a gauge, second derivatives add what is left of the gradient: under √eps. Where
             # they make up nearly all the curvature, it has to be more than that.
             is_bent: Flags = energy >= eps(x) ** 0.5 * length
-            return (is_measured & (first_order >= _SLIGHT * energy)) | is_bent
+            return (is_measured & (first_order >= SLIGHT * energy)) | is_bent
 
         def attempt(state: tuple[Floats, Flags, Integers]) -> tuple[Floats, Flags, Integers]:
             last, was_good, tries = state
@@ -187,7 +187,7 @@ class Damped(NamedTuple):
             x, error = conjugate_gradients(
                 backend, undamped.product, M, rhs, accuracy**2, most, flat=flat
             )
-            miss, slight = rhs - undamped.product(x), _SLIGHT**2 * dot(rhs, rhs / scale)
+            miss, slight = rhs - undamped.product(x), SLIGHT**2 * dot(rhs, rhs / scale)
             is_aside = dot(x, rhs) ** 2 <= slight * dot(x, scale * x)
             will_do = (dot(miss, miss / scale) <= slight) & (is_determined(x) | is_aside)
             is_good = xp.where(tries == 0, (error <= accuracy**2) & is_determined(x), will_do)

@@ -11,6 +11,7 @@ variables such as points are eliminated first without being asked.
 0.5
 """
 
+from jaxrot._least_squares.problem import Solution
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._cost import cost, errors
 from jaxrot.factorgraph._covariance import covariance, joint_covariance
@@ -20,6 +21,6 @@ from jaxrot.factorgraph._marginalise import marginalise
 from jaxrot.factorgraph._solve import analyse, solve
 
 __all__ = [
-    "Factor", "FactorGraph", "Plan", "analyse", "between", "cost", "covariance", "errors",
-    "joint_covariance", "marginalise", "prior", "solve",
+    "Factor", "FactorGraph", "Plan", "Solution", "analyse", "between", "cost", "covariance",
+    "errors", "joint_covariance", "marginalise", "prior", "solve",
 ]  # fmt: skip

@@ -13,15 +13,16 @@ from jaxrot._calling.arrays import as_numbers
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._compiler.sharding import replicated
+from jaxrot._least_squares.residuals import as_data
 from jaxrot.factorgraph._graph import Factor
 
 
 def as_given(name: str, x: Any) -> Any:
     """An array in its own dtype, which is NumPy's unless it is traced."""
     if type(x) is np.ndarray and x.dtype.kind in "fiu":  # A graph may have thousands of factors.
-        return x
+        return as_data(x)
     array = as_numbers(name, x)[0]
-    return replicated(array) if is_traced(array) else np.asarray(array)
+    return replicated(array) if is_traced(array) else as_data(np.asarray(array))
 
 
 def _is_list(x: object) -> bool:
@@ -34,7 +35,8 @@ def checked_name(argument: str, name: object, names: Collection[str]) -> None:
 
 
 def _index(argument: str, indices: Any) -> Any:
-    index = as_given(argument, indices)
+    index = indices if type(indices) is np.ndarray else as_numbers(argument, indices)[0]
+    index = replicated(index) if is_traced(index) else np.asarray(index)
     if index.size and index.dtype.kind not in "iu":
         raise BadArgument(argument, "hold integers", f"dtype {index.dtype}", TypeError)
     if index.ndim > 1:

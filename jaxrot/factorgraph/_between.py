@@ -19,6 +19,7 @@ from jaxrot._families import AS_MATRICES
 from jaxrot._formulas import jacobians
 from jaxrot._kernels import poses, rigid
 from jaxrot._least_squares import algebra
+from jaxrot._least_squares.manifold import is_ours
 from jaxrot.factorgraph._residual import Builtin
 
 _GROUPS_IN_CLOSED_FORM = None, so2, so3, quat, se2, se3, quat_pose
@@ -51,6 +52,10 @@ class Between(Builtin):
     """The residual log(Z⁻¹a⁻¹b). For a prior on b alone, a is the identity."""
 
     group: Any
+
+    @property
+    def is_ours(self) -> bool:
+        return is_ours(self.group)
 
     @property
     def has_closed_form(self) -> bool:

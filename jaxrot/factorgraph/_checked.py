@@ -1,27 +1,30 @@
 """A graph as the solver wants it, or an error that names the factor and the item."""
 
 import operator
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain, compress
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxrot import son
 from jaxrot._backend import YES, Flags, Floats, Integers
-from jaxrot._calling import arrays
 from jaxrot._calling.arrays import as_array, common_dtype
-from jaxrot._calling.context import check_mesh, values_of
+from jaxrot._calling.context import check_mesh, concatenated, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
+from jaxrot._compiler.retyping import Retyping
+from jaxrot._compiler.sharding import varying
 from jaxrot._families import POSE_GROUPS
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.manifold import space_of, tangent_shape
+from jaxrot._least_squares.manifold import group_of, in_solver, space_of, tangent_shape
 from jaxrot._least_squares.options import checked_working_dtype, is_positive
+from jaxrot._least_squares.residuals import retyping_of
 from jaxrot._least_squares.start import are_poses
 from jaxrot._sparse.analysis import fitted
 from jaxrot._sparse.plan import Plan
@@ -31,9 +34,89 @@ from jaxrot.factorgraph._blocks import BlockStructure
 from jaxrot.factorgraph._graph import Factor, FactorGraph
 from jaxrot.factorgraph._information import semidefinite
 from jaxrot.factorgraph._merging import Sources, item_count, merged
-from jaxrot.factorgraph._placement import on_every_shard
-from jaxrot.factorgraph._problem import CheckedFactor, GraphProblem, Params
-from jaxrot.factorgraph._residual import Builtin, Residual, traced_programs
+from jaxrot.factorgraph._residual import Builtin, Residual, function_of
+
+G = TypeVar("G", bound="CheckedGraph")
+Params: TypeAlias = dict[str, Floats]
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CheckedFactor:
+    """It has at least one item."""
+
+    residual: Residual
+    indices: list[Integers]
+    """(m,) for each variable of an item."""
+    args: Any
+    information: Floats | None
+    """(m, d, d), or (1, d, d) for all."""
+    names: tuple[str, ...] = field(metadata=STATIC)
+    sources: Sources = field(metadata=STATIC)
+    priority: Floats | None = None
+    """(m,), as in `Loss`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CheckedGraph:
+    """Data alone. Arrays that are not traced are NumPy's, and floats keep their own dtype."""
+
+    given: Params
+    free: dict[str, Flags]
+    factors: list[CheckedFactor]
+    is_valid: Flags
+    """False if something traced was wrong, and so could not be refused."""
+    plan: Plan | None
+    spaces: tuple[tuple[str, Any], ...] = field(metadata=STATIC)
+    layout: BlockStructure = field(metadata=STATIC)
+    dtype: np.dtype[Any] = field(metadata=STATIC)
+    """That of the results."""
+    working: np.dtype[Any] = field(metadata=STATIC)
+    method: str | None = field(metadata=STATIC)
+    """The `linear_solver` that was asked for, or None if no system is to be solved."""
+    mesh: Mesh | None = field(metadata=STATIC)
+
+    @property
+    def blocks(self) -> list[Integers]:
+        """For each factor, the blocks (m, k) of the unknowns that its items depend on."""
+
+        def of(factor: CheckedFactor) -> Any:
+            parts = list(map(self.layout.blocks_of, factor.names, factor.indices))
+            return concatenated(parts, axis=1)
+
+        return list(map(of, self.factors))
+
+    @property
+    def params(self) -> Params:
+        """`given`, in the working dtype."""
+        return {name: x.astype(self.working) for name, x in self.given.items()}
+
+    def by_position(self, each: list[Any]) -> dict[int, Any]:
+        """From an array over each factor's items, to its parts for the factors of the graph."""
+        pairs = zip(self.factors, each, strict=True)
+        return {k: part for x, items in pairs for k, part in x.sources.split(items).items()}
+
+
+class Options(NamedTuple):
+    """The arguments of a public function that go with its graph."""
+
+    linear_solver: str | Plan | None = None
+    working_dtype: DTypeLike | None = None
+    mesh: Mesh | None = None
+
+
+class Parts(NamedTuple):
+    """A graph whose arrays fit each other, and are NumPy's or traced."""
+
+    params: Params
+    groups: Mapping[str, Any]
+    free: dict[str, Flags]
+    factors: Sequence[tuple[Factor, Sources]]
+    """Merged, and with their indices in range."""
+    dtype: np.dtype[Any]
+    is_valid: Flags
 
 
 def _item_shape(group: Any, x: Floats) -> tuple[int, ...]:
@@ -42,7 +125,7 @@ def _item_shape(group: Any, x: Floats) -> tuple[int, ...]:
     return element_shape(group)
 
 
-def _params(graph: FactorGraph) -> tuple[Params, dict[str, Any], np.dtype[Any]]:
+def _params(graph: FactorGraph) -> tuple[Params, np.dtype[Any]]:
     if not isinstance(graph.params, Mapping) or not graph.params:
         raise BadArgument("graph.params", "be a dict of arrays", repr(graph.params)[:80], TypeError)
     if not isinstance(graph.groups, Mapping) or graph.groups.keys() != graph.params.keys():
@@ -50,16 +133,16 @@ def _params(graph: FactorGraph) -> tuple[Params, dict[str, Any], np.dtype[Any]]:
             "graph.groups", f"be a dict with the names {list(graph.params)}", graph.groups
         )
     refuse_symbolic("graph", graph)
-    params, spaces, dtypes = {}, {}, []
+    params, dtypes = {}, []
     for name in sorted(graph.params):  # As `jit` orders a dict, so that a plan fits either way.
         argument, group = f"graph.params[{name!r}]", graph.groups[name]
         x, typed = as_array(argument, graph.params[name])
-        params[name], spaces[name] = as_given(argument, x), space_of(group)
+        params[name], group = as_given(argument, x), group_of(space_of(group))
         dtypes += [x.dtype] * typed
         item = _item_shape(group, x)
         if x.ndim == 0 or x.shape[1:] != item:
             raise BadArgument(argument, f"have shape {('count', *item)}".replace("'", ""), x.shape)
-    return params, spaces, common_dtype(dtypes)
+    return params, common_dtype(dtypes)
 
 
 def _free(graph: FactorGraph, params: Params) -> dict[str, Flags]:
@@ -93,73 +176,87 @@ def _factor(
     sources: Sources,
     params: Params,
     spaces: dict[str, Any],
-    dtypes: tuple[np.dtype[Any], np.dtype[Any]],
+    retyping: Retyping,
     aliases: Mapping[str, str],
 ) -> tuple[CheckedFactor, Flags]:
-    """From factors `with_arrays` that are merged, with whether its traced parts are valid."""
+    """With whether its traced parts are valid."""
 
     def of(part: str) -> Label:
         return partial(sources.label, part, aliases)
 
-    label, is_valid = f"graph.factors[{sources.positions[0]}]", YES
-    indices: list[Integers] = []
-    for k, (name, given) in enumerate(factor.variables):
-        index, fits = in_range(of(f".variables[{k}]"), given, len(params[name]))
-        indices.append(index)
-        is_valid = is_valid & fits
-    names, function = tuple(name for name, _ in factor.variables), factor.residual
-    if isinstance(function, Between) and space_of(function.group) is not spaces[names[0]]:
+    label, function, args = f"graph.factors[{sources.positions[0]}]", factor.residual, factor.args
+    names, indices = zip(*factor.variables, strict=True)
+    group = group_of(spaces[names[0]])
+    if isinstance(function, Between) and function.group is not group:
         raise BadArgument(label, f"have the group of {names[0]!r}", function.group)
-    args, is_between = list(factor.args), isinstance(function, Between)
-    items = [params[name] for name in names], args
-    programs = traced_programs(label, function, factor.shared, items, dtypes)
-    d = programs[0].shapes.size
+    items = [params[name] for name in names], list(args)
+    value = function_of(label, function, factor.shared, items, retyping)
+    d = value.size
     information = _information(of(".information"), factor.information, item_count(factor), d)
-    if is_between and spaces[names[0]] in POSE_GROUPS:
-        is_valid &= are_poses(of(".args[0]"), args[0], information)
-    loss = Loss.of(factor.loss, d, dtypes[0], located(of(".loss"), 0)[0])
-    is_regular = isinstance(function, Builtin) and function.is_regular
-    residual = Residual(*programs, loss, tuple(map(spaces.get, names)), is_regular, is_between)
-    checked = CheckedFactor(residual, indices, args, information, names, sources)
-    return checked, is_valid & is_positive(values_of(loss.scale))
+    loss = Loss.of(factor.loss, d, retyping.target, located(of(".loss"), 0)[0])
+    is_valid = is_positive(values_of(loss.scale))
+    if isinstance(function, Between) and group in POSE_GROUPS:
+        is_valid = is_valid & are_poses(of(".args[0]"), args[0], information)
+    builtin = function if isinstance(function, Builtin) else None
+    residual = Residual(value, loss, tuple(map(spaces.get, names)), builtin)
+    return CheckedFactor(residual, list(indices), list(args), information, names, sources), is_valid
 
 
-def _with_plan(problem: GraphProblem, plan: Plan) -> GraphProblem:
+def _with_plan(graph: CheckedGraph, plan: Plan) -> CheckedGraph:
     """A plan has a part for each of the graph's factors that has items."""
-    groups = [list(compress(*x.sources)) for x in problem.factors]
+    groups = [list(compress(*x.sources)) for x in graph.factors]
     ranks = {position: k for k, position in enumerate(sorted(chain(*groups)))}
     groups = [[ranks[position] for position in x] for x in groups]
-    plan, fits = fitted(plan, problem.layout.blocks, problem.blocks, groups)
-    return replace(problem, plan=plan, is_valid=problem.is_valid & fits)
+    plan, fits = fitted(plan, graph.layout.blocks, graph.blocks, groups)
+    return replace(graph, plan=plan, is_valid=graph.is_valid & fits)
 
 
-def checked(
-    graph: FactorGraph,
-    linear_solver: str | Plan | None = None,
-    working_dtype: DTypeLike | None = None,
-    mesh: Mesh | None = None,
-    aliases: Mapping[str, str] | None = None,
-) -> GraphProblem:
+def on_every_shard(graph: G) -> G:
+    """Inside `shard_map`, with the traced arrays typed as the residuals were traced for."""
+    mark = partial(jax.tree.map, lambda x: varying(x, everywhere=True) if is_traced(x) else x)
+    factors = [replace(x, args=mark(x.args)) for x in graph.factors]
+    return replace(graph, factors=factors, given=mark(graph.given))
+
+
+def assembled(parts: Parts, options: Options, aliases: Mapping[str, str]) -> CheckedGraph:
     """`aliases` has the names by which the caller knows parts of the graph, for the errors."""
-    if not isinstance(graph, FactorGraph):
-        raise BadArgument("graph", "be a FactorGraph", type(graph).__name__, TypeError)
+    (method, working_dtype, mesh), params = options, parts.params
     check_mesh(mesh)
-    params, spaces, dtype = _params(graph)
-    working = checked_working_dtype(working_dtype)
-    dtypes = working, arrays.working_dtype(dtype)
-    given = [with_arrays(k, x, params) for k, x in enumerate(graph.factors)]
-    pairs = [_factor(*x, params, spaces, dtypes, aliases or {}) for x in merged(given)]
+    retyping = retyping_of(parts.dtype, working := checked_working_dtype(working_dtype))
+    spaces = {name: in_solver(space_of(parts.groups[name]), retyping) for name in params}
+    pairs = [_factor(*x, params, spaces, retyping, aliases) for x in parts.factors]
     factors = [x for x, _ in pairs if len(x.indices[0])]
     layout = BlockStructure.of(
         {name: (len(x), *tangent_shape(spaces[name], x.shape[1:])) for name, x in params.items()},
         [(len(x.indices[0]), x.names) for x in factors],
     )
-    is_valid = reduce(operator.and_, (x for _, x in pairs), YES)
-    method = "direct" if isinstance(linear_solver, Plan) else linear_solver
-    problem = GraphProblem(
-        params, _free(graph, params), factors, is_valid, tuple(spaces.items()), layout,
-        dtype, working, method, mesh,
+    is_valid = reduce(operator.and_, (x for _, x in pairs), parts.is_valid)
+    graph = CheckedGraph(
+        params, parts.free, factors, is_valid, None, tuple(spaces.items()), layout, parts.dtype,
+        working, "direct" if isinstance(method, Plan) else method, mesh,
     )  # fmt: skip
-    if isinstance(linear_solver, Plan):
-        problem = _with_plan(problem, linear_solver)
-    return on_every_shard(problem)
+    return on_every_shard(_with_plan(graph, method) if isinstance(method, Plan) else graph)
+
+
+def checked(graph: FactorGraph, options: Options = Options()) -> CheckedGraph:  # noqa: B008
+    if not isinstance(graph, FactorGraph):
+        raise BadArgument("graph", "be a FactorGraph", type(graph).__name__, TypeError)
+    (params, dtype), factors, is_valid = _params(graph), [], YES
+    for factor, sources in merged([with_arrays(k, x, params) for k, x in enumerate(graph.factors)]):
+        variables: list[tuple[str, Any]] = []
+        for k, (name, given) in enumerate(factor.variables):
+            label = partial(sources.label, f".variables[{k}]", {})
+            index, fits = in_range(label, given, len(params[name]))
+            variables.append((name, index))
+            is_valid = is_valid & fits
+        factors.append((replace(factor, variables=variables), sources))
+    parts = Parts(params, graph.groups, _free(graph, params), factors, dtype, is_valid)
+    return assembled(parts, options, {})
+
+
+class SpecialGraph:
+    """A kind of graph with a form of its own, whose covariances can be asked for."""
+
+    def _as_solved(self, options: Options) -> CheckedGraph:
+        """With the variables held that its solver holds."""
+        raise NotImplementedError

@@ -7,9 +7,9 @@ from jax import Array
 from jaxrot._backend import Floats
 from jaxrot._calling.errors import reporting
 from jaxrot._least_squares.residuals import cast
-from jaxrot.factorgraph._checked import checked
+from jaxrot.factorgraph._checked import CheckedGraph, checked
 from jaxrot.factorgraph._graph import FactorGraph
-from jaxrot.factorgraph._problem import GraphProblem
+from jaxrot.factorgraph._problem import GraphProblem, run
 
 
 def _rounded_errors(problem: GraphProblem) -> tuple[list[Floats], Floats]:
@@ -17,11 +17,11 @@ def _rounded_errors(problem: GraphProblem) -> tuple[list[Floats], Floats]:
     return rounded
 
 
-def errors_and_cost(problem: GraphProblem, factors: int) -> tuple[list[Array], Array]:
-    """The problem leaves out those of the graph's `factors` that have no items."""
-    squares, total = problem.run(_rounded_errors)
-    found = problem.by_position(squares)
-    every = [found.get(k, np.zeros(0, problem.dtype)) for k in range(factors)]
+def errors_and_cost(graph: CheckedGraph, factors: int) -> tuple[list[Array], Array]:
+    """The checked graph leaves out those of the `factors` that have no items."""
+    squares, total = run(graph, _rounded_errors)
+    found = graph.by_position(squares)
+    every = [found.get(k, np.zeros(0, graph.dtype)) for k in range(factors)]
     result: tuple[list[Array], Array] = jax.device_put((every, total))
     return result
 

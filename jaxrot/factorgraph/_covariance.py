@@ -22,10 +22,11 @@ from jaxrot._sparse.analysis import check_method
 from jaxrot._sparse.inverse import selected_inverse
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._arguments import checked_index, checked_name, checked_variables
-from jaxrot.factorgraph._checked import checked
+from jaxrot.factorgraph._checked import CheckedGraph, Options, SpecialGraph, checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite
+from jaxrot.factorgraph._first_estimates import linearised
 from jaxrot.factorgraph._graph import FactorGraph
-from jaxrot.factorgraph._problem import GraphProblem
+from jaxrot.factorgraph._problem import GraphProblem, run
 
 _MOST_ENTRIES = 2**23  # Of the right-hand sides that are solved at a time.
 _DETERMINED = (
@@ -39,7 +40,7 @@ class _Inverse:
 
     def __init__(self, problem: GraphProblem) -> None:
         self.problem = problem = widened(problem, problem.working)
-        self.at = problem.linearise(problem.params, problem.padding())
+        self.at = linearised(problem, problem.params, problem.padding())
         constant = values_of(self.at)
         self.matrix = matrix = values_of(problem).damped(constant.hessian, constant.diagonal)
         self.unknowns = problem.backend.xp.arange(len(constant.diagonal), dtype=np.int32)
@@ -114,13 +115,18 @@ def _joint(problem: GraphProblem, indices: list[Integers], names: tuple[str, ...
     return inverse.rounded(C, is_measured[:, None] & is_measured[None])
 
 
-def _with_factors(problem: GraphProblem, is_valid: Flags) -> GraphProblem:
+def _checked(graph: FactorGraph | SpecialGraph, options: Options) -> CheckedGraph:
+    check_method(options.linear_solver)
+    return graph._as_solved(options) if isinstance(graph, SpecialGraph) else checked(graph, options)
+
+
+def _with_factors(problem: CheckedGraph, is_valid: Flags) -> CheckedGraph:
     if not problem.factors:
         raise BadArgument("graph", _DETERMINED, "no factor")
     return replace(problem, is_valid=problem.is_valid & is_valid)
 
 
-def _refuse_undetermined(problem: GraphProblem, name: str, index: Integers, parts: Floats) -> None:
+def _refuse_undetermined(problem: CheckedGraph, name: str, index: Integers, parts: Floats) -> None:
     """`parts` has a row for each of these variables."""
     if (item := first_not_finite(parts)) is not None:
         refuse_non_finite(problem, values_of(problem.given), {})
@@ -130,7 +136,7 @@ def _refuse_undetermined(problem: GraphProblem, name: str, index: Integers, part
 
 @reporting
 def covariance(
-    graph: FactorGraph,
+    graph: FactorGraph | SpecialGraph,
     name: str,
     indices: ArrayLike,
     *,
@@ -146,18 +152,18 @@ def covariance(
     Called eagerly, all the variables of a graph take as long as a few steps of `solve`.
 
     Args:
-        graph: The graph, usually at its optimum.
+        graph: A `FactorGraph` or a `PoseGraph`, usually at its optimum. A pose graph's variables
+            are named `"pose"`, and those that `posegraph.solve` holds count as fixed.
         name: The name of the variables.
         indices: (k,), or one index.
         linear_solver: As in `solve`.
         working_dtype: As in `solve`.
     """
-    check_method(linear_solver)
-    problem = checked(graph, linear_solver, working_dtype)
+    problem = _checked(graph, Options(linear_solver, working_dtype))
     checked_name("name", name, problem.given)
     index, in_range = checked_index("indices", indices, len(problem.given[name]))
     problem = _with_factors(problem, in_range)
-    C = problem.run(_each, index.ravel(), name=name)
+    C = run(problem, _each, index.ravel(), name=name)
     if is_concrete(C):
         _refuse_undetermined(problem, name, index.ravel(), values_of(C))
     return cast(Array, jax.device_put(C.reshape(*index.shape, *C.shape[1:])))
@@ -165,7 +171,7 @@ def covariance(
 
 @reporting
 def joint_covariance(
-    graph: FactorGraph,
+    graph: FactorGraph | SpecialGraph,
     variables: Mapping[str, ArrayLike],
     *,
     linear_solver: str | Plan = "auto",
@@ -184,13 +190,12 @@ def joint_covariance(
     >>> joint_covariance(graph, {"x": [1, 0]}).round(4).tolist()
     [[2.0, 1.0], [1.0, 1.0]]
     """
-    check_method(linear_solver)
-    problem = checked(graph, linear_solver, working_dtype)
+    problem = _checked(graph, Options(linear_solver, working_dtype))
     chosen, is_valid = checked_variables(variables, problem.given)
     if not chosen:
         raise BadArgument("variables", "name at least one variable", "none")
     problem = _with_factors(problem, is_valid)
-    C = problem.run(_joint, list(chosen.values()), names=tuple(chosen))
+    C = run(problem, _joint, list(chosen.values()), names=tuple(chosen))
     if is_concrete(C):
         variances, places = values_of(C).diagonal(), dict(problem.layout.places)
         for name, index in chosen.items():

@@ -1,7 +1,7 @@
 """What an eager call says when a graph is not finite, or its optimum does not fit the dtype."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields
 
 import numpy as np
 
@@ -9,15 +9,20 @@ from jaxrot._backend import HOST, Floats
 from jaxrot._calling.context import values_of
 from jaxrot._calling.errors import BadArgument, warn
 from jaxrot._least_squares.start import first_not_finite, refuse_unprojected
+from jaxrot.factorgraph._between import Between
+from jaxrot.factorgraph._checked import CheckedGraph, Params
 from jaxrot.factorgraph._items import linearise_item
 from jaxrot.factorgraph._merging import Sources
-from jaxrot.factorgraph._problem import GraphProblem, Params
+from jaxrot.factorgraph._problem import GraphProblem, run
 
 _ROUNDING_WARNING = 0.01  # Of the cost, and beyond that in χ²/2.
 
 
-def _at(problem: GraphProblem, params: Params) -> GraphProblem:
-    return replace(values_of(problem), given=params, backend=HOST)
+def _at(graph: CheckedGraph, params: Params) -> GraphProblem:
+    """On the host, with no linear solver."""
+    data = {x.name: getattr(graph, x.name) for x in fields(CheckedGraph)}
+    problem = GraphProblem(**data | {"given": params}, backend=HOST, solver=None)  # type: ignore[arg-type]
+    return values_of(problem)
 
 
 def _data(problem: GraphProblem) -> Iterator[tuple[Sources, str, Floats]]:
@@ -25,17 +30,17 @@ def _data(problem: GraphProblem) -> Iterator[tuple[Sources, str, Floats]]:
     for factor in problem.factors:
         if (information := factor.information) is not None:
             yield factor.sources, ".information", information
-        if factor.residual.is_between:
+        if isinstance(factor.residual.builtin, Between):
             is_used = information is None or (information != 0).any(axis=(1, 2))
             yield factor.sources, ".args[0]", np.where(is_used, factor.args[0].T, 0).T
 
 
 def _item_sums(problem: GraphProblem) -> list[Floats]:
-    each = problem.mapped(linearise_item, problem.params)
+    each = problem.mapped(linearise_item, problem.all_items(problem.params))
     return [x.cost + x.diagonal.sum(axis=1) for x in each]
 
 
-def refuse_non_finite(problem: GraphProblem, start: Params, aliases: Mapping[str, str]) -> None:
+def refuse_non_finite(graph: CheckedGraph, start: Params, aliases: Mapping[str, str]) -> None:
     """Name the first cause, if there is one. Bad data come first, for they may spoil the start."""
 
     def refuse(sources: Sources, part: str, items: Floats, expected: str) -> None:
@@ -43,23 +48,23 @@ def refuse_non_finite(problem: GraphProblem, start: Params, aliases: Mapping[str
             argument, item = sources.label(part, aliases, first)
             raise BadArgument(argument, expected, f"NaN or infinity at item {item}")
 
-    problem = _at(problem, start)
+    problem = _at(graph, start)
     for data in _data(problem):
         refuse(*data, "be finite")
     for name, x in start.items():
         label = f"graph.params[{name!r}]"
         refuse_unprojected(aliases.get(label, label), np.where(problem.free[name], 0, x.T).T)
         refuse_unprojected(aliases.get("start", label), x)
-    for factor, sums in zip(problem.factors, problem.run(_item_sums), strict=True):
+    for factor, sums in zip(problem.factors, run(problem, _item_sums), strict=True):
         expected = "have a finite residual and derivative at the start"
         refuse(factor.sources, "", sums, expected)
 
 
-def warn_if_spoiled(problem: GraphProblem, rounded: Params, cost: float) -> None:
-    stored = _at(problem, rounded).run(GraphProblem.errors)[1]
+def warn_if_spoiled(graph: CheckedGraph, rounded: Params, cost: float) -> None:
+    stored = run(_at(graph, rounded), GraphProblem.errors)[1]
     if stored - cost > _ROUNDING_WARNING * (cost + 1):
         warn(
-            f"Rounding the optimum to {problem.dtype} raises its cost from {cost:.6g} to "
+            f"Rounding the optimum to {graph.dtype} raises its cost from {cost:.6g} to "
             f"{stored:.6g}. Turn on jax_enable_x64 and pass float64, or move the origin close to "
             "the data."
         )

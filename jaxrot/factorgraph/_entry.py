@@ -1,13 +1,16 @@
 """All that `posegraph` and `imu` take from behind the public functions."""
 
+from jaxrot.factorgraph._arguments import as_given, in_range
 from jaxrot.factorgraph._between import Between, orthogonal
-from jaxrot.factorgraph._checked import checked
+from jaxrot.factorgraph._checked import CheckedGraph, Options, Parts, SpecialGraph, assembled
 from jaxrot.factorgraph._cost import errors_and_cost
+from jaxrot.factorgraph._merging import Sources
 from jaxrot.factorgraph._problem import GraphProblem
 from jaxrot.factorgraph._residual import Builtin
 from jaxrot.factorgraph._solve import on_groups, plan_of, solve_checked
 
 __all__ = [
-    "Between", "Builtin", "GraphProblem", "checked", "errors_and_cost", "on_groups", "orthogonal",
-    "plan_of", "solve_checked",
+    "Between", "Builtin", "CheckedGraph", "GraphProblem", "Options", "Parts", "Sources",
+    "SpecialGraph", "as_given", "assembled", "errors_and_cost", "in_range", "on_groups",
+    "orthogonal", "plan_of", "solve_checked",
 ]  # fmt: skip

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
-from jaxrot._least_squares.manifold import space_of, tangent_shape
+from jaxrot._least_squares.manifold import is_ours, space_of, tangent_shape
 from jaxrot.factorgraph._residual import Builtin
 
 
@@ -40,6 +40,10 @@ class Gaussian(Builtin):
     """For each name, its group and the count of its variables."""
 
     @property
+    def is_ours(self) -> bool:
+        return all(is_ours(group) for group, _ in self.parts)
+
+    @property
     def is_regular(self) -> bool:
         return True
 
@@ -49,12 +53,14 @@ class Gaussian(Builtin):
             g, variables = jnp.stack(variables[:count]), variables[count:]
             yield jax.vmap(partial(function, space_of(group)))(g, own)
 
+    @partial(jax.jit, static_argnums=0)
     def __call__(self, *arguments: Any) -> Array:
         A, b = arguments[-2:]
         offsets = jnp.concatenate([x.ravel() for x in self._for_each_name(_offset, arguments)])
         r: Array = matmul(A, offsets) + b
         return r
 
+    @partial(jax.jit, static_argnums=0)
     def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
         A = arguments[-2]
         each: list[Array] = []

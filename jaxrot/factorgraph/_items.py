@@ -1,24 +1,27 @@
-"""The cost and the derivatives of one item of a factor."""
+"""The cost and the derivatives of a factor's items."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Backend, Flags, Floats
+from jaxrot._backend import DEVICE, Backend, Flags, Floats, over_items
 from jaxrot._calling.context import values_of
+from jaxrot._compiler.partials import Wanted, partial_vjp
 from jaxrot._compiler.products import block_product, short_sum
+from jaxrot._compiler.programs import run_compiled
 from jaxrot._compiler.sharding import varying
 from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import tangent_shape
 from jaxrot._least_squares.residuals import cast, jacobian, with_value
+from jaxrot.factorgraph._between import Between
 from jaxrot.factorgraph._residual import Residual
 
 T = TypeVar("T")
@@ -33,13 +36,18 @@ class Item(NamedTuple):
     """As in `Loss`."""
     r: Floats | None = None
     """The value of its residual, if that is known."""
+    first: list[Floats] | None = None
+    """Where to take the Jacobian, if not at the variables. See `_first_estimates`."""
+
+
+_Inputs: TypeAlias = tuple[Residual, Item]
 
 
 def matrix_entries(residual: Residual, items: Item) -> int:
     """The entries of one item's Jacobian, or an eighth of its Hessian's if that is more."""
     pairs = zip(residual.spaces, items.variables, strict=True)
     columns = sum(math.prod(tangent_shape(space, x.shape[1:])) for space, x in pairs)
-    rows: int = residual.value.shapes.size
+    rows: int = residual.value.size
     return columns * max(rows, columns // 8)
 
 
@@ -118,7 +126,10 @@ def _side_by_side(item: Item, parts: Sequence[Array]) -> Array:
 
 def _jacobian(residual: Residual, item: Item) -> tuple[Array, Array]:
     """The residual, and its Jacobian."""
-    if residual.jacobians is not None:
+    if item.first is not None:
+        J = _jacobian(residual, item._replace(variables=item.first, first=None))[1]
+        return residual.value(*_inputs(item)), J
+    if residual.has_closed_form:
         r = residual.value(*_inputs(item))
         parts = residual.jacobians(r, *_inputs(item))
     else:
@@ -126,16 +137,22 @@ def _jacobian(residual: Residual, item: Item) -> tuple[Array, Array]:
         parts, r = jacobian(
             lambda steps: residual.value(*_inputs(_moved(residual, item, steps, order=1))),
             steps,
-            forward=residual.value.shapes.size >= sum(map(len, steps)),
+            forward=residual.value.size >= sum(map(len, steps)),
         )
     return r, _side_by_side(item, parts)
 
 
-def item_error(residual: Residual, item: Item) -> tuple[Array, Array, Array]:
-    """rᵀΛr, the cost, and whether the item is padding."""
+class Error(NamedTuple):
+    square: Floats
+    """rᵀΛr."""
+    cost: Floats
+    is_padding: Flags
+
+
+def item_error(residual: Residual, item: Item) -> Error:
     r = residual.value(*_inputs(item))
     square = short_sum(r * _weigh(residual, item, r))
-    return square, _loss(residual, item).cost(square), jnp.asarray(_is_padding(residual, item, r))
+    return Error(square, _loss(residual, item).cost(square), _is_padding(residual, item, r))
 
 
 def linearise_item(residual: Residual, item: Item) -> Linearised:
@@ -172,7 +189,6 @@ def item_curvature(residual: Residual, item: Item) -> Array:
         return jnp.sum(force * residual.value(*_inputs(_moved(residual, item, steps, order=2))))
 
     def gradient(r: Array, item: Item) -> tuple[Array, Array]:
-        assert residual.jacobians is not None
         J = _side_by_side(item, residual.jacobians(r, *_inputs(item)))
         return block_product(force[None], J)[0], J
 
@@ -180,10 +196,10 @@ def item_curvature(residual: Residual, item: Item) -> Array:
         change = block_product(gradient(r, item)[1], jnp.concatenate(steps)[:, None])[:, 0]
         return gradient(r + change, _moved(residual, item, steps, order=1))[0]
 
-    if residual.jacobians is None:
+    if not residual.has_closed_form:
         parts = jacobian(jax.grad(work), _no_steps(residual, item))[0]
         S = _side_by_side(item, [_side_by_side(item, row).T for row in parts])
-    elif residual.is_between:  # Its Jacobians depend on the variables through r alone.
+    elif isinstance(residual.builtin, Between):  # Its Jacobians depend on r alone.
         S = symmetric_part(block_product(*jax.jacfwd(gradient, has_aux=True)(r, item)))
     else:
         parts = jax.jacfwd(gradient_after)(_no_steps(residual, item))
@@ -218,3 +234,44 @@ def without_padding(
         mapped(*jax.tree.map(guarded, inputs)),
     )
     return results
+
+
+def items_pulled_back(
+    backend: Backend,
+    residual: Residual,
+    inputs: tuple[Item, Flags, Floats],
+    of_cost: Floats,
+    wanted: _Inputs,
+) -> _Inputs:
+    """The gradient of the weighted costs and gradients. `inputs` end in the items' adjoints."""
+    if not jax.tree.leaves(wanted, is_leaf=lambda x: isinstance(x, Wanted)):
+        return wanted
+    count, entries, results = len(inputs[1]), matrix_entries(residual, inputs[0]), []
+    for chunk, rows in backend.chunks((inputs, np.arange(count)), entries):
+        is_new = np.diff(rows, prepend=-1) > 0  # The copies that fill up a chunk must not count.
+        results.append(run_compiled(_of_chunk, residual, *chunk, of_cost, is_new, wanted))
+    shared, own = zip(*results, strict=True)
+    total = jax.tree.map(lambda *x: backend.xp.stack(x).sum(axis=0), *shared)
+    return total, backend.joined(list(own), count)
+
+
+def _of_chunk(
+    residual: Residual,
+    items: Item,
+    is_padding: Flags,
+    adjoint: Floats,
+    of_cost: Floats,
+    is_new: Flags,
+    wanted: _Inputs,
+) -> _Inputs:
+    def mapped(residual: Residual, items: Item) -> tuple[Floats, Floats]:
+        found = over_items(DEVICE, linearise_item, (residual,), items)
+        return found.cost, found.gradient
+
+    weights = of_cost * is_new, adjoint * is_new[:, None]
+    return partial_vjp(
+        lambda x: without_padding(DEVICE, mapped, *x, is_padding),
+        (residual, items),
+        wanted,
+        weights,
+    )

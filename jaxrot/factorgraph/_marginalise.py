@@ -16,12 +16,13 @@ from jaxrot._least_squares.residuals import cast, widened
 from jaxrot._sparse.marginal import marginal
 from jaxrot.factorgraph._arguments import checked_variables, with_arrays
 from jaxrot.factorgraph._blocks import BlockStructure
-from jaxrot.factorgraph._checked import checked
+from jaxrot.factorgraph._checked import CheckedFactor, CheckedGraph, Options, Params, checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite
+from jaxrot.factorgraph._first_estimates import first_estimates, offsets
 from jaxrot.factorgraph._gaussian import Gaussian
 from jaxrot.factorgraph._graph import Factor, FactorGraph
 from jaxrot.factorgraph._merging import Sources
-from jaxrot.factorgraph._problem import CheckedFactor, GraphProblem
+from jaxrot.factorgraph._problem import GraphProblem, run
 
 _Mask: TypeAlias = NDArray[np.bool_]
 _Masks: TypeAlias = dict[str, _Mask]
@@ -44,7 +45,7 @@ def _own_items(information: Any, items: _Mask) -> Any:
     return information[items] if is_own else information
 
 
-def _blanket(problem: GraphProblem, removed: _Masks) -> tuple[GraphProblem, _Masks]:
+def _blanket(problem: CheckedGraph, removed: _Masks) -> tuple[CheckedGraph, _Masks]:
     """The problem of just the items that touch these variables, and which variables it has.
 
     Their neighbours are all free in it, so that a fixed one can later be changed or freed.
@@ -77,16 +78,20 @@ def _blanket(problem: GraphProblem, removed: _Masks) -> tuple[GraphProblem, _Mas
     return replace(problem, given=given, free=free, factors=factors, layout=layout), used
 
 
-def _linear_factor(problem: GraphProblem, kept: NDArray[np.int32]) -> Any:
+def _linear_factor(problem: GraphProblem, origins: Params, kept: NDArray[np.int32]) -> Any:
     """A and b, in the working dtype and in the caller's."""
-    problem = widened(problem, problem.working)
-    at: Any = problem.linearise(problem.params, problem.padding())
+    (problem, origins), backend = widened((problem, origins), problem.working), problem.backend
+    params, origins = problem.params, cast(origins, problem.working)
+    items = [problem.items(x, params, origins) for x in problem.factors]
+    at: Any = problem.linearise(params, problem.padding(), items)
     A, b = marginal(at.hessian, at.notes.force, at.diagonal, problem.solver, kept)
-    one = problem.backend.nan_unless(at.cost < np.inf, problem.backend.xp.ones_like(at.cost))
+    # So far b belongs to steps from `params`.
+    b = b - backend.matmul(A, offsets(problem, origins)[kept, None])[:, 0]
+    one = backend.nan_unless(at.cost < np.inf, backend.xp.ones_like(at.cost))
     return (exact := (one * A[None], one * b[None])), cast(exact, problem.dtype)
 
 
-def _gaussian(problem: GraphProblem, removed: _Masks) -> list[Factor]:
+def _gaussian(problem: CheckedGraph, removed: _Masks) -> list[Factor]:
     """The factor on their neighbours, if they have any."""
     inner, used = _blanket(problem, removed)
     neighbours = {name: mask & ~removed[name] for name, mask in used.items()}
@@ -99,7 +104,8 @@ def _gaussian(problem: GraphProblem, removed: _Masks) -> list[Factor]:
     kept = np.concatenate(
         [unknowns[name][neighbours[name][used[name]]] for name in chosen], axis=None
     )
-    exact, rounded = inner.run(_linear_factor, kept)
+    first = first_estimates(problem, problem.given)
+    exact, rounded = run(inner, _linear_factor, {k: x[used[k]] for k, x in first.items()}, kept)
     if is_concrete(rounded) and np.isnan(values_of(rounded[1])).any():
         refuse_non_finite(problem, values_of(problem.given), {})
         raise BadArgument("graph", "have a finite cost", "one that overflows")
@@ -108,7 +114,7 @@ def _gaussian(problem: GraphProblem, removed: _Masks) -> list[Factor]:
     numbers, spaces = _renumbering({k: ~x for k, x in removed.items()}), dict(problem.spaces)
     residual = Gaussian(tuple((group_of(spaces[name]), len(x)) for name, x in chosen.items()))
     variables = [(name, k) for name, x in chosen.items() for k in numbers[name][x, None]]
-    origins = tuple(problem.given[name][x[None]] for name, x in chosen.items())
+    origins = tuple(first[name][x[None]] for name, x in chosen.items())
     return [Factor(residual, variables, (origins, A, b))]
 
 
@@ -142,8 +148,10 @@ def marginalise(graph: FactorGraph, variables: Mapping[str, ArrayLike]) -> Facto
     comes last in `factors`. A factor that has no items left is dropped, and the others keep their
     order.
 
-    The Gaussian is linearised at `graph.params`, so solve first. It may be singular, and may itself
-    be marginalised later. A variable that nothing determines may be marginalised too. The cost
+    The Gaussian is linearised at `graph.params`, so solve first. While it is in a graph, every
+    factor takes its Jacobian in those neighbours at these first estimates, so that a window invents
+    no information. It may be singular, and may itself be marginalised later.
+    A variable that nothing determines may be marginalised too. The cost
     loses a constant, and on a linear problem the optimum and the covariances stay as they were.
 
     It works under `jit` and `vmap` and is differentiable, but all indices have to be concrete.
@@ -156,7 +164,7 @@ def marginalise(graph: FactorGraph, variables: Mapping[str, ArrayLike]) -> Facto
     >>> window.params["x"].tolist(), covariance(window, "x", [0, 1]).round(4).ravel().tolist()
     ([1.0, 2.0], [2.0, 3.0])
     """
-    problem = checked(graph, "auto")
+    problem = checked(graph, Options("auto"))
     chosen = checked_variables(variables, problem.given)[0]
     for name, indices in ("variables", chosen), ("graph", [x.indices for x in problem.factors]):
         if is_traced(indices):

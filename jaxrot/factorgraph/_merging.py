@@ -51,6 +51,17 @@ def _identity(x: Any) -> Hashable:
     return id(x)
 
 
+def _function_identity(function: Any) -> Hashable:
+    """Not by `==` alone, for which named tuples of any two classes can be equal."""
+    if isinstance(function, tuple):
+        return type(function), *map(_function_identity, function)
+    try:
+        hash(function)
+    except TypeError:
+        return id(function)
+    return type(function), function
+
+
 def _kind(factor: Factor) -> object:
     """All but the items. Traced arrays are kept apart from concrete ones, which can be checked."""
     indices: list[Any] = [index for _, index in factor.variables]
@@ -58,12 +69,8 @@ def _kind(factor: Factor) -> object:
     information: Any = factor.information
     if information is not None and information.shape[:-2] not in ((), indices[0].shape):
         return id(factor)  # It will be refused.
-    try:
-        hash(function := factor.residual)
-    except TypeError:
-        function = id(factor.residual)  # type: ignore[assignment]
     return (
-        function,
+        _function_identity(factor.residual),
         tuple(name for name, _ in factor.variables),
         structure,
         tuple((type(x), x.dtype, x.shape[1:]) for x in indices + leaves),

@@ -1,8 +1,8 @@
-"""A factor's function, traced for one item."""
+"""A factor's function, for one item."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,26 @@ from jax import Array
 from jaxrot._backend import Tree
 from jaxrot._calling.pytrees import HoldsGroups
 from jaxrot._compiler.float64 import working_in
-from jaxrot._compiler.programs import Program
+from jaxrot._compiler.retyping import Retyping
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.residuals import cast, traced
+from jaxrot._least_squares.residuals import Function, as_data, cast
 
-_Programs: TypeAlias = tuple[Program, Program | None]
-_Dtypes: TypeAlias = tuple[np.dtype[Any], np.dtype[Any]]
-"""The solver's, and the caller's."""
+_STATIC = {"static": True}
 
 
 class Builtin(HoldsGroups):
-    """One of the library's residuals. It reads nothing but its arguments, so it is traced once."""
+    """One of the library's residuals. It reads nothing but its arguments."""
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it calls none of the user's code, and so may be traced in any precision."""
+        return True
 
     @property
     def has_closed_form(self) -> bool:
         """Whether it has `jacobians`."""
-        return True
+        return self.is_ours
 
     @property
     def is_regular(self) -> bool:
@@ -42,70 +45,81 @@ class Builtin(HoldsGroups):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class _Direct:
+    """A `Function` for a builtin, which the solver calls as it is."""
+
+    shared: Tree
+    builtin: Any = field(metadata=_STATIC)
+    size: int = field(metadata=_STATIC)
+    eps = 0.0
+
+    def arguments(self, variables: list[Array], args: Tree) -> tuple[Any, ...]:
+        return *variables, *args, *cast(self.shared, variables[0].dtype)
+
+    def __call__(self, variables: list[Array], args: Tree) -> Array:
+        return jnp.ravel(self.builtin(*self.arguments(variables, args)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Residual:
     """All that the items of a factor have in common."""
 
-    value: Program
+    value: Function | _Direct
     """Of one item's variables and its own arguments."""
-    jacobians: Program | None
-    """Of the value, the variables and the arguments, where they have a closed form."""
     loss: Loss
-    spaces: tuple[Any, ...] = field(metadata={"static": True})
-    is_regular: bool = field(metadata={"static": True})
-    """As in `Builtin`."""
-    is_between: bool = field(metadata={"static": True})
+    spaces: tuple[Any, ...] = field(metadata=_STATIC)
+    builtin: Builtin | None = field(metadata=_STATIC)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.builtin is not None and self.builtin.has_closed_form
+
+    @property
+    def is_regular(self) -> bool:
+        return self.builtin is not None and self.builtin.is_regular
+
+    def jacobians(self, r: Array, variables: list[Any], args: Tree) -> list[Array]:
+        """Of one that `has_closed_form`."""
+        assert self.builtin is not None
+        assert isinstance(self.value, _Direct)
+        return self.builtin.jacobians(r, *self.value.arguments(variables, args))
 
 
-def _example(like: jax.ShapeDtypeStruct, floats: np.dtype[Any]) -> Any:
+def _example(shape: tuple[int, ...], dtype: np.dtype[Any], floats: np.dtype[Any]) -> Any:
     """What a residual is traced with."""
-    dtype = floats if jnp.issubdtype(like.dtype, jnp.floating) else like.dtype
-    like = like.update(dtype=jax.dtypes.canonicalize_dtype(dtype))
+    dtype = jax.dtypes.canonicalize_dtype(floats if jnp.issubdtype(dtype, jnp.floating) else dtype)
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.manual_axes:
-        return varying(jnp.zeros(like.shape, like.dtype), everywhere=True)
-    return like if mesh.empty else like.update(sharding=jax.NamedSharding(mesh, jax.P()))
-
-
-def _programs(label: str, function: Any, shared: Tree, item: Tree, dtypes: _Dtypes) -> _Programs:
-    def value(variables: list[Array], args: Tree, *shared: Tree) -> Tree:
-        return function(*variables, *args, *shared)
-
-    def jacobians(r: Array, variables: list[Array], args: Tree) -> Tree:
-        return function.jacobians(r, *variables, *args, *cast(shared, r.dtype))
-
-    def example(dtype: np.dtype[Any]) -> Tree:
-        return jax.tree.map(lambda x: _example(x, dtype), item)
-
-    program = traced(label, value, example, tuple(shared), *dtypes)
-    if not (isinstance(function, Builtin) and function.has_closed_form):
-        return program, None
-    with working_in(dtypes[0]):
-        r = _example(jax.ShapeDtypeStruct(program.shapes.shape, np.float32), dtypes[0])
-        return program, Program.of(jacobians, r, *example(dtypes[0]))
+        return varying(jnp.zeros(shape, dtype), everywhere=True)
+    sharding = None if mesh.empty else jax.NamedSharding(mesh, jax.P())
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
 
 @lru_cache(64)
-def _builtin_programs(
-    function: Builtin, dtypes: _Dtypes, shared: tuple[Any, ...], structure: Any, *leaves: Any
-) -> _Programs:
-    arrays = [np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in shared]
-    item = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in leaves])
-    return _programs("residual", function, arrays, item, dtypes)
+def _size(builtin: Any, working: np.dtype[Any], structure: Any, *types: Any) -> int:
+    with working_in(working):
+        variables, *others = jax.tree.unflatten(structure, [_example(*x, working) for x in types])
+        return int(jax.eval_shape(builtin, *variables, *others[0], *others[1]).size)
 
 
-def traced_programs(
-    label: str, function: Any, shared: Tree, items: Tree, dtypes: _Dtypes
-) -> _Programs:
-    """`Residual.value` and `Residual.jacobians`, for `items` = (variables, arguments)."""
-    leaves, structure = jax.tree.flatten(items)
-    types = [(x.shape[1:], x.dtype) for x in leaves]
-    is_constant = all(isinstance(x, np.ndarray) for x in shared)
+def function_of(
+    label: str, function: Any, shared: Tree, items: Tree, retyping: Retyping
+) -> Function | _Direct:
+    """`Residual.value`, for `items` = (variables, arguments)."""
+
+    def value(variables: list[Array], args: Tree, *shared: Tree) -> Tree:
+        return function(*variables, *args, *shared)
+
+    types = [(x.shape[1:], x.dtype) for x in jax.tree.leaves(items)]
     try:
-        if isinstance(function, Builtin) and is_constant and jax.sharding.get_abstract_mesh().empty:
-            values = tuple((x.tobytes(), x.dtype, x.shape) for x in shared)
-            return _builtin_programs(function, dtypes, values, structure, *types)
-        item = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in types])
-        return _programs(label, function, shared, item, dtypes)
+        if isinstance(function, Builtin) and function.is_ours:
+            shared = [x if isinstance(x, jax.Array) else as_data(np.asarray(x)) for x in shared]
+            types += [(x.shape, x.dtype) for x in shared]
+            size = _size(function, retyping.target, jax.tree.structure((*items, shared)), *types)
+            return _Direct(shared, function, size)
+        example = jax.tree.structure(items).unflatten(_example(*x, retyping.source) for x in types)
+        return Function.of(label, value, example, tuple(shared), retyping)
     except (TypeError, ValueError) as error:
         error.add_note(f"This is from the residual of `{label}`, called on one item.")
         raise

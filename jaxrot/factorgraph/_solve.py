@@ -1,51 +1,62 @@
 """The optimum of a graph. A solve passes through each stage once, and in this order.
 
-| stage | where |
-|---|---|
-| check | `_checked` |
-| decide where to run | `_placement` |
-| start | `_begun` here |
-| iterate | `_least_squares/levenberg`, on the linearisation in `_problem` |
-| differentiate | `_least_squares/derivative` |
+| stage | gives | where |
+|---|---|---|
+| check | a `CheckedGraph` | `_checked` |
+| place | a `GraphProblem` | `_problem` |
+| start | a `_Start` | here |
+| iterate | a `Solution` | `_least_squares/levenberg`, and in a sliding window `_first_estimates` |
+| differentiate | | `_least_squares/derivative` |
 """
 
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxrot._backend import HOST, YES, ZERO, Flags, Floats, Integers
+from jaxrot._backend import HOST, NO, YES, ZERO, Flags, Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_concrete, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._compiler.float64 import working_in
 from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver, State
-from jaxrot._least_squares.manifold import group_of
 from jaxrot._least_squares.options import checked_max_steps, checked_tolerance, is_positive
 from jaxrot._least_squares.problem import Solution, nan_unless_valid
 from jaxrot._least_squares.residuals import cast
 from jaxrot._least_squares.start import projected
 from jaxrot._sparse.analysis import analysis_of, check_method
 from jaxrot._sparse.plan import Plan
-from jaxrot.factorgraph._checked import checked
+from jaxrot.factorgraph._checked import CheckedGraph, Options, Params, checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite, warn_if_spoiled
+from jaxrot.factorgraph._first_estimates import consistent, has_marginals, with_derivative
 from jaxrot.factorgraph._graph import FactorGraph
-from jaxrot.factorgraph._placement import placed, resident
-from jaxrot.factorgraph._problem import GraphProblem, Params
+from jaxrot.factorgraph._problem import GraphProblem, placed, run
 
 Report: TypeAlias = Callable[[Solution], object]
 Prepare: TypeAlias = Callable[[GraphProblem], GraphProblem]
 """A pytree that gives the free variables a start on their groups. It may hold more of them, and
 give items priorities.
 """
-_Choices: TypeAlias = tuple[dict[str, Flags], list[Floats | None]]
-"""What it chose: the free variables, and each factor's priorities."""
+
+
+class _Start(NamedTuple):
+    params: Params
+    free: dict[str, Flags]
+    priorities: list[Floats | None]
+
+
+class _Found(NamedTuple):
+    exact: Solution
+    """In the working dtype."""
+    rounded: Solution
+    uses_first_estimates: Flags
 
 
 @reporting
@@ -81,7 +92,7 @@ def solve(
         working_dtype: As in `optim.least_squares`: by default float64, whatever JAX's mode.
     """
     check_method(linear_solver)
-    problem = checked(graph, linear_solver, working_dtype, mesh)
+    problem = checked(graph, Options(linear_solver, working_dtype, mesh))
     return solve_checked(problem, max_steps, tolerance, on_progress)
 
 
@@ -95,7 +106,7 @@ def analyse(graph: FactorGraph) -> Plan:
     return plan_of(checked(graph))
 
 
-def plan_of(problem: GraphProblem) -> Plan:
+def plan_of(problem: CheckedGraph) -> Plan:
     if is_traced(problem.blocks):
         raise BadArgument("graph", "have concrete indices", "traced ones. Analyse it outside jit")
     # For the factors as given, because which of them merge can differ under `jit`.
@@ -107,90 +118,94 @@ def plan_of(problem: GraphProblem) -> Plan:
 
 
 def solve_checked(
-    problem: GraphProblem,
+    graph: CheckedGraph,
     max_steps: int,
     tolerance: ArrayLike | None,
     report: Report | None = None,
     prepare: Prepare | None = None,
     aliases: Mapping[str, str] | None = None,
 ) -> Solution:
-    """`solve` after the check. `aliases` are as in `checked`."""
-    stop_at = checked_tolerance(tolerance, problem.layout.unknowns, problem.working)
-    limits = stop_at, checked_max_steps(max_steps)
-    if is_concrete(problem, stop_at, prepare):
-        constant = placed(values_of(problem))
-        exact, rounded, choices = _solve_eagerly(constant, prepare, *limits, report, aliases or {})
-    elif report is None:
-        problem = placed(problem, stop_at, prepare)
-        exact, rounded, choices = values_of(problem).run(_solve_traced, prepare, *limits)
-    else:
+    """`solve` after the check. `aliases` are as in `assembled`."""
+    stop_at = checked_tolerance(tolerance, graph.layout.unknowns, graph.working)
+    limits, is_eager = (stop_at, checked_max_steps(max_steps)), is_concrete(graph, stop_at, prepare)
+    if report is not None and not is_eager:
         raise BadArgument("on_progress", "be None under jit and vmap", repr(report))
-    return differentiable(_with_choices(problem, choices), exact, rounded)
+    # Without a preparation no system is solved yet, and the choices stay as concrete as they are.
+    unsolved = values_of(replace(graph, method=None, plan=None) if prepare is None else graph)
+    start = values_of(run(unsolved, _begun, prepare))
+    if prepare is not None:
+        pairs = zip(graph.factors, start.priorities, strict=True)
+        graph = replace(graph, free=start.free, factors=[replace(x, priority=y) for x, y in pairs])
+    if is_eager:
+        found = _solve_eagerly(values_of(graph), start.params, *limits, report, aliases or {})
+    else:
+        found = run(values_of(graph), _solve_traced, start.params, *limits)
+    if has_marginals(graph):
+        return with_derivative(graph, *found)
+    return differentiable(run, graph, found.exact, found.rounded)
 
 
 def on_groups(problem: GraphProblem) -> GraphProblem:
     """With the free variables projected onto their groups, or NaN where they cannot be."""
-    spaces, backend = dict(problem.spaces), problem.backend
-    start = {k: projected(backend, group_of(spaces[k]), x) for k, x in problem.params.items()}
+    start = {k: projected(problem.backend, space, problem.params[k]) for k, space in problem.spaces}
     return replace(problem, given=problem.hold(start))
 
 
-def _begun(problem: GraphProblem, prepare: Prepare | None) -> tuple[Params, _Choices]:
+def _begun(problem: GraphProblem, prepare: Prepare | None) -> _Start:
     problem = on_groups(problem) if prepare is None else prepare(problem)
-    choices = problem.free, [x.priority for x in problem.factors]
-    return problem.agreed((problem.params, choices))
-
-
-def _with_choices(problem: GraphProblem, choices: _Choices) -> GraphProblem:
-    free, priorities = choices
-    factors = [replace(x, priority=y) for x, y in zip(problem.factors, priorities, strict=True)]
-    return replace(problem, free=free, factors=factors)
+    priorities = [x.priority for x in problem.factors]
+    return problem.agreed(_Start(problem.params, problem.free, priorities))
 
 
 def _optimum(
     problem: GraphProblem, start: Params, tolerance: Floats, max_steps: Integers, driver: Driver
-) -> Solution:
-    if problem.factors:
-        return optimum(problem, start, tolerance.astype(problem.working), max_steps, driver)
-    nothing: Any = np.zeros((), problem.working), ZERO, YES
-    return Solution(start, *nothing)
+) -> tuple[Solution, Flags]:
+    if not problem.factors:
+        nothing: Any = np.zeros((), problem.working), ZERO, YES
+        return Solution(start, *nothing), NO
+    tolerance = tolerance.astype(problem.working)
+    found = optimum(problem, start, tolerance, max_steps, driver)
+    if not has_marginals(problem):
+        return found, NO
+    both: tuple[Solution, Flags] = driver.run(consistent, problem, found, tolerance)
+    return both
 
 
 def _solve_traced(
-    problem: GraphProblem, prepare: Prepare | None, tolerance: Floats, max_steps: Integers
-) -> tuple[Solution, Solution, _Choices]:
-    """The optimum in the working dtype and in the caller's, as one program."""
-    start, choices = _begun(problem, prepare)
-    is_valid = problem.is_valid & is_positive(tolerance)
-    problem = replace(_with_choices(problem, choices), is_valid=is_valid)
-    found = _optimum(problem, start, tolerance, max_steps, Driver())
-    found = nan_unless_valid(problem.backend, found, is_valid)
-    return found, cast(found, problem.dtype), choices
+    problem: GraphProblem, start: Params, tolerance: Floats, max_steps: Integers
+) -> _Found:
+    """As one program."""
+    problem = replace(problem, is_valid=problem.is_valid & is_positive(tolerance))
+    found, uses_first_estimates = _optimum(problem, start, tolerance, max_steps, Driver())
+    found = nan_unless_valid(problem.backend, found, problem.is_valid)
+    return _Found(found, cast(found, problem.dtype), uses_first_estimates)
 
 
 def _solve_eagerly(
-    problem: GraphProblem,
-    prepare: Prepare | None,
+    graph: CheckedGraph,
+    start: Params,
     tolerance: Floats,
     max_steps: Integers,
     report: Report | None,
     aliases: Mapping[str, str],
-) -> tuple[Solution, Solution, _Choices]:
+) -> _Found:
     """The same stages from a Python loop, which can refuse, report and be interrupted."""
-    start, choices = values_of(problem.run(_begun, prepare))
-    problem, steps = resident(_with_choices(problem, choices)), itertools.count(1)
+    problem, steps = placed(graph), itertools.count(1)
+    if problem.backend is not HOST:
+        with working_in(problem.working):
+            problem = jax.device_put(problem)  # Once, for all the steps.
 
     def watch(state: State) -> None:
         if not np.isfinite(state.at.cost):
-            refuse_non_finite(problem, start, aliases)
+            refuse_non_finite(graph, start, aliases)
             raise BadArgument("graph", "have a finite cost at the start", "one that overflows")
         if report is not None and int(state.steps):
             so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))  # type: ignore[arg-type]
-            report(jax.device_put(cast(so_far, problem.dtype)))
+            report(jax.device_put(cast(so_far, graph.dtype)))
 
-    driver = Driver(HOST, lambda stage, problem, *arguments: problem.run(stage, *arguments), watch)
-    found = values_of(_optimum(problem, start, tolerance, max_steps, driver))
-    rounded = cast(found, problem.dtype)
-    if problem.dtype.itemsize < problem.working.itemsize:
-        warn_if_spoiled(problem, rounded.params, float(found.cost))
-    return found, jax.device_put(rounded), choices
+    driver = Driver(HOST, lambda stage, problem, *x: run(problem, stage, *x), watch)
+    found, uses_first_estimates = values_of(_optimum(problem, start, tolerance, max_steps, driver))
+    rounded = cast(found, graph.dtype)
+    if graph.dtype.itemsize < graph.working.itemsize:
+        warn_if_spoiled(graph, rounded.params, float(found.cost))
+    return _Found(found, jax.device_put(rounded), uses_first_estimates)

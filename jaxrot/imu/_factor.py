@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,6 +47,7 @@ class _Residual(Builtin):
         dp, dv = _times(back, b[:3, 3] - a[:3, 3] - fall), _times(back, v - u - gain)
         return dp, dv, block_product(back, b[:3, :3])
 
+    @partial(jax.jit, static_argnums=0)
     def __call__(self, *arguments: Any) -> Array:
         a, u, b, v, bias, motion, gravity = arguments
         dp, dv, dR = self._implied(a, u, b, v, motion, gravity)
@@ -54,6 +56,7 @@ class _Residual(Builtin):
         errors = dp - motion.position - change[:3], dv - motion.velocity - change[3:6]
         return jnp.concatenate([*errors, so3.log(block_product(turned.T, dR))])
 
+    @partial(jax.jit, static_argnums=0)
     def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
         """Of the residual r, in the tangents of a, u, b, v and the bias."""
         a, u, b, v, bias, motion, gravity = arguments

@@ -2,133 +2,128 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from jaxrot._backend import DEVICE, Floats, Tree
-from jaxrot._compiler.float64 import run_in
+from jaxrot._backend import DEVICE, HOST, Backend, Floats, Tree
+from jaxrot._calling.context import is_eager, values_of
+from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.partials import partial_vjp
 from jaxrot._compiler.products import matmul
-from jaxrot._compiler.programs import Program
+from jaxrot._compiler.programs import run_compiled
 from jaxrot._least_squares.damping import FIRST_DAMPING
 from jaxrot._least_squares.derivative import Weights
+from jaxrot._least_squares.differences import probe_lengths, slopes
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.manifold import Manifold
 from jaxrot._least_squares.problem import Linearisation
-from jaxrot._least_squares.residuals import jacobian, with_value
-from jaxrot._sparse.dense import Dense, least_norm_solution
-from jaxrot._sparse.linear import Damped
-from jaxrot._sparse.system import Jacobians, System
-from jaxrot.optim._bounds import Bounds, joined
+from jaxrot._least_squares.residuals import Function, jacobian, with_value
+from jaxrot._sparse.threads import one_blas_thread
+from jaxrot.optim._hessian import DenseHessian, DenseMatrix
+from jaxrot.optim._unknowns import Unknowns
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+_MOST_PRICE = 8  # In steps. With a longer wait, a solve would use up its hundred.
+
+
+def _in_jax(method: F) -> F:
+    """A method that is compiled by itself on the host, and traced only once on the device."""
+
+    @wraps(method)
+    def call(self: "DenseProblem", *arguments: Tree) -> Any:
+        return self.compiled(method, replace(self, backend=DEVICE), *arguments)
+
+    return cast(F, call)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DenseProblem:
-    """To the linear solver it is one item, on one block. The protocols explain its methods."""
+    """The protocols explain its methods."""
 
-    residuals: Program
+    residuals: Function
     loss: Loss
-    bounds: list[Bounds] | None
-    manifold: Manifold = field(metadata={"static": True})
-    working: np.dtype[Any] = field(metadata={"static": True})
-    sides: Array | None = None
-    """Once they are settled, −1 or 1 for each unknown whose lower or upper bound is active."""
-    backend = DEVICE
+    unknowns: Unknowns
+    backend: Backend = field(default=DEVICE, metadata={"static": True})
     first_damping = FIRST_DAMPING
-    curvature_price = 0
+
+    @property
+    def working(self) -> np.dtype[Any]:
+        return self.residuals.retyping.target
 
     @property
     def eps(self) -> float:
-        return max(float(np.finfo(self.working).eps), self.residuals.code.narrowed_eps)
+        return self.residuals.eps
 
-    @property
-    def box(self) -> Bounds:
-        return joined(self.bounds or [], self.working)
-
-    def run(self, stage: Callable[..., T], *arguments: Tree, **options: Any) -> T:
-        return run_in(self.working, stage, self, *arguments, **options)
+    def compiled(self, function: Callable[..., T], *arguments: Tree) -> T:
+        results = run_compiled(function, *arguments)
+        return values_of(results) if self.backend is HOST else results
 
     def agreed(self, tree: T) -> T:
         return tree
 
-    def damped(self, hessian: Any, diagonal: Floats, shift: Floats) -> Damped:
-        return Damped.of(hessian, diagonal, Dense(), shift)
+    # The iteration.
 
     def plus(self, params: Tree, step: Floats) -> Tree:
-        step = step if self.sides is None else jnp.where(self.sides == 0, step, 0)
-        moved = self.manifold.plus(params, self.manifold.flat_zero(params)[1](step))
-        if self.bounds is None:
-            return moved
-        (lower, upper), x = self.box, self.manifold.ordinary(params)
-        # A step that goes up to a bound lands on it, however the sum is rounded.
-        y = jnp.where((step < 0) & (step <= lower - x), lower, x + step)
-        y = jnp.where((step > 0) & (step >= upper - x), upper, y)
-        return self.manifold.with_ordinary(moved, self.box.clip(y))
+        return self.compiled(Unknowns.plus, self.unknowns, params, step)
 
     def clipped(self, params: Tree) -> Tree:
-        if self.bounds is None:
-            return params
-        return self.manifold.with_ordinary(params, self.box.clip(self.manifold.ordinary(params)))
+        is_free = self.unknowns.bounds is None
+        return params if is_free else self.compiled(Unknowns.clipped, self.unknowns, params)
 
-    def item_sums(self, params: Tree) -> Floats:
-        """For each residual, a number that is finite only if it and its derivatives are."""
-        J, r = self._jacobian(self.clipped(params))
-        return r * r + (J * J).sum(axis=1)
-
-    def _jacobian(self, params: Tree) -> tuple[Array, Array]:
-        zero = self.manifold.flat_zero(params)[0]
-        return jacobian(lambda step: self.residuals(self.plus(params, step)), zero)
-
-    def linearise(self, params: Tree) -> Linearisation:
-        (J, r), room = self._jacobian(params), None
-        if self.bounds is not None:
-            x = self.manifold.ordinary(params)
-            room = lower, upper = self.box.lower - x, self.box.upper - x
-            # A root has an infinite slope on its bound, so that is taken from just inside.
-            nudge = self.eps**0.5 * jnp.where(x == 0, jnp.minimum(upper - lower, 1), abs(x))
-            inwards = jnp.where(lower == 0, nudge, jnp.where(upper == 0, -nudge, 0))
-            J = DEVICE.when(
-                ~jnp.isfinite(J).all(), lambda _: self._jacobian(self.plus(params, inwards))[0], J
-            )
-        WJ = self.loss.slopes(r * r)[0][:, None] * J
-        return Linearisation(
-            self.loss.cost(r * r),
-            self.loss.capped_cost(r * r),
-            [r[None]],
-            matmul(r, WJ),
-            System(
-                [Jacobians(np.zeros((1, 1), np.int32), J[None], WJ[None])], 1, J.shape[1], DEVICE
-            ),
-            (J * WJ).sum(axis=0),
-            ravel_pytree(self.manifold.magnitudes(params))[0],
-            room,
+    @_in_jax
+    def jacobian(self, params: Tree) -> tuple[Floats, Floats]:
+        """J, and the residuals."""
+        unknowns = self.unknowns
+        return jacobian(
+            lambda step: self.residuals(unknowns.expanded(params, step, 1)), unknowns.zero(params)
         )
 
-    def curvature(self, params: Tree, at: Linearisation) -> Tree:
-        """That of the residuals, and that of the loss, which acts on each entry apart."""
-        r = jnp.asarray(at.residuals[0][0])
-        weights, second = self.loss.slopes(r * r)
+    def linearise(self, params: Tree) -> Linearisation:
+        (J, r), xp = self.jacobian(params), self.backend.xp
+        magnitudes, room = self.compiled(_surroundings, self.unknowns, params)
+        if room is not None:
+            # A root has an infinite slope on its bound, so that is taken from just inside.
+            lower, upper = room
+            nudge = self.eps**0.5 * xp.where(
+                magnitudes > 0, magnitudes, xp.minimum(upper - lower, 1)
+            )
+            inwards = xp.where(lower == 0, nudge, xp.where(upper == 0, -nudge, 0))
+            J = self.backend.when(
+                ~xp.isfinite(J).all(), lambda _: self.jacobian(self.plus(params, inwards))[0], J
+            )
+        cost = capped = 0.5 * (r * r).sum()
+        weights = bends = None
+        if self.loss.name is not None:
+            cost, capped, weights, bends = self.compiled(_robust, self.loss, r)
+        hessian = DenseHessian(J, weights, bends, self.backend)
+        gradient = hessian.times(r if weights is None else weights * r, J)
+        diagonal = hessian.diagonal()
+        return Linearisation(cost, capped, [r], gradient, hessian, diagonal, magnitudes, room)
 
-        def beyond_gauss_newton(step: Array) -> Array:
-            change = r * with_value(self.residuals(self.plus(params, step)), 0 * r)
-            work = weights * change
-            return jnp.sum(work if self.loss.name is None else work + second * change**2 / 2)
+    def damped(self, hessian: Any, diagonal: Floats, shift: Floats) -> DenseMatrix:
+        return DenseMatrix(hessian, diagonal, shift)
 
-        return [jacobian(jax.grad(beyond_gauss_newton), 0 * at.gradient)[0][None]]
+    @property
+    def curvature_price(self) -> int:
+        return int(min(self.unknowns.size // 2, _MOST_PRICE))
 
-    def rough_curvature(self, params: Tree, at: Linearisation, diagonal: Floats) -> Tree:
-        try:
-            return [jnp.where(jnp.isfinite(S), S, 0) for S in self.curvature(params, at)]
-        except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
-            return [None]
+    def rough_curvature(self, params: Tree, at: Linearisation, diagonal: Floats) -> Floats:
+        xp, n, hessian = self.backend.xp, len(diagonal), cast(DenseHessian, at.hessian)
+        lengths = probe_lengths(xp, at, diagonal, self.eps)
+        force = hessian.weighted(at.residuals[0][:, None])[:, 0]
+
+        def gradient(step: Floats) -> Floats:
+            return hessian.times(force, self.jacobian(self.plus(params, step))[0])
+
+        signs = np.concatenate([-np.eye(n), np.eye(n)]).astype(lengths.dtype)
+        both = self.backend.map(gradient, signs * lengths[None])
+        S = slopes(xp, both[:n], at.gradient[None], both[n:], lengths[:, None])
+        return (S + S.T) / 2  # On a group the slopes also have a skew part, from the Lie bracket.
 
     @property
     def is_truncated(self) -> bool:
@@ -138,46 +133,91 @@ class DenseProblem:
         return replace(self, loss=replace(self.loss, softness=softness))
 
     def cost_and_worst(self, params: Tree) -> tuple[Floats, Floats]:
-        squares = self.residuals(params) ** 2
-        worst = squares.max(initial=0) / self.loss.scale**2
-        return self.loss.cost(squares), worst.astype(self.working)
+        r = self.jacobian(params)[1]
+        worst = (r * r).max(initial=0) / self.loss.scale**2
+        return self.compiled(_robust, self.loss, r)[0], worst.astype(self.working)
 
-    def settled(self, params: Tree) -> Self:
-        if self.bounds is None:
+    # The derivative.
+
+    def on_active_bounds(self, params: Tree) -> Self:
+        if self.unknowns.bounds is None:
             return self
-        at = lax.stop_gradient(self).linearise(params)
+        at, where = values_of(self).linearise(params), self.backend.xp.where
         assert at.room is not None
         below, above = (at.room[0] >= 0) & (at.gradient > 0), (at.room[1] <= 0) & (at.gradient < 0)
-        return replace(self, sides=jnp.where(below, -1, jnp.where(above, 1, 0)))
+        sides = where(below, -1, where(above, 1, 0))
+        return replace(self, unknowns=replace(self.unknowns, sides=sides))
 
     def hold(self, params: Tree) -> Tree:
-        if self.sides is None:
-            return params
-        x = jnp.where(self.sides < 0, self.box.lower, self.manifold.ordinary(params))
-        return self.manifold.with_ordinary(params, jnp.where(self.sides > 0, self.box.upper, x))
+        is_free = self.unknowns.sides is None
+        return params if is_free else self.compiled(Unknowns.hold, self.unknowns, params)
 
-    def invert(self, matrix: Damped, factor: Tree, rhs: Floats) -> Floats:
-        return least_norm_solution(matrix.system, matrix.diagonal, rhs)
+    def curvature(self, params: Tree, at: Linearisation) -> Floats:
+        r, hessian = at.residuals[0], cast(DenseHessian, at.hessian)
+        return self._curvature(params, hessian.weighted(r[:, None])[:, 0])
 
-    def _cost_and_gradient(self, params: Tree, at: Linearisation) -> tuple[Array, Array]:
+    @_in_jax
+    def _curvature(self, params: Tree, force: Floats) -> Floats:
+        def work(step: Array) -> Array:
+            return matmul(force, self.residuals(self.unknowns.expanded(params, step, 2)))
+
+        S: Floats = jacobian(jax.grad(work), self.unknowns.zero(params))[0]
+        return S
+
+    def invert(self, matrix: DenseMatrix, factor: Tree, rhs: Floats) -> Floats:
+        return matrix.solve_exactly(rhs)
+
+    def _cost_and_gradient(self, params: Tree, known: Floats) -> tuple[Array, Array]:
         def cost(step: Array) -> Array:
-            r = self.residuals(self.plus(params, step))
-            return self.loss.cost(with_value(r, at.residuals[0][0]) ** 2)
+            r = self.residuals(self.unknowns.expanded(params, step, 1))
+            return self.loss.cost(with_value(r, known) ** 2)
 
-        both: tuple[Array, Array] = jax.value_and_grad(cost)(self.manifold.flat_zero(params)[0])
+        both: tuple[Array, Array] = jax.value_and_grad(cost)(self.unknowns.zero(params))
         return both
 
     def gradient(self, params: Tree, at: Linearisation) -> Floats:
-        return self._cost_and_gradient(params, at)[1]
+        return self._cost_and_gradient(params, at.residuals[0])[1]
 
     def to_tangent(self, params: Tree, cotangent: Tree) -> Floats:
-        flat: Array = ravel_pytree(self.manifold.pull_back(params, cotangent))[0]
-        return flat if self.sides is None else jnp.where(self.sides == 0, flat, 0)
+        return self.compiled(Unknowns.to_tangent, self.unknowns, params, cotangent)
 
     def pull_back(self, wanted: Self, params: Tree, at: Linearisation, weights: Weights) -> Tree:
-        def weighed(problem: Self) -> Weights:
-            problem = replace(problem, sides=self.sides)
-            held = problem.hold(params)
-            return Weights(held, *problem._cost_and_gradient(held, at))
+        return self._pull_back(wanted, params, at.residuals[0], weights)
 
-        return partial_vjp(weighed, replace(self, sides=None), wanted, weights)
+    @_in_jax
+    def _pull_back(self, wanted: Self, params: Tree, known: Floats, weights: Weights) -> Tree:
+        def with_sides(problem: Self, sides: Any) -> Self:
+            unknowns = replace(problem.unknowns, sides=sides)
+            return replace(problem, unknowns=unknowns, backend=DEVICE)
+
+        def weighed(problem: Self) -> Weights:
+            problem = with_sides(problem, self.unknowns.sides)
+            held = problem.unknowns.hold(params)
+            return Weights(held, *problem._cost_and_gradient(held, known))
+
+        return partial_vjp(weighed, with_sides(self, None), with_sides(wanted, None), weights)
+
+
+def _surroundings(unknowns: Unknowns, params: Tree) -> tuple[Floats, tuple[Floats, Floats] | None]:
+    return unknowns.magnitudes(params), unknowns.room(params)
+
+
+def _robust(loss: Loss, r: Array) -> tuple[Floats, Floats, Floats, Floats]:
+    """The cost, the capped cost, and the `weights` and `bends` of the Hessian."""
+    weights, second = loss.slopes(squares := r * r)
+    return loss.cost(squares), loss.capped_cost(squares), weights, second * squares
+
+
+def run(problem: DenseProblem, stage: Callable[..., T], *arguments: Tree, **options: Any) -> T:
+    """`stage(problem, ...)` in the working dtype, and on the host if all is concrete.
+
+    There only the residual is compiled, and not the loops around it.
+    """
+    arrays = (x for x in jax.tree.leaves(problem) if isinstance(x, jax.Array))
+    is_for_host = problem.working == FLOAT64 and is_eager(problem, arguments)
+    if not (is_for_host and all(x.is_fully_addressable for x in arrays)):
+        return run_in(problem.working, stage, problem, *arguments, **options)
+    with working_in(FLOAT64), one_blas_thread():
+        problem = unpacked(problem)
+        problem = replace(problem, residuals=jax.device_put(problem.residuals), backend=HOST)
+        return stage(problem, *values_of(unpacked(arguments)), **options)

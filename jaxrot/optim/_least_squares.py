@@ -1,7 +1,6 @@
 """Dense nonlinear least squares: check, minimise, and attach the derivative."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxrot._backend import DEVICE, HOST, Backend, Floats, Integers, Tree
-from jaxrot._calling import arrays
+from jaxrot import son
+from jaxrot._backend import HOST, Backend, Floats, Integers, Tree
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
 from jaxrot._calling.context import is_concrete, is_traced, values_of, without_derivatives
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
+from jaxrot._calling.shapes import element_shape
+from jaxrot._compiler.float64 import working_in
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver
 from jaxrot._least_squares.losses import Loss, LossName
-from jaxrot._least_squares.manifold import Manifold, group_of, item_rank
+from jaxrot._least_squares.manifold import Manifold, group_of, in_solver, item_rank
 from jaxrot._least_squares.options import (
     checked_max_steps,
     checked_tolerance,
@@ -28,10 +29,10 @@ from jaxrot._least_squares.options import (
     is_positive,
 )
 from jaxrot._least_squares.problem import Solution, nan_unless_valid
-from jaxrot._least_squares.residuals import cast, traced
+from jaxrot._least_squares.residuals import Function, cast, retyping_of
 from jaxrot._least_squares.start import first_not_finite, projected, refuse_unprojected
-from jaxrot.optim._bounds import checked_bounds
-from jaxrot.optim._dense import DenseProblem
+from jaxrot.optim._dense import DenseProblem, run
+from jaxrot.optim._unknowns import Unknowns
 
 
 @reporting
@@ -53,7 +54,8 @@ def least_squares(
 
     It works under `jit` and `vmap`, and its result is differentiable in `args` by the implicit
     function theorem. The Jacobian is dense, so it suits up to some hundred unknowns. For
-    more, use `factorgraph`. A repeated call compiles nothing, unless it computes something new.
+    more, use `factorgraph`. An eager call compiles only the residual and its Jacobian, and loops in
+    Python. For many calls, use `jit`.
 
     Args:
         residual: Returns an array or a pytree of arrays.
@@ -76,32 +78,35 @@ def least_squares(
     working = checked_working_dtype(working_dtype)
     limits = checked_tolerance(tolerance, 0, working), checked_max_steps(max_steps)
     start, dtype = _checked_init(init)
-    manifold, robust = Manifold.of(groups, start), Loss.of(loss, 1, working)
-    box = None if bounds is None else checked_bounds(bounds, start, manifold)
+    retyping = retyping_of(dtype, working)
+    spaces = tuple(in_solver(x, retyping) for x in Manifold.of(groups, start).spaces)
+    _check_shapes(spaces, start)
+    unknowns, robust = Unknowns.of(spaces, start, bounds), Loss.of(loss, 1, working)
     if not isinstance(args, tuple | list):
         raise BadArgument("args", "be a tuple", type(args).__name__, TypeError)
 
-    def example(dtype: np.dtype[Any]) -> tuple[Tree]:
-        if not jax.sharding.get_abstract_mesh().manual_axes:
-            return (jax.tree.map(lambda x: np.zeros(x.shape, dtype), start),)
-        return (varying(jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), start), start),)
+    def traced(start: Tree) -> Function:
+        example = jax.tree.map(lambda x: jax.typeof(x).update(dtype=retyping.source), start)
+        example = jax.tree.map(lambda x: x.update(weak_type=False), example)
+        return Function.of("residual", residual, (example,), tuple(args), retyping)
 
-    trace = partial(traced, "residual", residual, example, tuple(args), working)
-    program = trace(arrays.working_dtype(dtype))
-    _check_size(sum(v.size for v in jax.tree.leaves(manifold.shapes(start))), program.shapes.size)
+    residuals = traced(start)
+    _check_size(unknowns.size, residuals.size)
     if jax.sharding.get_abstract_mesh().manual_axes:  # The solution varies as the data do.
-        start = varying(start, program, robust, box, everywhere=robust.custom is not None)
-        program = trace(arrays.working_dtype(dtype))
-    is_projected = not is_traced(start)
-    if is_projected:
-        start = _projected(HOST, manifold, cast(start, working))
+        start = varying(start, residuals, robust, unknowns, everywhere=robust.custom is not None)
+        residuals = traced(start)
+    if is_projected := not is_traced(start):
+        with working_in(working):
+            start = _projected(HOST, spaces, cast(start, working))
 
-    problem = DenseProblem(program, robust, box, manifold, working)
+    problem = DenseProblem(residuals, robust, unknowns)
     constant = without_derivatives(problem)  # Its arrays stay on their devices.
-    exact, rounded = constant.run(_solve, start, *limits, dtype=dtype, is_projected=is_projected)
+    exact, rounded = run(constant, _solve, start, *limits, dtype=dtype, is_projected=is_projected)
     if is_concrete(rounded) and not np.isfinite(exact.cost):
         _refuse_non_finite(constant, start, args)
-    return differentiable(problem, exact, rounded)
+    return differentiable(
+        run, problem, exact, rounded if is_traced(rounded) else jax.device_put(rounded)
+    )
 
 
 def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:
@@ -115,6 +120,17 @@ def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:
     return values_of(jax.tree.unflatten(structure, map(replicated, floats))), dtype
 
 
+def _check_shapes(spaces: tuple[Any, ...], init: Tree) -> None:
+    for (path, x), space in zip(jax.tree.leaves_with_path(init), spaces, strict=True):
+        group, item = group_of(space), x.shape[max(x.ndim - item_rank(space), 0) :]
+        wanted = () if group is None else item[-1:] * 2 if group is son else element_shape(group)
+        if item != wanted or len(item) < item_rank(space):
+            argument = f"init{jax.tree_util.keystr(path)}"
+            raise BadArgument(
+                argument, f"have shape {(..., *wanted)}".replace("Ellipsis", "..."), x.shape
+            )
+
+
 def _check_size(unknowns: int, residuals: int) -> None:
     residuals = 1 if jax.export.is_symbolic_dim(residuals) else residuals
     if jax.export.is_symbolic_dim(unknowns):
@@ -125,13 +141,13 @@ def _check_size(unknowns: int, residuals: int) -> None:
         raise BadArgument("init", f"be within the limits of {limits}", got)
 
 
-def _projected(backend: Backend, manifold: Manifold, init: Tree) -> Tree:
+def _projected(backend: Backend, spaces: tuple[Any, ...], init: Tree) -> Tree:
     """On the groups. A start that cannot be projected is refused, or NaN if it is traced."""
     paths, structure = jax.tree.flatten_with_path(init)
     leaves = []
-    for (path, x), space in zip(paths, manifold.spaces, strict=True):
+    for (path, x), space in zip(paths, spaces, strict=True):
         item = x.shape[x.ndim - item_rank(space) :]
-        g = values_of(projected(backend, group_of(space), x.reshape(-1, *item)))
+        g = values_of(projected(backend, space, x.reshape(-1, *item)))
         if not is_traced(g):
             refuse_unprojected(f"init{jax.tree_util.keystr(path)}", g)
         leaves.append(g.reshape(x.shape))
@@ -147,18 +163,26 @@ def _solve(
     is_projected: bool,
 ) -> tuple[Solution, Solution]:
     """The optimum in the working dtype, and in the caller's."""
+    backend, unknowns = problem.backend, problem.unknowns
     start, tolerance = cast((start, tolerance), problem.working)
-    start = problem.clipped(start if is_projected else _projected(DEVICE, problem.manifold, start))
+    start = start if is_projected else _projected(backend, unknowns.spaces, start)
     is_valid = is_positive(tolerance) & is_positive(problem.loss.scale)
-    if problem.bounds is not None:
-        is_valid &= problem.box.admit_a_number().all()
-    found = optimum(problem, start, tolerance, max_steps * is_valid, Driver())
-    found = nan_unless_valid(DEVICE, found, is_valid)
+    found = optimum(
+        problem, problem.clipped(start), tolerance, max_steps * is_valid, Driver(backend)
+    )
+    found = nan_unless_valid(backend, found, is_valid)
     return found, cast(found, dtype)
 
 
+def _item_sums(problem: DenseProblem, start: Tree) -> Floats:
+    """For each residual, a number that is finite only if it and its derivatives are."""
+    J, r = problem.jacobian(problem.clipped(start))
+    sums: Floats = r * r + (J * J).sum(axis=1)
+    return sums
+
+
 def _refuse_non_finite(problem: DenseProblem, start: Tree, args: Any) -> None:
-    item = first_not_finite(np.asarray(problem.run(DenseProblem.item_sums, start)))
+    item = first_not_finite(np.asarray(run(problem, _item_sums, start)))
     got = "a cost that overflows" if item is None else f"NaN or infinity at item {item}"
     for path, x in jax.tree.leaves_with_path(args):
         is_floats = isinstance(x, float) or jnp.issubdtype(getattr(x, "dtype", int), jnp.floating)

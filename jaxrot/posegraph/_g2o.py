@@ -78,12 +78,12 @@ def write_g2o(path: FilePath, graph: PoseGraph | FactorGraph, *, convention: str
 
     The poses are those of `se3` (N, 4, 4) or `se2` (N, 3, 3). `convention` is as in `read_g2o`.
     """
-    fields = validate(graph)
-    group = fields.pop("group")
+    graph = validate(graph)[0]
+    group = graph.group
     if group not in (se2, se3, quat_pose):
         expected = "be se2, se3 or quat_pose, which g2o files hold"
-        raise BadArgument("graph.group", expected, group.__name__)
-    fields = {name: np.asarray(x) for name, x in fields.items()}
+        raise BadArgument("graph.group", expected, getattr(group, "__name__", repr(group)))
+    fields = {name: np.asarray(x) for name, x in vars(graph).items() if name != "group"}
     poses, measurements, information = (
         finite_floats(f"graph.{name}", fields[name])
         for name in ("poses", "measurements", "information")

@@ -10,21 +10,34 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxrot import factorgraph, se2, se3, so2, so3
+from jaxrot import se2, se3
+from jaxrot._backend import DEVICE, HOST, YES
 from jaxrot._calling.arrays import as_array, as_numbers, common_dtype
 from jaxrot._calling.context import concatenated, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.pytrees import HoldsGroups, exportable
 from jaxrot._calling.shapes import element_shape, refuse_symbolic
-from jaxrot._families import AS_MATRICES, POSE_GROUPS
 from jaxrot._least_squares.losses import LossName
 from jaxrot._least_squares.manifold import tangent_shape
-from jaxrot.factorgraph import FactorGraph
-from jaxrot.factorgraph._entry import Between, GraphProblem, checked, errors_and_cost
+from jaxrot.factorgraph import Factor, FactorGraph
+from jaxrot.factorgraph._entry import (
+    Between,
+    CheckedGraph,
+    Options,
+    Parts,
+    Sources,
+    SpecialGraph,
+    as_given,
+    assembled,
+    errors_and_cost,
+    in_range,
+)
+from jaxrot.group import Group
+from jaxrot.posegraph._topology import anchors
 
 
 @dataclass(frozen=True, eq=False)
-class PoseGraph(HoldsGroups):
+class PoseGraph(HoldsGroups, SpecialGraph):
     """Poses, and measurements of where some are as seen from others.
 
     It is a pytree. Change a field with `dataclasses.replace`.
@@ -38,8 +51,9 @@ class PoseGraph(HoldsGroups):
         ids: The (N,) numbers that the poses have in a file, by default 0, 1, …. They are a static
             NumPy array, so they keep their 64 bits whatever JAX's precision.
         fixed: An (N,) mask of the poses that `solve` must not move, by default none.
-        group: Any group of a fixed size. It is static, and by default `se2` or `se3` as the shape
-            of the poses says. With `so3` or `quat`, solving is rotation averaging.
+        group: Any group of a fixed size, which may be your own. It is static, and by default `se2`
+            or `se3` as the shape of the poses says.
+            With `so3` or `quat`, solving is rotation averaging.
     """
 
     poses: Array
@@ -50,8 +64,19 @@ class PoseGraph(HoldsGroups):
     fixed: Array | None = None
     group: Any = None
 
+    def _as_solved(self, options: Options) -> CheckedGraph:
+        graph = as_checked(self, None, options)
+        if not graph.factors:
+            return graph
+        (factor,), free = graph.factors, graph.free["pose"]
+        is_used = (values_of(factor.information) != 0).any(axis=(1, 2))  # type: ignore[attr-defined]
+        backend = DEVICE if is_traced(factor.indices, is_used, free) else HOST
+        joining = backend.xp.where(is_used[:, None], backend.xp.stack(factor.indices, 1), 0)
+        return replace(graph, free={"pose": ~anchors(backend, joining, ~free)})
+
 
 _LEAVES = "poses", "edges", "measurements", "information", "fixed"
+_FLOATS = "poses", "measurements", "information"
 
 
 def _flatten(graph: PoseGraph) -> tuple[list[tuple[Any, Any]], Hashable]:
@@ -75,8 +100,8 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
             expected = "have shape (N, 4, 4) or (N, 3, 3), N ≥ 1, unless `group` is given"
             raise BadArgument("graph.poses", expected, shape)
         return se3 if shape[-1] == 4 else se2
-    if given not in (so2, so3, *POSE_GROUPS, *AS_MATRICES):
-        expected = "be None, so2, so3, quat, se2, se3, quat_pose or sim3"
+    if not isinstance(given, Group):
+        expected = "be None or a group of a fixed size, such as so3, quat_pose or your own"
         raise BadArgument("graph.group", expected, repr(given), TypeError)
     if shape[1:] != (item := element_shape(given)) or shape[0] == 0:
         wanted = ", ".join(map(str, ("N", *item)))
@@ -84,27 +109,22 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
     return given
 
 
-def validate(graph: PoseGraph | FactorGraph) -> dict[str, Any]:
-    """The graph's fields as arrays, with defaults filled in, or a refusal."""
+def validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
+    """With arrays for fields and no default left open, and the dtype of results. Or a refusal."""
     graph = _of_factors(graph) if isinstance(graph, FactorGraph) else graph
     if not isinstance(graph, PoseGraph):
         raise BadArgument(
             "graph", "be a PoseGraph, or come from io.read_graph", type(graph).__name__, TypeError
         )
     refuse_symbolic("graph", graph)
-    poses = as_array("graph.poses", graph.poses)[0]
+    floats = [as_array(f"graph.{k}", getattr(graph, k)) for k in _FLOATS]
+    (poses, _), (Z, _), (information, _) = floats
+    edges: Any = graph.edges if hasattr(graph.edges, "dtype") else np.asarray(graph.edges)
     group = _group(graph.group, poses.shape)
-    fields = {
-        "poses": poses,
-        "edges": graph.edges if hasattr(graph.edges, "dtype") else np.asarray(graph.edges),
-        "measurements": as_array("graph.measurements", graph.measurements)[0],
-        "information": as_array("graph.information", graph.information)[0],
-        "ids": np.arange(len(poses)) if graph.ids is None else np.asarray(graph.ids),
-        "fixed": np.zeros(len(poses), bool)
-        if graph.fixed is None
-        else as_numbers("graph.fixed", graph.fixed)[0],
-    }
-    count, size = fields["edges"].shape[:1], tangent_shape(group, poses.shape[1:])[0]
+    ids = np.arange(len(poses)) if graph.ids is None else np.asarray(graph.ids)
+    fixed = np.zeros(len(poses), bool) if graph.fixed is None else graph.fixed
+    graph = PoseGraph(poses, edges, Z, information, ids, as_numbers("graph.fixed", fixed)[0], group)
+    count, size = edges.shape[:1], tangent_shape(group, poses.shape[1:])[0]
     for name, shape, kind in [
         ("edges", (*count, 2), jnp.integer),
         ("measurements", (*count, *poses.shape[1:]), jnp.floating),
@@ -112,15 +132,15 @@ def validate(graph: PoseGraph | FactorGraph) -> dict[str, Any]:
         ("ids", (len(poses),), jnp.integer),
         ("fixed", (len(poses),), np.bool_),
     ]:
-        if fields[name].shape != shape:
-            raise BadArgument(f"graph.{name}", f"have shape {shape}", fields[name].shape)
-        if kind is not jnp.floating and not jnp.issubdtype(fields[name].dtype, kind):
-            raise BadArgument(f"graph.{name}", f"be {kind.__name__}", fields[name].dtype, TypeError)
-    edges = values_of(fields["edges"])
+        if (x := getattr(graph, name)).shape != shape:
+            raise BadArgument(f"graph.{name}", f"have shape {shape}", x.shape)
+        if kind is not jnp.floating and not jnp.issubdtype(x.dtype, kind):
+            raise BadArgument(f"graph.{name}", f"be {kind.__name__}", x.dtype, TypeError)
+    edges = values_of(edges)
     if not is_traced(edges) and (outside := (edges < 0) | (edges >= len(poses))).any():
         got = f"the index {edges[outside][0]} at item {outside.any(axis=1).argmax()}"
         raise BadArgument("graph.edges", f"index the {len(poses)} poses", got)
-    return fields | {"group": group}
+    return graph, common_dtype([x.dtype for x, is_typed in floats if is_typed])
 
 
 def _of_factors(graph: FactorGraph) -> PoseGraph:
@@ -156,28 +176,29 @@ ALIASES = {
 }
 
 
-def as_problem(
-    graph: PoseGraph | FactorGraph, loss: LossName = None, **options: Any
-) -> GraphProblem:
-    """The checked problem with one variable, "pose", and one factor unless there are no edges."""
-    graph = _of_factors(graph) if isinstance(graph, FactorGraph) else graph
-    x = validate(graph)
-    edges = factorgraph.between(
-        x["group"], "pose", x["edges"], x["measurements"], x["information"], loss
+def as_checked(graph: PoseGraph | FactorGraph, loss: LossName, options: Options) -> CheckedGraph:
+    """With one variable, "pose", and one factor unless there are no edges."""
+    graph, dtype = validate(graph)
+    poses, edges, Z, information, fixed = (as_given(k, getattr(graph, k)) for k in _LEAVES)
+    edges, is_valid = (
+        in_range("graph.edges", edges, len(poses)) if is_traced(edges) else (np.int32(edges), YES)
     )
-    factors = FactorGraph({"pose": x["poses"]}, {"pose": x["group"]}, [edges], {"pose": x["fixed"]})
-    typed = [as_array(k, getattr(graph, k)) for k in ("poses", "measurements", "information")]
-    dtype = common_dtype([array.dtype for array, keep in typed if keep])
-    return replace(checked(factors, aliases=ALIASES, **options), dtype=dtype)
+    variables = [("pose", edges[:, 0]), ("pose", edges[:, 1])]
+    factor = Factor(Between(graph.group), variables, (Z,), (), information, loss)
+    factors = [(factor, Sources((0,), (len(edges),)))]
+    parts = Parts(
+        {"pose": poses}, {"pose": graph.group}, {"pose": ~fixed}, factors, dtype, is_valid
+    )
+    return assembled(parts, options, ALIASES)
 
 
 @reporting
 def cost(graph: PoseGraph | FactorGraph) -> Array:
     """The scalar ½ Σ rᵀΛr over the edges, with r = log(Z⁻¹Tᵢ⁻¹Tⱼ) and the information matrix Λ."""
-    return errors_and_cost(as_problem(graph), 1)[1]
+    return errors_and_cost(as_checked(graph, None, Options()), 1)[1]
 
 
 @reporting
 def errors(graph: PoseGraph | FactorGraph) -> Array:
     """rᵀΛr for each edge (E,). If Λ is right they follow χ², so large ones mark false edges."""
-    return errors_and_cost(as_problem(graph), 1)[0][0]
+    return errors_and_cost(as_checked(graph, None, Options()), 1)[0][0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrot._backend import NO, ZERO, Flags, Floats, Integers
 from jaxrot._families import POSE_GROUPS
+from jaxrot._least_squares.manifold import is_ours
 from jaxrot.factorgraph._entry import GraphProblem, on_groups
 from jaxrot.posegraph._cycles import corroborated
 from jaxrot.posegraph._relaxation import relaxed_misfits
@@ -21,6 +22,8 @@ def _cheaper_start(problem: GraphProblem, graph: Arrays, joining: Integers) -> F
     """From a tree that looks like odometry, or from one that agrees with the graph's cycles."""
     backend, count = problem.backend, len(graph.poses)
     xp, by_shape = backend.xp, suspicion(backend, joining, count)
+    if not is_ours(graph.group):  # Only our groups have rotations for the cycles to vote on.
+        return chordal(problem, graph, ~spanning_tree(backend, joining, count, by_shape))
     matrices = graph.as_matrices(backend)
 
     def by_cycles(_: Floats) -> Floats:

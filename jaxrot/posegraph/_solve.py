@@ -16,8 +16,8 @@ from jaxrot._least_squares.start import are_poses
 from jaxrot._sparse.analysis import check_method
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph import FactorGraph
-from jaxrot.factorgraph._entry import GraphProblem, plan_of, solve_checked
-from jaxrot.posegraph._graph import ALIASES, PoseGraph, as_problem
+from jaxrot.factorgraph._entry import CheckedGraph, Options, plan_of, solve_checked
+from jaxrot.posegraph._graph import ALIASES, PoseGraph, as_checked
 from jaxrot.posegraph._preparation import Preparation
 
 
@@ -44,6 +44,7 @@ def solve(
         graph: The graph, in any of its groups, or what `io.read_graph` gave if that holds only
             poses and plain edges.
         init: `"chordal"` works out a start from the measurements alone, by linear least squares.
+            For a group of your own it chains them along a spanning tree.
             `None` starts from `graph.poses`, and an array of their shape from those poses.
         loss: As in `optim.least_squares`, but on each edge's whole rᵀΛr. The default scale
             suits edges whose information is right. `"truncated"` withstands the most false loop
@@ -59,7 +60,7 @@ def solve(
         working_dtype: As in `optim.least_squares`: by default float64, whatever JAX's mode.
     """
     check_method(linear_solver)
-    problem = as_problem(graph, loss, linear_solver=linear_solver, working_dtype=working_dtype)
+    problem = as_checked(graph, loss, Options(linear_solver, working_dtype))
     label, start = "graph.poses" if init is None else "init", _checked_init(problem, init)
     if start is not None and dict(problem.spaces)["pose"] in POSE_GROUPS:
         problem = replace(problem, is_valid=problem.is_valid & are_poses(label, start))
@@ -76,10 +77,10 @@ def analyse(graph: PoseGraph | FactorGraph) -> Plan:
     With it the graph and its plan may both be arguments of `jit`, and the solve is still direct.
     It holds for any graph with as many poses and the same edges.
     """
-    return plan_of(as_problem(graph))
+    return plan_of(as_checked(graph, None, Options()))
 
 
-def _checked_init(problem: GraphProblem, init: str | ArrayLike | None) -> Floats | None:
+def _checked_init(problem: CheckedGraph, init: str | ArrayLike | None) -> Floats | None:
     """None if the chordal start is wanted."""
     poses = problem.given["pose"]
     if isinstance(init, str):
@@ -92,7 +93,7 @@ def _checked_init(problem: GraphProblem, init: str | ArrayLike | None) -> Floats
     return whole
 
 
-def _checked_trust(problem: GraphProblem, trusted: ArrayLike | None) -> Flags | None:
+def _checked_trust(problem: CheckedGraph, trusted: ArrayLike | None) -> Flags | None:
     if trusted is None:
         return None
     mask, count = as_numbers("trusted", trusted)[0], sum(len(x.indices[0]) for x in problem.factors)

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrot import sim3
-from jaxrot._backend import HOST, ZERO, Backend, Flags, Floats, Integers, over_items
+from jaxrot._backend import HOST, YES, ZERO, Backend, Flags, Floats, Integers, over_items
 from jaxrot._families import AS_MATRICES, POSE_GROUPS
 from jaxrot._formulas.scaling import eps
+from jaxrot._least_squares.manifold import is_ours
 from jaxrot._least_squares.residuals import cast
 from jaxrot._least_squares.start import nearest_rotations, scales
 from jaxrot._sparse.system import Jacobians, System
@@ -25,7 +28,7 @@ class Arrays(NamedTuple):
     poses: Floats
     edges: Integers
     measurements: Floats
-    """The identity where an edge is not used."""
+    """In one of our groups, the identity where an edge is not used."""
     information: Floats
     is_used: Flags
     """For each edge, whether it has any information."""
@@ -37,9 +40,10 @@ class Arrays(NamedTuple):
         (factor,), ((_, group),) = problem.factors, problem.spaces
         Z, information = cast((factor.args[0], factor.information), problem.working)
         edges, is_used = problem.backend.xp.stack(factor.indices, 1), (information != 0).any((1, 2))
-        one = np.eye(Z.shape[-1], dtype=Z.dtype)
-        one = one[-4] if group in AS_MATRICES else one  # That row has the quaternion's w.
-        Z = problem.backend.xp.where(is_used.reshape(-1, *[1] * one.ndim), Z, one[None])
+        if is_ours(group):
+            one = np.eye(Z.shape[-1], dtype=Z.dtype)
+            one = one[-4] if group in AS_MATRICES else one  # That row has the quaternion's w.
+            Z = problem.backend.xp.where(is_used.reshape(-1, *[1] * one.ndim), Z, one[None])
         return cls(
             problem.params["pose"], edges, Z, information, is_used, ~problem.free["pose"], group
         )
@@ -114,6 +118,47 @@ def transposed_rotations(backend: Backend, group: Any, g: Floats) -> Floats:
     return (g[:, :n, :n] / scales(backend, g) if group is sim3 else g[:, :n, :n]).mT
 
 
+def _link(edge: tuple[Array, Array], group: Any) -> Array:
+    """From a pose's parent to the pose."""
+    Z, is_backwards = edge
+    return jnp.where(is_backwards, group.inverse(Z), Z)
+
+
+def _composed(pair: tuple[Array, Array], group: Any) -> Any:
+    return group.compose(*pair)
+
+
+def _chained(backend: Backend, graph: Arrays, in_tree: Flags) -> Floats:
+    """The measurements composed along a tree, which needs nothing but the group's own methods."""
+    xp, count, most = backend.xp, len(graph.poses), 2 * len(graph.edges)
+    ends, others = graph.edges.ravel(), graph.edges[:, ::-1].ravel()
+
+    def spread(state: tuple[Integers, Flags]) -> tuple[Integers, Flags]:
+        """For each pose, the end of the edge by which it was first reached."""
+        is_reached = graph.fixed | (state[0] < most)
+        leads_on = in_tree.repeat(2) & is_reached[others] & ~is_reached[ends]
+        offers = xp.where(leads_on, np.arange(most, dtype=np.int32), most)
+        return backend.segment_min(offers, ends, state[0]), leads_on.any()
+
+    end = backend.loop(lambda x: x[1], spread, (xp.full(count, most, np.int32), YES))[0]
+    is_root, end = end == most, xp.minimum(end, most - 1)
+    links = over_items(
+        backend, _link, (), (graph.measurements[end // 2], end % 2 == 0), graph.group
+    )
+
+    def where(mask: Flags, a: Floats, b: Floats) -> Any:
+        return xp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    def double(state: tuple[Floats, Integers, Flags]) -> tuple[Floats, Integers, Flags]:
+        g, above, is_done = state
+        longer = over_items(backend, _composed, (), (g[above], g), graph.group)
+        return where(is_done, g, longer), above[above], is_done | is_done[above]
+
+    start = where(is_root, graph.poses, links), others[end], is_root
+    poses: Floats = backend.loop(lambda state: ~state[2].all(), double, start)[0]
+    return poses
+
+
 def chordal(
     problem: GraphProblem, graph: Arrays, closures: Flags | None, trust: Floats | float = 1.0
 ) -> Floats:
@@ -122,6 +167,8 @@ def chordal(
     Edges marked as `closures` may be false, and count for at most their `trust`.
     """
     backend = problem.backend
+    if not is_ours(graph.group):
+        return _chained(backend, graph, graph.is_used & (YES if closures is None else ~closures))
     if graph.group in AS_MATRICES:
         matrices = chordal(problem, graph.as_matrices(backend), closures, trust)
         converted: Floats = over_items(backend, graph.group.from_matrix, (), matrices)

@@ -13,15 +13,14 @@ from jaxrot._compiler.float64 import FLOAT64, working_in
 from jaxrot.factorgraph import (
     Factor,
     FactorGraph,
-    _curvature,
     analyse,
     between,
     errors,
     prior,
     solve,
 )
-from jaxrot.factorgraph._checked import checked
-from jaxrot.factorgraph._placement import placed
+from jaxrot.factorgraph._checked import Options, checked
+from jaxrot.factorgraph._problem import GraphProblem, placed
 from tests.factorgraph.test_solve import landmarks
 from tests.helpers import close
 
@@ -125,9 +124,9 @@ def beacons(rng, poses, ranges, length, weight=1.0):
 
 
 def test_after_a_first_solve_nothing_compiles(rng, compilations, monkeypatch):
-    differences, calls = _curvature._by_differences, []
+    differences, calls = GraphProblem._by_differences, []
     monkeypatch.setattr(
-        _curvature, "_by_differences", lambda *x: calls.append(1) or differences(*x)
+        GraphProblem, "_by_differences", lambda *x: calls.append(1) or differences(*x)
     )
     solve(beacons(rng, 1, 1, 3.0))
     assert not calls
@@ -147,7 +146,7 @@ def test_differences_give_the_curvature(unit, origin, rng):
     seen = replace(graph.factors[1], args=(np.full(9, unit),), loss=("cauchy", unit))
     params = graph.params | {"point": unit * graph.params["point"] + origin}
     graph = FactorGraph(params, graph.groups, [seen], {"pose": np.arange(4) == 0})
-    problem = placed(checked(graph, "auto"))
+    problem = placed(checked(graph, Options("auto")))
     with working_in(FLOAT64):
         at = problem.linearise(problem.params)
         (rough,) = problem.rough_curvature(problem.params, at, at.diagonal)

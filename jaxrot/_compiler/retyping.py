@@ -1,0 +1,219 @@
+"""A trace in the user's precision, evaluated in the solver's.
+
+Under `jax.enable_x64` a user's function would mean something else: it would draw other random
+numbers, and leave float64 copies of its arrays in JAX's caches. So it only ever runs in the user's
+own mode. Each step of that trace is then taken in the solver's dtype if one of its operands has
+that dtype. What follows from the function's own constants alone keeps all its bits.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxrot._compiler.fingerprints import inner_jaxprs, parameters, steps
+from jaxrot._compiler.partials import partial_jvp
+
+T = TypeVar("T")
+Jaxpr: TypeAlias = Any
+"""An open or a closed one. JAX 0.12 no longer tells them apart."""
+Flat: TypeAlias = Callable[..., Sequence[Any]]
+
+# Steps that are tied to their dtype. The first reads exponents, and costs no digits.
+_READS_BITS = "bitcast_convert_type"
+_TIED = (
+    "call_exported", "ffi_call", "io_callback", "linear_by_transpose", "nextafter", "pure_callback",
+    "random_gamma", "rng_uniform",
+)  # fmt: skip
+# Steps whose inner functions may be retyped. Any other that has one counts as tied.
+_NESTING = (
+    "closed_call",
+    "cond",
+    "custom_linear_solve",
+    "reduce",
+    "remat",
+    "scan",
+    "scatter",
+    "while",
+)
+_HAS_RULE = "call_hi_primitive", "custom_jvp_call", "custom_vjp_call"
+
+
+def _is_tied(eqn: core.JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    is_known = name.startswith(("jit", *_NESTING, *_HAS_RULE))
+    return name in _TIED or (not is_known and bool(inner_jaxprs(eqn)))
+
+
+def _is_float(x: Any) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+
+
+def _as(x: Any, dtype: Any) -> Any:
+    return x if not hasattr(x, "dtype") or x.dtype == dtype else x.astype(dtype)
+
+
+def _bind(eqn: core.JaxprEqn, params: Mapping[str, Any], *operands: Any) -> list[Any]:
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+@dataclass(frozen=True)
+class Retyping:
+    source: np.dtype[Any]
+    """The dtype that the user's code is traced in."""
+    target: np.dtype[Any]
+    x64: bool
+    """The user's mode."""
+
+    def eps(self, jaxpr: Jaxpr) -> float:
+        """That of the coarsest dtype that the evaluation passes through."""
+        dtypes = {self.target}
+        for eqn in steps(jaxpr):
+            old, new = ([v.aval for v in x if _is_float(v.aval)] for x in (eqn.invars, eqn.outvars))
+            if old and _is_tied(eqn):
+                dtypes |= {x.dtype for x in new}
+            elif old and new and eqn.primitive.name == "convert_element_type":
+                rounds = new[0].dtype.itemsize < old[0].dtype.itemsize and not old[0].weak_type
+                dtypes |= {self._new(new[0].dtype)} if rounds else set()
+        return max(float(jnp.finfo(x).eps) for x in dtypes)
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """A user's function of arrays that have the target dtype."""
+
+        def like(x: Any) -> Any:
+            aval = jax.typeof(x)
+            return aval.update(dtype=_swapped(aval.dtype, self.target, self.source))
+
+        return self._call(function, jax.tree.map(like, arguments), arguments)
+
+    def evaluate(self, jaxpr: Jaxpr, *operands: Any, twins: Sequence[Any] = ()) -> list[Any]:
+        """The first operands may have `twins`, which are the same values in the target dtype."""
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        values = dict(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
+        for v, x in zip(inner.invars, operands, strict=True):
+            values[v] = x if _is_float(x) else _as(x, getattr(v.aval, "dtype", None))
+        converted = dict(zip(inner.invars, twins, strict=False))
+
+        def read(v: Any) -> Any:
+            return v.val if isinstance(v, core.Literal) else values[v]
+
+        def convert(v: Any) -> Any:
+            if not _is_float(v.aval):
+                return read(v)
+            if isinstance(v, core.Literal):
+                return np.asarray(v.val, v.aval.dtype).astype(self._new(v.aval.dtype))
+            if converted.get(v) is None:
+                converted[v] = _as(values[v], self._new(v.aval.dtype))
+            return converted[v]
+
+        for eqn in inner.eqns:
+            results = self._step(eqn, list(map(read, eqn.invars)), convert)
+            values.update(zip(eqn.outvars, results, strict=True))
+        return list(map(read, inner.outvars))
+
+    def _new(self, dtype: Any) -> Any:
+        return _swapped(dtype, self.source, self.target)
+
+    def _call(self, function: Callable[..., T], types: Any, arguments: Any) -> T:
+        with jax.enable_x64(self.x64):
+            jaxpr, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*types)
+        results = self._all_retyped(jaxpr, *jax.tree.leaves(arguments))
+        tree: T = jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return tree
+
+    def _all_retyped(self, jaxpr: Jaxpr, *operands: Any) -> list[Any]:
+        """`evaluate`, with even the constant results in the target dtype."""
+        results = map(jnp.asarray, self.evaluate(jaxpr, *operands))
+        return [_as(x, self._new(x.dtype)) for x in results]
+
+    def _step(self, eqn: core.JaxprEqn, operands: list[Any], convert: Any) -> Sequence[Any]:
+        name, floats = eqn.primitive.name, [x for x in operands if _is_float(x)]
+        is_new = [jnp.finfo(x.dtype).dtype == self.target for x in floats]
+        # A comparison with one of the user's own numbers must come out as it does outside.
+        compares = not all(is_new) and not any(_is_float(v.aval) for v in eqn.outvars)
+        if not any(is_new) or compares or name == _READS_BITS or _is_tied(eqn):
+            operands = [
+                _as(x, v.aval.dtype) if _is_float(x) else x
+                for x, v in zip(operands, eqn.invars, strict=True)
+            ]
+            # JAX would later expand a high-level step in the solver's mode.
+            is_high = name == "call_hi_primitive" or any(x.is_high for x in inner_jaxprs(eqn))
+            if not is_high or _is_tied(eqn):
+                return _bind(eqn, eqn.params, *operands)
+            self = Retyping(self.source, self.source, self.x64)
+        elif name != "jit":
+            operands = list(map(convert, eqn.invars))
+        if name == "jit":
+            return _jitted(self, eqn.params["jaxpr"])(*operands)
+        if name in _HAS_RULE:
+            return self._with_rule(eqn)(*operands)
+        return _bind(eqn, {k: self._parameter(x) for k, x in eqn.params.items()}, *operands)
+
+    def _parameter(self, x: Any) -> Any:
+        if isinstance(x, np.dtype):
+            return self._new(x)
+        if isinstance(x, tuple) and any(isinstance(y, core.ClosedJaxpr) for y in x):
+            return jax.tree.map(self._parameter, x)
+        if not isinstance(x, core.ClosedJaxpr | core.Jaxpr):
+            return x
+        types = [y.update(dtype=self._new(y.dtype)) if _is_float(y) else y for y in x.in_avals]
+        closed = jax.make_jaxpr(partial(self._all_retyped, x))(*types)
+        return closed if isinstance(x, core.ClosedJaxpr) else closed.jaxpr
+
+    def _with_rule(self, eqn: core.JaxprEqn) -> Flat:
+        """The step, with its custom derivative. That is the user's code too."""
+        own, types = partial(_bind, eqn, eqn.params), [v.aval for v in eqn.invars]
+        body = eqn.params.get("call_jaxpr")
+        if body is None:
+            with jax.enable_x64(self.x64):
+                body = jax.jit(own).trace(*types).lojax.jaxpr
+        value = partial(self._all_retyped, body)
+
+        def floats(arrays: Sequence[Any]) -> list[Any]:
+            return [x if _is_float(x) else None for x in arrays]
+
+        def push(xs: Sequence[Any], dxs: Sequence[Any]) -> Any:
+            dxs = [None if isinstance(x, jax.custom_derivatives.SymbolicZero) else x for x in dxs]
+            changes = [None if dx is None else x for x, dx in zip(types, dxs, strict=True)]
+            rule = partial(partial_jvp, lambda xs: own(*xs))
+            return self._call(rule, (types, changes), (list(xs), dxs))
+
+        def forward(*xs: Any) -> Any:
+            return self._call(lambda *xs: jax.vjp(own, *xs)[0], types, xs), xs
+
+        def pull(xs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+            def rule(xs: Sequence[Any], cotangents: Any) -> Any:
+                return (*floats(jax.vjp(lambda *x: floats(own(*x)), *xs)[1](cotangents)),)
+
+            outputs = floats([v.aval for v in eqn.outvars])
+            return self._call(rule, (types, outputs), (xs, floats(cotangents)))
+
+        if not any(floats([v.aval for v in eqn.outvars])):
+            return value
+        if "bwd" in parameters(eqn):
+            reverse: Any = jax.custom_vjp(lambda *xs: value(*xs))
+            reverse.defvjp(forward, pull)
+            return reverse  # type: ignore[no-any-return]
+        both: Any = jax.custom_jvp(lambda *xs: value(*xs))
+        both.defjvp(push, symbolic_zeros=True)
+        return both  # type: ignore[no-any-return]
+
+
+def _swapped(dtype: Any, old: np.dtype[Any], new: np.dtype[Any]) -> Any:
+    """`new` in place of `old`, also as the parts of a complex number."""
+    if dtype == np.result_type(old, np.complex64):
+        return np.result_type(new, np.complex64)
+    return new if dtype == old else dtype
+
+
+@lru_cache(256)
+def _jitted(retyping: Retyping, jaxpr: Jaxpr) -> Flat:
+    """Inner functions recur, and so are retyped and differentiated once."""
+    return jax.jit(partial(retyping.evaluate, jaxpr))
