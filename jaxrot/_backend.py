@@ -55,7 +55,9 @@ class Backend:
 
     def loop(self, unfinished: Callable[[T], Flags], advance: Callable[[T], T], state: T) -> T:
         """A while loop."""
-        return lax.while_loop(unfinished, lambda x: varying(advance(x), x), varying(state))
+        if jax.sharding.get_abstract_mesh().manual_axes:  # It varies as all that it reads.
+            state = varying(state, jax.make_jaxpr(advance)(varying(state)).consts)
+        return lax.while_loop(unfinished, lambda x: varying(advance(x), x), state)
 
     def when(self, condition: Flags, update: Callable[[T], T], value: T) -> T:
         """`update(value)` if the condition holds, and otherwise `value`, at no cost."""
@@ -109,6 +111,8 @@ class Backend:
 
     def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
         """`solve(rhs)`, with the derivative of the inverse of the symmetric `product`."""
+        # Through `jit`, or in `shard_map` JAX would retype the constants that they close over.
+        product, solve = jax.jit(product), jax.jit(solve)
         x: Floats = lax.custom_linear_solve(product, rhs, lambda _, b: solve(b), symmetric=True)
         return x
 

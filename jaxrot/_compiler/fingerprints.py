@@ -110,7 +110,7 @@ def _of_derivatives(jaxpr: core.ClosedJaxpr, order: int) -> Hashable:
         function = with_pullback(function)
     try:
         return _of_value(jax.make_jaxpr(function)(*jaxpr.in_avals))
-    except (TypeError, ValueError, NotImplementedError):
+    except Exception:  # JAX raises a bare one if a rule closes over an input.
         return object()
 
 

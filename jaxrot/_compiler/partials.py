@@ -18,7 +18,7 @@ class Wanted:
     """Marks a leaf for `partial_vjp`. It holds no array, so a tree of marks is static."""
 
 
-def _restricted(
+def restricted(
     function: Callable[[X], Y], inputs: X, marks: object
 ) -> tuple[Callable[[ByPlace], Y], ByPlace, ByPlace]:
     """The function of only those leaves whose mark is not None, those leaves, and their marks."""
@@ -34,14 +34,14 @@ def _restricted(
 
 def partial_jvp(function: Callable[[X], Y], inputs: X, tangents: object) -> tuple[Y, Y]:
     """`jax.jvp` in those leaves whose tangent is not None."""
-    of_moving, moving, changes = _restricted(function, inputs, tangents)
+    of_moving, moving, changes = restricted(function, inputs, tangents)
     both: tuple[Y, Y] = jax.jvp(of_moving, (moving,), (changes,))
     return both
 
 
 def partial_vjp(function: Callable[[X], Y], inputs: X, wanted: X, cotangent: Y) -> X:
     """The cotangents of the inputs where `wanted` has a `Wanted`, and None where it has None."""
-    of_moving, moving, _ = _restricted(function, inputs, wanted)
+    of_moving, moving, _ = restricted(function, inputs, wanted)
     (found,) = jax.vjp(of_moving, moving)[1](cotangent)
     leaves, structure = jax.tree.flatten(inputs)
     result: X = jax.tree.unflatten(structure, map(found.get, range(len(leaves))))

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxrot._compiler.fingerprints import inner_jaxprs, parameters, steps
-from jaxrot._compiler.partials import partial_jvp
+from jaxrot._compiler.partials import Wanted, partial_jvp, partial_vjp, restricted
 
 T = TypeVar("T")
 Jaxpr: TypeAlias = Any
@@ -52,6 +52,10 @@ def _is_tied(eqn: core.JaxprEqn) -> bool:
 
 def _is_float(x: Any) -> bool:
     return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+
+
+def _is_zero(x: Any) -> bool:
+    return isinstance(x, jax.custom_derivatives.SymbolicZero)
 
 
 def _as(x: Any, dtype: Any) -> Any:
@@ -180,26 +184,36 @@ class Retyping:
             return [x if _is_float(x) else None for x in arrays]
 
         def push(xs: Sequence[Any], dxs: Sequence[Any]) -> Any:
-            dxs = [None if isinstance(x, jax.custom_derivatives.SymbolicZero) else x for x in dxs]
+            dxs = [None if _is_zero(x) else x for x in dxs]
             changes = [None if dx is None else x for x, dx in zip(types, dxs, strict=True)]
             rule = partial(partial_jvp, lambda xs: own(*xs))
             return self._call(rule, (types, changes), (list(xs), dxs))
 
-        def forward(*xs: Any) -> Any:
-            return self._call(lambda *xs: jax.vjp(own, *xs)[0], types, xs), xs
+        def forward(*primals: Any) -> Any:
+            xs, wanted = (
+                [x.value for x in primals],
+                [Wanted() if x.perturbed else None for x in primals],
+            )
 
-        def pull(xs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
-            def rule(xs: Sequence[Any], cotangents: Any) -> Any:
-                return (*floats(jax.vjp(lambda *x: floats(own(*x)), *xs)[1](cotangents)),)
+            def rule(*xs: Any) -> Any:
+                return jax.vjp(*restricted(lambda xs: own(*xs), list(xs), wanted)[:2])[0]
 
-            outputs = floats([v.aval for v in eqn.outvars])
-            return self._call(rule, (types, outputs), (xs, floats(cotangents)))
+            return self._call(rule, types, xs), (xs, wanted)
+
+        def pull(saved: Any, cotangents: Sequence[Any]) -> Any:
+            (xs, wanted), outputs = saved, floats([v.aval for v in eqn.outvars])
+            given = [jnp.zeros(x.shape, x.dtype) if _is_zero(x) else x for x in floats(cotangents)]
+
+            def rule(xs: list[Any], cotangents: Any) -> Any:
+                return (*partial_vjp(lambda xs: floats(own(*xs)), xs, wanted, cotangents),)
+
+            return self._call(rule, (types, outputs), (xs, given))
 
         if not any(floats([v.aval for v in eqn.outvars])):
             return value
         if "bwd" in parameters(eqn):
             reverse: Any = jax.custom_vjp(lambda *xs: value(*xs))
-            reverse.defvjp(forward, pull)
+            reverse.defvjp(forward, pull, symbolic_zeros=True)
             return reverse  # type: ignore[no-any-return]
         both: Any = jax.custom_jvp(lambda *xs: value(*xs))
         both.defjvp(push, symbolic_zeros=True)

@@ -12,21 +12,24 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 
+def varying_axes(*trees: object) -> set[Any]:
+    """The axes of a `shard_map` along which any of the arrays differs between the devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return set()
+    return set().union(*(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(trees)))
+
+
 def varying(carry: T, *sources: object, everywhere: bool = False) -> T:
     """The first carry of a loop, marked as varying over the devices wherever its sources do."""
-
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not (manual := jax.sharding.get_abstract_mesh().manual_axes):
         return carry
+    wanted = set(manual) if everywhere else varying_axes(carry, sources)
 
-    def axes(x: Any) -> set[Any]:
-        return set(jax.typeof(x).manual_axis_type.varying)
+    def mark(x: Any) -> Any:
+        missing = tuple(wanted - varying_axes(x))
+        return lax.pcast(x, missing, to="varying") if missing else x
 
-    wanted = set().union(*map(axes, jax.tree.leaves((carry, sources))))
-    wanted |= set(jax.sharding.get_abstract_mesh().manual_axes if everywhere else ())
-    marked: T = jax.tree.map(
-        lambda x: lax.pcast(x, tuple(wanted - axes(x)), to="varying") if wanted - axes(x) else x,
-        carry,
-    )
+    marked: T = jax.tree.map(mark, carry)
     return marked
 
 

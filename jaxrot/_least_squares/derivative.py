@@ -14,8 +14,10 @@ from jax import Array
 
 from jaxrot._backend import DEVICE, YES, ZERO, Flags, Floats, Integers, Tree
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._compiler.partials import Wanted
+from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.partials import Wanted, partial_jvp
 from jaxrot._compiler.pull_back import with_pull_back
+from jaxrot._compiler.sharding import varying_axes
 from jaxrot._least_squares.damping import LIGHT
 from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution
 from jaxrot._least_squares.residuals import widened
@@ -55,7 +57,7 @@ class Weights(NamedTuple):
 
 
 Run: TypeAlias = Callable[..., Any]
-"""`run(problem, stage, ...)` calls a stage on the backend and in the dtype that suit the problem."""
+"""`run(problem, stage, ...)` calls a stage on the backend and in the dtype that suit it."""
 
 
 def differentiable(run: Run, problem: Tree, exact: Solution, rounded: Solution) -> Solution:
@@ -109,11 +111,8 @@ def _pull_back(
     params = held.hold(differentiable(run, problem, found, found).params)
 
     def product(v: Floats) -> Floats:
-        def gradient(step: Array) -> Floats:
-            return held.gradient(held.plus(params, step), polished.at)
-
-        image: Floats = jax.jvp(gradient, (0 * polished.at.gradient,), (v,))[1]
-        return image
+        image = polished.hessian.product(values_of(v)[:, None])[:, 0]
+        return implicit(image, (held, params, polished.at, v), _product_tangent, skip_zeros=True)
 
     def invert(rhs: Floats) -> Floats:
         matrix = constant.damped(polished.hessian, polished.diagonal, 0 * polished.diagonal)
@@ -121,14 +120,33 @@ def _pull_back(
 
     adjoint = backend.linear_solve(product, -held.to_tangent(params, of_params), invert)
     # The parameters' own move does not change the cost, for they are optimal.
-    weights = Weights(of_params, of_cost, adjoint)
+    matters = found.converged | is_asked
+    weights = Weights(of_params, of_cost, xp.where(matters, adjoint, 0))
     marks = (Wanted() if k in wanted else None for k in range(len(leaves)))
     marked = jax.tree.unflatten(jax.tree.structure(problem), marks)
     results = jax.tree.leaves(held.pull_back(marked, params, polished.at, weights))
-    return [
-        xp.where(found.converged | is_asked, one * x, 0).astype(leaves[k].dtype)
-        for k, x in zip(wanted, results, strict=True)
-    ]
+
+    def finished(k: int, x: Floats) -> Floats:
+        # In `shard_map`, that of an array which the devices share is already their sum.
+        is_own = varying_axes(one) <= varying_axes(x)
+        return (xp.where(matters, one * x, 0) if is_own else x).astype(leaves[k].dtype)  # type: ignore[no-any-return]
+
+    return list(map(finished, wanted, results))
+
+
+def _product_tangent(_: Floats, inputs: Any, changes: Any) -> Floats:
+    """Of the true Hessian times v. Only a second derivative of the optimum traces it."""
+
+    def product(inputs: tuple[Differentiable, Tree, Linearisation, Floats]) -> Floats:
+        problem, params, at, v = inputs
+
+        def gradient(step: Array) -> Floats:
+            return problem.gradient(problem.plus(params, step), at)
+
+        image: Floats = jax.jvp(gradient, (0 * at.gradient,), (v,))[1]
+        return image
+
+    return partial_jvp(product, inputs, changes)[1]
 
 
 class _Polished(NamedTuple):

@@ -118,6 +118,8 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
     accepted, converged, adjusted = problem.agreed((trial.is_accepted, converged, adjusted))
     # A damped factor is blind where the damping was heavy, so it serves only a damped step.
     is_alike = (adjusted.is_newton == damping.is_newton) & (adjusted.is_off == damping.is_off)
+    # Noise in the residuals can send steps to and fro. The least promise then has to be beaten.
+    goes_round = damping.is_off & trial.is_below_rounding & (promised > state.last_promised)
     moved = params, new, state.scale.after(xp, at, new)
     return State(
         *backend.select(accepted, moved, (state.params, at, state.scale)),
@@ -126,7 +128,7 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
         xp.where(renews, problem.curvature_price, state.curvature_lasts - 1) * adjusted.is_newton,
         step.factor,
         reuse_factor=accepted & is_alike & (promised < _CLOSE * at.capped_cost),
-        last_promised=xp.where(step.is_definite, promised, state.last_promised),
+        last_promised=xp.where(step.is_definite & ~goes_round, promised, state.last_promised),
         steps=state.steps + 1,
         converged=converged,
         goes_on=~converged & (state.steps + 1 < max_steps),

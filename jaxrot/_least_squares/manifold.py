@@ -91,7 +91,9 @@ def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
     if space is _Coordinates:
         return tuple(jax.eval_shape(space.log, jax.ShapeDtypeStruct(item, np.float32)).shape)
     # From the adjoint, which is much quicker to trace than the logarithm.
-    return tuple(jax.eval_shape(space.adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1])
+    return tuple(
+        jax.eval_shape(group_of(space).adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1]
+    )
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,8 @@ class Linearisation(NamedTuple):
     """For each unknown, the size of the number that its step is rounded into."""
     room: tuple[Floats, Floats] | None = None
     """The least and the greatest step that the bounds allow."""
+    is_approximate: Flags | None = None
+    """Whether the gradient is not quite the cost's, and is to vanish all the same."""
     notes: Tree = None
     """Whatever else the problem wants to keep."""
 

@@ -82,7 +82,7 @@ class Function:
         shared: tuple[Tree, ...],
         retyping: Retyping,
     ) -> "Function":
-        """`function(*inputs, *shared)`, for inputs like the `example`, whose dtype is the source."""
+        """`function(*inputs, *shared)`, for inputs like the `example`, in the source dtype."""
         leaves, structure = jax.tree.flatten(shared)
         leaves = list(map(as_data, leaves))
 

@@ -101,6 +101,24 @@ def projected(backend: Backend, space: Any, g: Floats) -> Floats:
     return backend.nan_unless(finite & unique.reshape(finite.shape), repaired)
 
 
+def polished(backend: Backend, space: Any, g: Floats) -> Floats:
+    """Elements (count, ...) with their defect squared, and the derivative of g itself."""
+    xp, group, x = backend.xp, group_of(space), values_of(g)
+    if group in (quat, quat_pose):
+        q = x[:, -4:]
+        change = q * ((q * q).sum(axis=1, keepdims=True) ** -0.5 - 1)
+        change = xp.pad(change, [(0, 0), (x.shape[1] - 4, 0)])
+    elif group in (so2, so3, son, *POSE_GROUPS):
+        n = x.shape[-1] - (group in POSE_GROUPS)
+        R, size = x[:, :n, :n], scales(backend, x) if group is sim3 else 1
+        defect = np.eye(n, dtype=x.dtype)[None] - backend.matmul(R.mT, R) / size**2
+        change = xp.pad(0.5 * backend.matmul(R, defect), [(0, 0), *[(0, x.shape[-1] - n)] * 2])
+    else:
+        return g
+    moved: Floats = g + xp.where(xp.isfinite(change), change, 0)
+    return moved
+
+
 def first_not_finite(x: Floats) -> int | None:
     """The first of the concrete items (count, ...) that holds NaN or infinity."""
     is_bad = ~np.isfinite(x).all(axis=tuple(range(1, x.ndim)))

@@ -13,6 +13,7 @@ from jaxrot._least_squares.problem import Linearisation, Problem, Step
 
 _TINY = 1e-9  # Under this share of the cost, the promise of Newton's model is exact.
 _LONG = 0.1  # A step of this share of an unknown changes its leading digit.
+_SLIGHT_CHANGE = 0.1  # Of the cost. A step that changes it less may follow an approximate gradient.
 _SAME_JACOBIAN = 1e-3  # A step that changes no column by this share has crossed no kink.
 
 
@@ -46,7 +47,7 @@ class Trial(NamedTuple):
         return (self.gain > 0) | (self.is_below_rounding & (self.gain >= -self.rounding))
 
 
-def cost_rounding(cost: Floats, diagonal: Floats, magnitudes: Floats, eps: float) -> Floats:
+def _cost_rounding(cost: Floats, diagonal: Floats, magnitudes: Floats, eps: float) -> Floats:
     """The rounding of the sum, plus the cost of rounding the parameters, plus their cross term."""
     at_zero = 0.5 * (diagonal * (eps * magnitudes) ** 2).sum()
     return 4 * eps * cost + at_zero + 4 * (cost / diagonal.size) ** 0.5 * at_zero**0.5
@@ -63,12 +64,14 @@ def trial_of(
     is_newton: Flags,
 ) -> Trial:
     xp, eps, s, cost = problem.backend.xp, problem.eps, step.vector[:, 0], at.capped_cost
-    rounding, gain = cost_rounding(cost, at.diagonal, at.magnitudes, eps), at.cost - new.cost
+    rounding, gain = _cost_rounding(cost, at.diagonal, at.magnitudes, eps), at.cost - new.cost
 
     # A wild outlier can drown the gain in the cost's rounding, but not in the gradient's. The
     # trapezoid rule on the slopes at both ends is exact for a quadratic.
-    drowned = cost_rounding(at.cost, at.diagonal, at.magnitudes, eps)
+    drowned = _cost_rounding(at.cost, at.diagonal, at.magnitudes, eps)
     is_drowned = (cost < at.cost) & (xp.maximum(promised, magnitude(gain)) <= drowned)
+    if at.is_approximate is not None:
+        is_drowned |= at.is_approximate & (magnitude(gain) <= _SLIGHT_CHANGE * cost)
     by_slopes = xp.where(promised > rounding, -0.5 * ((at.gradient + new.gradient) * s).sum(), 0)
     is_usable = step.is_definite & xp.isfinite(new.cost + (0 * new.diagonal).sum() + 0 * promised)
     gain = xp.where(is_usable, xp.where(is_drowned, by_slopes, gain), -np.inf)
@@ -77,7 +80,7 @@ def trial_of(
     is_short = magnitude(s) <= xp.maximum(eps**0.5 * extent, 4 * eps * at.magnitudes)
     is_short |= is_newton & (promised <= _TINY * cost)
     is_same = magnitude(new.diagonal - at.diagonal) <= _SAME_JACOBIAN * at.diagonal
-    has_vanished = cost <= cost_rounding(0 * cost, at.diagonal, extent, eps)
+    has_vanished = cost <= _cost_rounding(0 * cost, at.diagonal, extent, eps)
     is_tiny, is_singular_zero = (is_short & is_same).all(), has_vanished & step.is_singular
     is_long = ((s / xp.maximum(at.magnitudes, 1)) ** 2).mean() > _LONG**2
     return Trial(

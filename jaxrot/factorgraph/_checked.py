@@ -8,6 +8,7 @@ from itertools import chain, compress
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
@@ -31,6 +32,7 @@ from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._arguments import as_given, checked_name, in_range, with_arrays
 from jaxrot.factorgraph._between import Between
 from jaxrot.factorgraph._blocks import BlockStructure
+from jaxrot.factorgraph._gaussian import Gaussian
 from jaxrot.factorgraph._graph import Factor, FactorGraph
 from jaxrot.factorgraph._information import semidefinite
 from jaxrot.factorgraph._merging import Sources, item_count, merged
@@ -58,6 +60,10 @@ class CheckedFactor:
     """(m,), as in `Loss`."""
 
 
+def _is_marginal(factor: CheckedFactor) -> bool:
+    return isinstance(factor.residual.builtin, Gaussian)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CheckedGraph:
@@ -69,6 +75,8 @@ class CheckedGraph:
     is_valid: Flags
     """False if something traced was wrong, and so could not be refused."""
     plan: Plan | None
+    keeps_first: Flags | None
+    """Whether Jacobians are taken at the `first_estimates`. None unless it has a marginal."""
     spaces: tuple[tuple[str, Any], ...] = field(metadata=STATIC)
     layout: BlockStructure = field(metadata=STATIC)
     dtype: np.dtype[Any] = field(metadata=STATIC)
@@ -92,6 +100,23 @@ class CheckedGraph:
     def params(self) -> Params:
         """`given`, in the working dtype."""
         return {name: x.astype(self.working) for name, x in self.given.items()}
+
+    def first_estimates(self, params: Params) -> Params:
+        """`params`, with the origins for the variables that a marginal reads. See `_window`."""
+        first = dict(params)
+        for factor in filter(_is_marginal, self.factors):
+            for name, origins in zip(dict.fromkeys(factor.names), factor.args[0], strict=True):
+                own = [x for k, x in zip(factor.names, factor.indices, strict=True) if k == name]
+                xp = jnp if is_traced(first[name], origins, own) else np
+                index, x = xp.stack(own, axis=1).ravel(), xp.array(first[name])
+                origins = origins.reshape(-1, *x.shape[1:]).astype(x.dtype)
+                # One that is not finite was padding.
+                is_finite = xp.isfinite(origins).all(axis=(*range(1, x.ndim),), keepdims=True)
+                origins = xp.where(is_finite, origins, x[index])
+                if xp is np:
+                    x[index] = origins
+                first[name] = x if xp is np else x.at[index].set(origins)
+        return first
 
     def by_position(self, each: list[Any]) -> dict[int, Any]:
         """From an array over each factor's items, to its parts for the factors of the graph."""
@@ -212,10 +237,16 @@ def _with_plan(graph: CheckedGraph, plan: Plan) -> CheckedGraph:
 
 
 def on_every_shard(graph: G) -> G:
-    """Inside `shard_map`, with the traced arrays typed as the residuals were traced for."""
-    mark = partial(jax.tree.map, lambda x: varying(x, everywhere=True) if is_traced(x) else x)
-    factors = [replace(x, args=mark(x.args)) for x in graph.factors]
-    return replace(graph, factors=factors, given=mark(graph.given))
+    """Inside `shard_map`, with its traced arrays varying, but for those that a residual reads."""
+
+    def mark(x: Any) -> Any:
+        is_own = is_traced(x) and not isinstance(x, Residual)
+        return varying(x, everywhere=True) if is_own else x
+
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return graph
+    marked: G = jax.tree.map(mark, graph, is_leaf=lambda x: isinstance(x, Residual))
+    return marked
 
 
 def assembled(parts: Parts, options: Options, aliases: Mapping[str, str]) -> CheckedGraph:
@@ -232,8 +263,10 @@ def assembled(parts: Parts, options: Options, aliases: Mapping[str, str]) -> Che
     )
     is_valid = reduce(operator.and_, (x for _, x in pairs), parts.is_valid)
     graph = CheckedGraph(
-        params, parts.free, factors, is_valid, None, tuple(spaces.items()), layout, parts.dtype,
-        working, "direct" if isinstance(method, Plan) else method, mesh,
+        given=params, free=parts.free, factors=factors, is_valid=is_valid, plan=None,
+        keeps_first=YES if any(map(_is_marginal, factors)) else None, spaces=tuple(spaces.items()),
+        layout=layout, dtype=parts.dtype, working=working, mesh=mesh,
+        method="direct" if isinstance(method, Plan) else method,
     )  # fmt: skip
     return on_every_shard(_with_plan(graph, method) if isinstance(method, Plan) else graph)
 

@@ -24,7 +24,6 @@ from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._arguments import checked_index, checked_name, checked_variables
 from jaxrot.factorgraph._checked import CheckedGraph, Options, SpecialGraph, checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite
-from jaxrot.factorgraph._first_estimates import linearised
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._problem import GraphProblem, run
 
@@ -40,7 +39,7 @@ class _Inverse:
 
     def __init__(self, problem: GraphProblem) -> None:
         self.problem = problem = widened(problem, problem.working)
-        self.at = linearised(problem, problem.params, problem.padding())
+        self.at = problem.linearise(problem.polished(problem.params), problem.padding())
         constant = values_of(self.at)
         self.matrix = matrix = values_of(problem).damped(constant.hessian, constant.diagonal)
         self.unknowns = problem.backend.xp.arange(len(constant.diagonal), dtype=np.int32)

@@ -7,12 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxrot._backend import DEVICE, HOST, Backend, Floats
+from jaxrot._calling.context import values_of
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.manifold import is_ours, space_of, tangent_shape
+from jaxrot._least_squares.start import polished
 from jaxrot.factorgraph._residual import Builtin
 
 
@@ -24,16 +28,31 @@ def _offset(space: Any, g: Array, origin: Array) -> Array:
 def _slope(space: Any, g: Array, origin: Array) -> Array:
     """The Jacobian of `_offset` in the tangent at g."""
     zero = varying(jnp.zeros(tangent_shape(space, g.shape), g.dtype), g)
+    origin = polished(DEVICE, space, origin[None])[0]  # As g is.
     J: Array = jax.jacfwd(lambda v: _offset(space, expanded_plus(space, g, v, 1), origin))(zero)
     return J.reshape(zero.size, zero.size)
+
+
+def in_parts(backend: Backend, A: Floats) -> Floats:
+    """A rounded to float32, and below it the rest. Rounding alone would seem to hold a gauge."""
+    first = (
+        A.astype(np.float32).astype(A.dtype) if backend is HOST else lax.reduce_precision(A, 8, 23)
+    )
+    stacked: Floats = backend.xp.concatenate([first, values_of(A - first)])
+    return stacked
+
+
+def _whole(A: Array) -> Array:
+    return A.reshape(-1, A.shape[1], A.shape[1]).sum(axis=0)
 
 
 @dataclass(frozen=True)
 class Gaussian(Builtin):
     """The residual A·δ + b, where δ holds each variable's `minus` from its origin.
 
-    Its arguments are the variables, a tuple of their origins for each name, A and b. The variables
-    of a name are handled as one batch, so that their count adds little to the time to compile.
+    Its arguments are the variables, a tuple of their origins for each name, A and b. A may come
+    `in_parts`. The variables of a name are handled as one batch, so that their count adds little to
+    the time to compile.
     """
 
     parts: tuple[tuple[Any, int], ...]
@@ -57,12 +76,12 @@ class Gaussian(Builtin):
     def __call__(self, *arguments: Any) -> Array:
         A, b = arguments[-2:]
         offsets = jnp.concatenate([x.ravel() for x in self._for_each_name(_offset, arguments)])
-        r: Array = matmul(A, offsets) + b
+        r: Array = matmul(_whole(A), offsets) + b
         return r
 
     @partial(jax.jit, static_argnums=0)
     def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
-        A = arguments[-2]
+        A = _whole(arguments[-2])
         each: list[Array] = []
         for slopes in self._for_each_name(_slope, arguments):
             count, size, _ = slopes.shape

@@ -54,6 +54,14 @@ class FactorGraph(HoldsGroups):
     fixed: Mapping[str, Any] | None = None
 
 
+@dataclass(frozen=True)
+class _OfClass:
+    """A residual that is a named tuple. By itself it would equal those of other classes."""
+
+    residual: Any
+    cls: type
+
+
 def _keyed(**children: Any) -> list[tuple[Any, Any]]:
     return [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
 
@@ -65,6 +73,7 @@ def _flatten_factor(factor: Factor) -> tuple[list[tuple[Any, Any]], Hashable]:
     has_array = isinstance(loss, tuple) and len(loss) == 2 and not isinstance(loss[1], Real)
     loss, scale = ((loss[0],), loss[1]) if has_array else (loss, None)
     arrays = {"args": args, "shared": shared, "information": information, "loss": scale}
+    residual = _OfClass(residual, type(residual)) if isinstance(residual, tuple) else residual
     return _keyed(variables=indices, **arrays), (residual, names, loss, has_array)
 
 
@@ -74,6 +83,7 @@ def _unflatten_factor(static: Any, children: Iterable[Any]) -> Factor:
         children,
     )
     loss = (*loss, scale) if has_array else loss
+    residual = residual.residual if isinstance(residual, _OfClass) else residual
     return Factor(residual, list(zip(names, indices, strict=True)), args, shared, information, loss)
 
 

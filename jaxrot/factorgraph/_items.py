@@ -15,7 +15,7 @@ from jaxrot._calling.context import values_of
 from jaxrot._compiler.partials import Wanted, partial_vjp
 from jaxrot._compiler.products import block_product, short_sum
 from jaxrot._compiler.programs import run_compiled
-from jaxrot._compiler.sharding import varying
+from jaxrot._compiler.sharding import varying, varying_axes
 from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import Loss
@@ -37,7 +37,7 @@ class Item(NamedTuple):
     r: Floats | None = None
     """The value of its residual, if that is known."""
     first: list[Floats] | None = None
-    """Where to take the Jacobian, if not at the variables. See `_first_estimates`."""
+    """Where to take the Jacobian, if not at the variables. See `_window`."""
 
 
 _Inputs: TypeAlias = tuple[Residual, Item]
@@ -226,8 +226,11 @@ def without_padding(
     inputs = residual, jax.tree.map(lambda x: xp.take(x, source, axis=0, mode="clip"), items)
 
     def guarded(x: Floats) -> Floats:
-        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
-        return backend.select(xp.all(is_padding), values_of(x), x) if is_float else x
+        # One that the devices of a `shard_map` share has to keep that type.
+        is_own = jnp.issubdtype(x.dtype, jnp.inexact) and varying_axes(is_padding) <= varying_axes(
+            x
+        )
+        return backend.select(xp.all(is_padding), values_of(x), x) if is_own else x
 
     results: T = jax.tree.map(
         lambda y: xp.where(is_padding.reshape(-1, *[1] * (y.ndim - 1)), xp.zeros_like(y), y),

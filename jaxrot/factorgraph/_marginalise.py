@@ -6,20 +6,21 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
+from jaxrot._backend import Floats
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import is_concrete, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._least_squares.manifold import group_of
+from jaxrot._least_squares.manifold import Ordinary, group_of
 from jaxrot._least_squares.residuals import cast, widened
 from jaxrot._sparse.marginal import marginal
 from jaxrot.factorgraph._arguments import checked_variables, with_arrays
 from jaxrot.factorgraph._blocks import BlockStructure
 from jaxrot.factorgraph._checked import CheckedFactor, CheckedGraph, Options, Params, checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite
-from jaxrot.factorgraph._first_estimates import first_estimates, offsets
-from jaxrot.factorgraph._gaussian import Gaussian
+from jaxrot.factorgraph._gaussian import Gaussian, in_parts
 from jaxrot.factorgraph._graph import Factor, FactorGraph
 from jaxrot.factorgraph._merging import Sources
 from jaxrot.factorgraph._problem import GraphProblem, run
@@ -78,17 +79,35 @@ def _blanket(problem: CheckedGraph, removed: _Masks) -> tuple[CheckedGraph, _Mas
     return replace(problem, given=given, free=free, factors=factors, layout=layout), used
 
 
+def _minus(pair: tuple[Array, Array], space: Any) -> Any:
+    return space.minus(*pair)
+
+
+def _offsets(problem: GraphProblem, origins: Params) -> Floats:
+    """The flat step from the origins to `params`."""
+    xp, params = problem.backend.xp, problem.params
+    each = {k: params[k] - origins[k] for k, space in problem.spaces if space is Ordinary}
+    empty = {k: np.zeros((0, *place.shape), problem.working) for k, place in problem.layout.places}
+    each = empty | each | problem.each_variable(_minus, params, origins)
+    flat = problem.layout.pack(problem.backend, each)
+    finite: Floats = xp.where(xp.isfinite(flat), flat, 0)  # Padding may be NaN.
+    return finite
+
+
 def _linear_factor(problem: GraphProblem, origins: Params, kept: NDArray[np.int32]) -> Any:
     """A and b, in the working dtype and in the caller's."""
     (problem, origins), backend = widened((problem, origins), problem.working), problem.backend
-    params, origins = problem.params, cast(origins, problem.working)
+    params, origins = problem.params, problem.polished(cast(origins, problem.working))
     items = [problem.items(x, params, origins) for x in problem.factors]
     at: Any = problem.linearise(params, problem.padding(), items)
     A, b = marginal(at.hessian, at.notes.force, at.diagonal, problem.solver, kept)
     # So far b belongs to steps from `params`.
-    b = b - backend.matmul(A, offsets(problem, origins)[kept, None])[:, 0]
+    b = b - backend.matmul(A, _offsets(problem, origins)[kept, None])[:, 0]
     one = backend.nan_unless(at.cost < np.inf, backend.xp.ones_like(at.cost))
-    return (exact := (one * A[None], one * b[None])), cast(exact, problem.dtype)
+    A, b = one * A, one * b
+    if problem.dtype.itemsize < problem.working.itemsize:
+        A = in_parts(backend, A)
+    return (exact := (A[None], b[None])), cast(exact, problem.dtype)
 
 
 def _gaussian(problem: CheckedGraph, removed: _Masks) -> list[Factor]:
@@ -104,7 +123,7 @@ def _gaussian(problem: CheckedGraph, removed: _Masks) -> list[Factor]:
     kept = np.concatenate(
         [unknowns[name][neighbours[name][used[name]]] for name in chosen], axis=None
     )
-    first = first_estimates(problem, problem.given)
+    first = problem.first_estimates(problem.given)
     exact, rounded = run(inner, _linear_factor, {k: x[used[k]] for k, x in first.items()}, kept)
     if is_concrete(rounded) and np.isnan(values_of(rounded[1])).any():
         refuse_non_finite(problem, values_of(problem.given), {})

@@ -31,6 +31,7 @@ from jaxrot._least_squares.derivative import Weights
 from jaxrot._least_squares.differences import probe_lengths, slopes
 from jaxrot._least_squares.manifold import Ordinary, group_of, magnitudes, tangent_shape
 from jaxrot._least_squares.problem import Linearisation
+from jaxrot._least_squares.start import polished
 from jaxrot._sparse.analysis import is_iterative, linear_solver
 from jaxrot._sparse.linear import Damped, LinearSolver
 from jaxrot._sparse.system import Jacobians, System
@@ -119,6 +120,17 @@ class GraphProblem(CheckedGraph):
             for name, space in self.spaces
             if space is not Ordinary and len(a[name])
         }
+
+    def polished(self, params: Params) -> Params:
+        """Exactly on their groups. What rounding leaves would seem to hold a gauge."""
+        return {name: polished(self.backend, space, params[name]) for name, space in self.spaces}
+
+    def _first(self, params: Params) -> Params | None:
+        """Where the Jacobians are taken, if that is not at the parameters."""
+        if self.keeps_first is None:
+            return None
+        first = self.polished(self.first_estimates(params))
+        return self.backend.select(self.keeps_first, first, params)
 
     def plus(self, params: Params, step: Floats) -> Params:
         tangents = self.layout.unpack(step)
@@ -219,7 +231,9 @@ class GraphProblem(CheckedGraph):
     def linearise(
         self, params: Params, padding: list[Flags] | None = None, items: list[Item] | None = None
     ) -> Linearisation:
-        parts = self.mapped(linearise_item, items or self.all_items(params), padding)
+        first = None if items else self._first(params)
+        items = items or [self.items(x, params, first) for x in self.factors]
+        parts = self.mapped(linearise_item, items, padding)
         padded = [partial(self.layout.padded, self.backend, x.names) for x in self.factors]
         jacobians = [
             Jacobians(index, J := pad(x.J), J if x.WJ is None else pad(x.WJ))
@@ -239,6 +253,7 @@ class GraphProblem(CheckedGraph):
             system,
             magnitude(summed([x.diagonal for x in parts])),
             self._magnitudes(params),
+            is_approximate=self.keeps_first,
             notes=_Notes(*([getattr(x, name) for x in parts] for name in _Notes._fields)),
         )
 
@@ -250,7 +265,7 @@ class GraphProblem(CheckedGraph):
         return max(turns, default=1) * 2 // _LINEARISATIONS_IN_A_STEP
 
     def rough_curvature(self, params: Params, at: Linearisation, diagonal: Floats) -> list[Any]:
-        xp = self.backend.xp
+        xp, params = self.backend.xp, self._first(params) or params
         lengths = probe_lengths(xp, at, diagonal, self.eps).reshape(self.layout.blocks, -1)
 
         def of(factor: CheckedFactor, blocks: Any, force: Floats, gradient: Floats) -> Any:

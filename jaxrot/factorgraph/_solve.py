@@ -5,7 +5,7 @@
 | check | a `CheckedGraph` | `_checked` |
 | place | a `GraphProblem` | `_problem` |
 | start | a `_Start` | here |
-| iterate | a `Solution` | `_least_squares/levenberg`, and in a sliding window `_first_estimates` |
+| iterate | a `Solution` | `_least_squares/levenberg`, and in a sliding window `_window` |
 | differentiate | | `_least_squares/derivative` |
 """
 
@@ -35,9 +35,9 @@ from jaxrot._sparse.analysis import analysis_of, check_method
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._checked import CheckedGraph, Options, Params, checked
 from jaxrot.factorgraph._diagnosis import refuse_non_finite, warn_if_spoiled
-from jaxrot.factorgraph._first_estimates import consistent, has_marginals, with_derivative
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._problem import GraphProblem, placed, run
+from jaxrot.factorgraph._window import estimate, with_derivative
 
 Report: TypeAlias = Callable[[Solution], object]
 Prepare: TypeAlias = Callable[[GraphProblem], GraphProblem]
@@ -56,7 +56,7 @@ class _Found(NamedTuple):
     exact: Solution
     """In the working dtype."""
     rounded: Solution
-    uses_first_estimates: Flags
+    keeps_first: Flags
 
 
 @reporting
@@ -140,8 +140,8 @@ def solve_checked(
         found = _solve_eagerly(values_of(graph), start.params, *limits, report, aliases or {})
     else:
         found = run(values_of(graph), _solve_traced, start.params, *limits)
-    if has_marginals(graph):
-        return with_derivative(graph, *found)
+    if graph.keeps_first is not None:
+        return with_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
     return differentiable(run, graph, found.exact, found.rounded)
 
 
@@ -164,11 +164,9 @@ def _optimum(
         nothing: Any = np.zeros((), problem.working), ZERO, YES
         return Solution(start, *nothing), NO
     tolerance = tolerance.astype(problem.working)
-    found = optimum(problem, start, tolerance, max_steps, driver)
-    if not has_marginals(problem):
-        return found, NO
-    both: tuple[Solution, Flags] = driver.run(consistent, problem, found, tolerance)
-    return both
+    if problem.keeps_first is None:
+        return optimum(problem, start, tolerance, max_steps, driver), NO
+    return estimate(problem, start, tolerance, max_steps, driver)
 
 
 def _solve_traced(
@@ -176,9 +174,9 @@ def _solve_traced(
 ) -> _Found:
     """As one program."""
     problem = replace(problem, is_valid=problem.is_valid & is_positive(tolerance))
-    found, uses_first_estimates = _optimum(problem, start, tolerance, max_steps, Driver())
+    found, keeps_first = _optimum(problem, start, tolerance, max_steps, Driver())
     found = nan_unless_valid(problem.backend, found, problem.is_valid)
-    return _Found(found, cast(found, problem.dtype), uses_first_estimates)
+    return _Found(found, cast(found, problem.dtype), keeps_first)
 
 
 def _solve_eagerly(
@@ -204,8 +202,8 @@ def _solve_eagerly(
             report(jax.device_put(cast(so_far, graph.dtype)))
 
     driver = Driver(HOST, lambda stage, problem, *x: run(problem, stage, *x), watch)
-    found, uses_first_estimates = values_of(_optimum(problem, start, tolerance, max_steps, driver))
+    found, keeps_first = values_of(_optimum(problem, start, tolerance, max_steps, driver))
     rounded = cast(found, graph.dtype)
     if graph.dtype.itemsize < graph.working.itemsize:
         warn_if_spoiled(graph, rounded.params, float(found.cost))
-    return _Found(found, jax.device_put(rounded), uses_first_estimates)
+    return _Found(found, jax.device_put(rounded), keeps_first)

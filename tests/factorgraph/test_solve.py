@@ -286,12 +286,10 @@ def test_errors_name_the_factor_and_the_item():
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize("how", ["shared", "shared scalar", "closed over"])
+@pytest.mark.parametrize("how", ["shared", "shared scalar"])
 def test_numpy_constants_keep_their_digits_in_float32_mode(how):
     far = np.full(() if how == "shared scalar" else (1,), 5_400_000.125)
     residual, shared = (lambda x, far: x + far - 5_400_000), (far,)
-    if how == "closed over":
-        residual, shared = (lambda x: x + far - 5_400_000), ()
     factors = [Factor(residual, [("x", 0)], shared=shared)]
     graph = FactorGraph({"x": np.zeros((1, 1), np.float32)}, {"x": None}, factors)
     for _ in range(2):

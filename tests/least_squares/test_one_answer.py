@@ -11,6 +11,7 @@ import pytest
 from jaxrot import factorgraph, optim, posegraph, se2, so2
 from jaxrot.factorgraph import Factor, FactorGraph
 from tests.helpers import assert_portable, close, finite_differences
+from tests.least_squares.test_convergence import SOLVERS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rounding the optimum")
 
@@ -338,3 +339,41 @@ def test_working_in_float32(solver):
     close(slope[:, :2, 2], expected[:, :2, 2], 1e-5)
     with pytest.raises(ValueError, match="`working_dtype` must be None, float32 or float64"):
         last(Z, working_dtype=jnp.bfloat16)
+
+
+def valley(x, d):
+    return jnp.stack([10 * (x[1] - x[0] ** 2), d - x[0]])
+
+
+@pytest.mark.slow
+@pytest.mark.versions
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_solve_that_has_not_converged_has_no_derivative_and_spoils_no_batch(solver):
+    def first(d, start):
+        found = SOLVERS[solver](valley, start, d, max_steps=8)
+        return found.params[0], found.converged
+
+    def loss(d, starts):
+        values, converged = jax.vmap(first, (None, 0))(d, starts)
+        return jnp.where(converged, values, 0).sum(), converged
+
+    starts = np.float32([[1, 1], [-3, 9], [np.nan, 0]])
+    slope, converged = jax.jit(jax.grad(loss, has_aux=True))(1.001, starts)
+    assert converged.tolist() == [True, False, False]
+    close(slope, 1, 1e-6)
+    for mode in jax.grad, jax.jacfwd:
+        assert np.isnan(mode(first, has_aux=True)(1.001, starts[1])[0])
+    close(jax.grad(lambda d: jnp.where(*first(d, starts[1])[::-1], 0))(1.001), 0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "traced"])
+def test_only_what_the_problem_determines_has_a_derivative(solver, run):
+    def weighted(d, weights):
+        found = SOLVERS[solver](lambda p, d: p[0] + 1000 * p[1] - d, np.zeros(2), d)
+        return found.params @ weights
+
+    slope = run(jax.grad(weighted))
+    assert np.isnan([slope(3.0, weights) for weights in np.eye(2, dtype=np.float32)]).all()
+    close(slope(3.0, np.float32([1, 1000])), 1, 1e-6)

@@ -234,7 +234,7 @@ def test_refusals(rng, tmp_path):
     graph, _ = two_laps(so3, rng)
     with pytest.raises(ValueError, match=r"`graph.poses` must have shape \(N, 4, 4\).* `group`"):
         posegraph.solve(replace(graph, group=se3))
-    with pytest.raises(TypeError, match=r"`graph\.group` must be None, so2"):
+    with pytest.raises(TypeError, match=r"`graph\.group` must be None or a group"):
         posegraph.solve(replace(graph, group="so3"))
     with pytest.raises(ValueError, match=r"`trusted` must be a mask of shape \(59,\)"):
         posegraph.solve(graph, trusted=np.ones(58, bool))
