@@ -20,13 +20,13 @@ FIRST_DAMPING = 1e-4  # Ceres starts with the same.
 _LEAST, _MOST = 1e-30, 1e30  # What float32 holds too.
 _MEMORY = 0.9  # The share of the damping's scale that outlasts a step.
 _SLOW, _PATIENCE = 1e-2, 2  # So many steps in a row may promise under this share of the cost.
+_PACE = 4  # An unknown may take steps as if it were so much larger, up to the largest.
 LIGHT = 1e-10  # This share of the diagonal holds a free gauge still, and hides next to nothing.
 
 
-def _unit_curvature(xp: ModuleType, at: Linearisation) -> Floats:
-    """The curvature that spends an unknown's share of the cost over its own size, or over 1."""
-    curvature: Floats = at.capped_cost / at.gradient.size / xp.maximum(at.magnitudes, 1) ** 2
-    return curvature
+def _unit_curvature(at: Linearisation, sizes: Floats) -> Floats:
+    """The curvature that spends an unknown's share of the cost over its size."""
+    return at.capped_cost / at.gradient.size / sizes**2
 
 
 class Scale(NamedTuple):
@@ -54,10 +54,13 @@ class Scale(NamedTuple):
 
     def weights(self, xp: ModuleType, at: Linearisation) -> Floats:
         """The diagonal to damp by. A floor keeps an unknown with a tiny column from leaping."""
-        sizes = xp.maximum(at.magnitudes, 1)
+        # Unknowns that grow keep pace. An offset that ran ahead would flip its amplitude's sign.
+        sizes = xp.where(
+            at.magnitudes > 1, xp.minimum(_PACE * at.magnitudes, at.magnitudes.max()), 1
+        )
         # With this curvature the first step is as long as the start, like MINPACK's and SciPy's.
         own_length = xp.sqrt(((at.gradient * sizes) ** 2).sum()) / sizes**2
-        floor = xp.minimum(_unit_curvature(xp, at), own_length)
+        floor = xp.minimum(_unit_curvature(at, sizes), own_length)
         weights: Floats = xp.maximum(self.recent, floor / FIRST_DAMPING)
         return weights
 
@@ -86,7 +89,7 @@ class Damping(NamedTuple):
         """What to add to the Hessian that has this diagonal."""
         # A column that has never been more than rounding has a curvature of either sign, and of a
         # few eps of the unit. This outweighs it by far, and is still far below a real one.
-        unit, small = _unit_curvature(xp, at), eps(at.cost)
+        unit, small = _unit_curvature(at, xp.maximum(at.magnitudes, 1)), eps(at.cost)
         is_noise = self.is_newton & (scale.peak < small * unit)
         for_noise: Floats = xp.where(is_noise, xp.minimum(small**0.5 * unit, 100 * diagonal), 0)
         undamped = self.least * xp.maximum(diagonal, at.diagonal)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxrot._backend import DEVICE, NO, ZERO, Backend, Flags, Floats, Integers, Tree
+from jaxrot._backend import DEVICE, NO, YES, ZERO, Backend, Flags, Floats, Integers, Tree
 from jaxrot._least_squares.bounds import bounded_step
 from jaxrot._least_squares.damping import Damping, Scale
-from jaxrot._least_squares.problem import Linearisation, Matrix, Problem, Solution, Step
+from jaxrot._least_squares.problem import Linearisation, Matrix, Probed, Problem, Solution, Step
 from jaxrot._least_squares.stopping import has_converged, trial_of
 
 # After a step that promised under this share of the cost, the old factor usually still serves.
@@ -53,6 +53,8 @@ def minimise(
         driver.watch(state)
         return state
 
+    if driver.backend is DEVICE and isinstance(problem, Probed):
+        return _minimise_in_one_place(problem, start, tolerance, max_steps)
     return driver.backend.loop(
         lambda state: state.goes_on,
         lambda state: run(_advance, state, tolerance),
@@ -60,8 +62,40 @@ def minimise(
     ).solution
 
 
+def _minimise_in_one_place(
+    problem: Probed, start: Tree, tolerance: Floats, max_steps: Integers
+) -> Solution:
+    """The same steps, in a program that holds the Jacobian once, and so compiles in half the time.
+
+    To begin, or to renew the curvature, a turn of the loop pauses and takes a step of zero.
+    """
+    xp = DEVICE.xp
+
+    def turn(state: State) -> State:
+        begins, renews = state.steps < 0, _renews(state)
+        step, promised = _proposed(problem, state)
+        s = xp.where(begins | renews, 0, step.vector[:, 0])
+        params, new, curvature = problem.visit(
+            state.params, s, state.at, state.scale.recent, renews
+        )
+        renewed = state._replace(
+            curvature=curvature, curvature_lasts=ZERO + problem.curvature_price + 1
+        )
+        paused = DEVICE.select(begins, _first_state(problem, params, new, max_steps), renewed)
+        moved = _judged(problem, state, step, promised, params, new, tolerance, max_steps)
+        return DEVICE.select(begins | renews, paused, moved)
+
+    blank = DEVICE.placeholder(lambda: _begin(problem, start, max_steps), start)
+    first = blank._replace(params=start, steps=ZERO - 1, goes_on=YES)
+    return DEVICE.loop(lambda state: state.goes_on, turn, first).solution
+
+
 def _begin(problem: Problem, start: Tree, max_steps: Integers) -> State:
-    backend, at = problem.backend, problem.linearise(start)
+    return _first_state(problem, start, problem.linearise(start), max_steps)
+
+
+def _first_state(problem: Problem, start: Tree, at: Linearisation, max_steps: Integers) -> State:
+    backend = problem.backend
     # From here on, a finite cost stands for a finite derivative too.
     at = at._replace(cost=at.cost + (0 * at.diagonal).sum())
     return State(
@@ -82,29 +116,43 @@ def _begin(problem: Problem, start: Tree, max_steps: Integers) -> State:
     )
 
 
+def _renews(state: State) -> Flags:
+    return state.damping.is_newton & (state.curvature_lasts <= 0)
+
+
 def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integers) -> State:
     """One step, whether it is accepted or not."""
-    backend, xp, at, damping = problem.backend, problem.backend.xp, state.at, state.damping
 
-    # Propose.
-    renews = damping.is_newton & (state.curvature_lasts <= 0)
-    curvature = backend.when(
-        renews,
-        lambda _: problem.rough_curvature(state.params, at, state.scale.recent),
-        state.curvature,
-    )
-    step, promised = _proposed(problem, state, curvature)
-    s = problem.agreed(step.vector[:, 0])
+    def renew(_: object) -> tuple[Tree, Integers]:
+        curvature = problem.rough_curvature(state.params, state.at, state.scale.recent)
+        return curvature, ZERO + problem.curvature_price + 1
 
-    # Try.
-    params = problem.plus(state.params, s)
+    kept = state.curvature, state.curvature_lasts
+    curvature, lasts = problem.backend.when(_renews(state), renew, kept)
+    state = state._replace(curvature=curvature, curvature_lasts=lasts)
+    step, promised = _proposed(problem, state)
+    params = problem.plus(state.params, problem.agreed(step.vector[:, 0]))
     new = problem.linearise(params)
+    return _judged(problem, state, step, promised, params, new, tolerance, max_steps)
+
+
+def _judged(
+    problem: Problem,
+    state: State,
+    step: Step,
+    promised: Floats,
+    params: Tree,
+    new: Linearisation,
+    tolerance: Floats,
+    max_steps: Integers,
+) -> State:
+    """The state after a step that led to `params`."""
+    backend, xp, at, damping = problem.backend, problem.backend.xp, state.at, state.damping
+    s = step.vector[:, 0]
     trial = trial_of(
         problem, at, new, step, promised, state.last_promised, state.scale.extent, damping.is_newton
     )
     converged = damping.is_off & step.is_solved & has_converged(trial, tolerance)
-
-    # Adjust.
     slope = -(at.gradient * s).sum()
 
     def gauss_newton_promise(_: Floats) -> Floats:
@@ -124,8 +172,8 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
     return State(
         *backend.select(accepted, moved, (state.params, at, state.scale)),
         adjusted,
-        curvature,
-        xp.where(renews, problem.curvature_price, state.curvature_lasts - 1) * adjusted.is_newton,
+        state.curvature,
+        (state.curvature_lasts - 1) * adjusted.is_newton,
         step.factor,
         reuse_factor=accepted & is_alike & (promised < _CLOSE * at.capped_cost),
         last_promised=xp.where(step.is_definite & ~goes_round, promised, state.last_promised),
@@ -135,10 +183,10 @@ def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integ
     )
 
 
-def _proposed(problem: Problem, state: State, curvature: Tree) -> tuple[Step, Floats]:
+def _proposed(problem: Problem, state: State) -> tuple[Step, Floats]:
     """The minimum of the damped model, and the decrease that the undamped one promises there."""
     backend, xp, at, damping = problem.backend, problem.backend.xp, state.at, state.damping
-    hessian = at.hessian.curved(curvature, damping.is_newton)
+    hessian = at.hessian.curved(state.curvature, damping.is_newton)
     diagonal = backend.when(damping.is_newton, lambda _: hessian.diagonal(), at.diagonal)
     shift = damping.shift(xp, state.scale, at, diagonal)
     diagonal = xp.maximum(diagonal, at.diagonal)

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxrot._backend import Flags, Floats, Integers
-from jaxrot._calling.arrays import as_array
+from jaxrot._calling.arrays import as_array, working_dtype
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, static_int
 
@@ -21,12 +21,16 @@ def checked_working_dtype(given: Any) -> np.dtype[Any]:
     raise BadArgument("working_dtype", "be None, float32 or float64", repr(given))
 
 
-def checked_tolerance(tolerance: object, unknowns: int, dtype: np.dtype[Any]) -> Floats:
-    """By default a small problem, whose steps cost nothing, goes on to eps^1.5."""
+def checked_tolerance(
+    tolerance: object, unknowns: int, working: np.dtype[Any], result: np.dtype[Any]
+) -> Floats:
+    """By default a small problem, whose steps cost nothing, goes on for all its result's digits."""
     if tolerance is None:
         # The model still knows the way when the cost, whose error is eps, no longer does.
-        finest = float(np.finfo(dtype).eps) ** 1.5
-        return np.array(max(finest, _LARGE_TOLERANCE * (unknowns > _MOST_UNKNOWNS_SMALL)), dtype)
+        finest = float(np.finfo(working).eps) ** 1.5
+        enough = float(np.finfo(working_dtype(result)).eps) ** 2
+        large = _LARGE_TOLERANCE * (unknowns > _MOST_UNKNOWNS_SMALL)
+        return np.array(max(finest, enough, large), working)
     return values_of(positive_number("tolerance", tolerance))
 
 

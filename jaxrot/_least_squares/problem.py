@@ -1,6 +1,6 @@
 """What the solver asks of a problem, and what it gives back."""
 
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -119,3 +119,13 @@ class Problem(Protocol):
     def damped(self, hessian: Hessian, diagonal: Floats, shift: Floats) -> Matrix: ...
     def agreed(self, tree: T) -> T:
         """As in `Backend`. Devices that decided apart would wait for each other for ever."""
+
+
+@runtime_checkable
+class Probed(Problem, Protocol):
+    """A problem whose rough curvature comes from the same code as its linearisation."""
+
+    def visit(
+        self, params: Tree, step: Floats, at: Linearisation, diagonal: Floats, probes: Flags
+    ) -> tuple[Tree, Linearisation, Tree]:
+        """`plus` and `linearise`, and if it `probes`, the `rough_curvature` before the step."""

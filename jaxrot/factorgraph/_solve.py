@@ -126,7 +126,7 @@ def solve_checked(
     aliases: Mapping[str, str] | None = None,
 ) -> Solution:
     """`solve` after the check. `aliases` are as in `assembled`."""
-    stop_at = checked_tolerance(tolerance, graph.layout.unknowns, graph.working)
+    stop_at = checked_tolerance(tolerance, graph.layout.unknowns, graph.working, graph.dtype)
     limits, is_eager = (stop_at, checked_max_steps(max_steps)), is_concrete(graph, stop_at, prepare)
     if report is not None and not is_eager:
         raise BadArgument("on_progress", "be None under jit and vmap", repr(report))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import DEVICE, HOST, Backend, Floats, Tree
+from jaxrot._backend import DEVICE, HOST, YES, Backend, Flags, Floats, Tree
 from jaxrot._calling.context import is_eager, values_of
 from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.partials import partial_vjp
@@ -84,7 +84,10 @@ class DenseProblem:
         )
 
     def linearise(self, params: Tree) -> Linearisation:
-        (J, r), xp = self.jacobian(params), self.backend.xp
+        return self._linearisation(params, *self.jacobian(params))
+
+    def _linearisation(self, params: Tree, J: Floats, r: Floats) -> Linearisation:
+        xp = self.backend.xp
         magnitudes, room = self.compiled(_surroundings, self.unknowns, params)
         if room is not None:
             # A root has an infinite slope on its bound, so that is taken from just inside.
@@ -113,17 +116,30 @@ class DenseProblem:
         return int(min(self.unknowns.size // 2, _MOST_PRICE))
 
     def rough_curvature(self, params: Tree, at: Linearisation, diagonal: Floats) -> Floats:
-        xp, n, hessian = self.backend.xp, len(diagonal), cast(DenseHessian, at.hessian)
+        return self.visit(params, 0 * diagonal, at, diagonal, YES)[2]
+
+    def visit(
+        self, params: Tree, step: Floats, at: Linearisation, diagonal: Floats, probes: Flags
+    ) -> tuple[Tree, Linearisation, Floats]:
+        xp, n, hessian = self.backend.xp, len(step), cast(DenseHessian, at.hessian)
         lengths = probe_lengths(xp, at, diagonal, self.eps)
         force = hessian.weighted(at.residuals[0][:, None])[:, 0]
 
-        def gradient(step: Floats) -> Floats:
-            return hessian.times(force, self.jacobian(self.plus(params, step))[0])
+        def evaluate(state: Any) -> Any:
+            """Each unknown goes back in turn, then each goes ahead, and last comes the step."""
+            k, gradients, *_ = state
+            probe = xp.where(np.arange(n) == k % n, xp.where(k < n, -lengths, lengths), 0)
+            moved = self.plus(params, xp.where(k < 2 * n, probe, step))
+            J, r = self.jacobian(moved)
+            is_row = np.arange(2 * n)[:, None] == k
+            return k + 1, xp.where(is_row, hessian.times(force, J)[None], gradients), moved, J, r
 
-        signs = np.concatenate([-np.eye(n), np.eye(n)]).astype(lengths.dtype)
-        both = self.backend.map(gradient, signs * lengths[None])
-        S = slopes(xp, both[:n], at.gradient[None], both[n:], lengths[:, None])
-        return (S + S.T) / 2  # On a group the slopes also have a skew part, from the Lie bracket.
+        first, blank = xp.where(probes, 0, 2 * n), xp.zeros((2 * n, n), step.dtype)
+        start = first, blank, params, hessian.J, at.residuals[0]
+        _, gradients, moved, J, r = self.backend.loop(lambda x: x[0] <= 2 * n, evaluate, start)
+        S = slopes(xp, gradients[:n], at.gradient[None], gradients[n:], lengths[:, None])
+        # On a group the slopes also have a skew part, from the Lie bracket.
+        return moved, self._linearisation(moved, J, r), (S + S.T) / 2
 
     @property
     def is_truncated(self) -> bool:

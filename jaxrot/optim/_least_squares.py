@@ -76,8 +76,8 @@ def least_squares(
             result. `float32` is for devices where that is slow, and costs digits in the derivative.
     """
     working = checked_working_dtype(working_dtype)
-    limits = checked_tolerance(tolerance, 0, working), checked_max_steps(max_steps)
     start, dtype = _checked_init(init)
+    limits = checked_tolerance(tolerance, 0, working, dtype), checked_max_steps(max_steps)
     retyping = retyping_of(dtype, working)
     spaces = tuple(in_solver(x, retyping) for x in Manifold.of(groups, start).spaces)
     _check_shapes(spaces, start)

@@ -52,6 +52,23 @@ def test_decays_of_any_amplitude_are_fitted_as_often_as_by_scipy(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("span", [(0, 2), (-3, 3)])
+def test_bells_on_a_high_floor_are_fitted_from_a_start_of_ones(span, rng):
+    t = np.linspace(*span, 50)
+
+    def bell(p, y, xp=jnp):
+        return p[0] * xp.exp(-p[1] * t**2) + p[2] - y
+
+    truth = rng.uniform([1500, 0.2, 900], [6000, 2, 3000], (40, 3))
+    Y = np.float32([bell(p, rng.normal(0, 30, 50), np) for p in truth])
+    found = jax.jit(jax.vmap(partial(by_least_squares, bell, np.ones(3))))(Y)
+    best = [
+        optimize.least_squares(bell, p, args=(y, np)).cost for p, y in zip(truth, Y, strict=True)
+    ]
+    assert (found.converged & (found.cost < 1.001 * np.array(best))).sum() >= 39
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["least_squares", "factorgraph"])
 def test_one_wild_datum_does_not_end_a_huber_fit(way, rng):
     t = np.linspace(0, 1, 40)
