@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 import jax
 from jax import Array
 
-from jaxrot._backend import DEVICE, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._backend import DEVICE, NO, YES, ZERO, Flags, Floats, Integers, Tree
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._compiler.implicit import implicit
 from jaxrot._compiler.partials import Wanted, partial_jvp
@@ -155,6 +155,7 @@ class _Polished(NamedTuple):
     hessian: Hessian
     diagonal: Floats
     factor: Tree
+    factor_serves: Flags
     step: Floats
     predicted: list[Floats]
 
@@ -169,27 +170,32 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
     """
     backend, xp = problem.backend, problem.backend.xp
 
-    def factorised(params: Tree, is_first: Flags, predicted: list[Floats] | None) -> _Polished:
+    def factorised(params: Tree, is_first: Flags, last: _Polished | None) -> _Polished:
         at = problem.linearise(params)
-        if predicted is not None:
-            at = at._replace(residuals=backend.select(is_first, at.residuals, predicted))
+        if last is not None and last.predicted is not None:
+            at = at._replace(residuals=backend.select(is_first, at.residuals, last.predicted))
         hessian = at.hessian.curved(problem.curvature(params, at), YES)
         diagonal = xp.maximum(hessian.diagonal(), at.diagonal)
         # Without damping, rounding in the gradient would move the step along a free gauge.
         matrix = problem.damped(hessian, diagonal, xp.where(is_first, LIGHT * diagonal, 0))
         rhs = xp.where(is_first & found.converged, -at.gradient, 0)
-        step, factor = matrix.rough_step(rhs[:, None])
+        old = (
+            (matrix.no_factor(), NO)
+            if last is None
+            else (last.factor, ~is_first & last.factor_serves)
+        )
+        step, factor, serves = matrix.newton_step(rhs[:, None], *old)
         is_small = abs((step[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
         s = problem.agreed(xp.where(is_small, step[:, 0], 0))
         predicted = list(map(xp.add, at.residuals, at.hessian.changes(s)))
-        return _Polished(params, at, hessian, diagonal, factor, s, predicted)
+        return _Polished(params, at, hessian, diagonal, factor, serves, s, predicted)
 
     # Two turns of one loop, so that the Hessian is compiled once.
     def turn(state: tuple[_Polished, Integers]) -> tuple[_Polished, Integers]:
         last, turns = state
         params = backend.when(turns == 1, lambda x: problem.plus(x, last.step), last.params)
-        return factorised(params, turns == 0, last.predicted), turns + 1
+        return factorised(params, turns == 0, last), turns + 1
 
     blank: Any = backend.placeholder(lambda: factorised(found.params, YES, None)[1:], found.params)
-    start = _Polished(found.params, *(blank or [None] * 6)), ZERO
+    start = _Polished(found.params, *(blank or [None] * 7))._replace(factor_serves=NO), ZERO
     return backend.loop(lambda state: state[1] < 2, turn, start)[0]

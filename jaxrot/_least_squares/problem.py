@@ -64,8 +64,8 @@ class Matrix(Protocol):
         Near the optimum the matrix hardly changes, so with `reuse` it tries the old factor first.
         """
 
-    def rough_step(self, rhs: Floats) -> tuple[Floats, Tree]:
-        """A solution in which modes as soft as rounding do not matter, and its factor."""
+    def newton_step(self, rhs: Floats, old: Tree, keeps_old: Flags) -> tuple[Floats, Tree, Flags]:
+        """A rough solution, its factor, and whether that will also serve without the shift."""
 
 
 class Step(NamedTuple):

@@ -1,6 +1,6 @@
 """The sparse Cholesky factorisation on the host, a batch of supernodes at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import cache, partial
 from typing import Any, TypeAlias
 
@@ -59,22 +59,37 @@ class HostCholesky(HostSolver):
     def __init__(self, indices: list[Indices], graph: Any, ranks: Indices, block: int) -> None:
         self._pattern = pattern = Pattern(graph, ranks, block)
         self._ranks = ranks = np.append(ranks, len(ranks))
-        self._targets = [pattern.addresses.of_pairs(ranks[x], ranks[x], -1) for x in indices]
+        self._targets = [
+            pattern.addresses.of_pairs(ranks[x], ranks[x], -1).astype(np.int32) for x in indices
+        ]
         self._simplicial = Simplicial(graph, pattern)
         # The chordal start solves on the same graph with smaller blocks.
         self._adder = cache(self._make_adder)
 
-    def _make_adder(self, b: int) -> Any:
-        """From the rows of the items' blocks, as they lie in memory, to those of the factor's."""
-        rows = [b * x[:, :, None, :] + np.arange(b)[:, None] for x in self._targets]
-        return adder(np.concatenate(rows, axis=None), b * self._pattern.addresses.starts[-1])
+    def _make_adder(self, t: int, b: int) -> tuple[Indices | None, Any]:
+        """The blocks that one kind of item reaches, or None for all, and how to sum into them.
 
-    def _assembled(self, matrices: Sequence[Floats], shift: Floats, b: int) -> Numbers:
-        """The lower blocks, in the factor's storage."""
-        rows = [x.reshape(-1, b) for x in matrices]
-        sums = self._adder(b) @ (np.concatenate(rows) if len(rows) > 1 else rows[0])
+        The sum goes from the rows of the items' blocks, as they lie in memory, to their rows.
+        """
+        targets, count, reached = self._targets[t], self._pattern.addresses.starts[-1], None
+        if t and targets.size < count:
+            reached = np.unique(targets[targets >= 0])
+            targets = np.where(targets >= 0, np.searchsorted(reached, targets), -1)
+        rows = (np.intp(b) * targets[:, :, None, :] + np.arange(b)[:, None]).ravel()
+        return reached, adder(rows, b * (count if reached is None else len(reached)))
+
+    def _assembled(self, matrices: Iterable[Floats], shift: Floats, b: int) -> Numbers:
+        """The lower blocks, in the factor's storage. Each matrix is added while it is cached."""
+        for t, x in enumerate(matrices):
+            reached, add = self._adder(t, b)
+            sums: Numbers = (add @ x.reshape(-1, b)).reshape(-1, b, b)
+            if t == 0:
+                blocks = sums
+            elif reached is None:
+                blocks += sums
+            else:
+                blocks[reached] = blocks.take(reached, axis=0) + sums
         shifts = np.vstack([shift.reshape(-1, b), np.ones(b)])[self._pattern.block_at[:-1]]
-        blocks: Numbers = sums.reshape(-1, b, b)
         self._pattern.diagonal.add(blocks, shifts[:, None] * np.eye(b))
         return blocks
 
@@ -96,7 +111,7 @@ class HostCholesky(HostSolver):
                 batch.to_blocks.add(blocks, update[panel, row, :, column])
         return factors
 
-    def factorised(self, matrices: Sequence[Floats], shift: Floats, b: int) -> Solve | None:
+    def factorised(self, matrices: Iterable[Floats], shift: Floats, b: int) -> Solve | None:
         """For the sum of one matrix for each item."""
         blocks = self._assembled(matrices, shift, b)
         if self._pattern.has_little_fill(b) and has_qdldl():
@@ -123,7 +138,7 @@ class HostCholesky(HostSolver):
             x[batch.unknowns] = (root.mT @ y).reshape(-1, *x.shape[1:])
         return np.reshape(x[pattern.place], (-1, c))
 
-    def inverse_of(self, matrices: Sequence[Floats], shift: Floats, b: int) -> Entries | None:
+    def inverse_of(self, matrices: Iterable[Floats], shift: Floats, b: int) -> Entries | None:
         """By Takahashi's recurrence, from the last panel to the first.
 
         A panel's blocks of the inverse need only those among its own rows, which come later.

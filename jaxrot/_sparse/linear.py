@@ -24,6 +24,7 @@ HARMLESS_RIDGE = 0.01  # With this share of a solution's energy, it changes the 
 # A step is always damped by eps to this power, which keeps it finite along a free gauge. It has to
 # lie well between eps, which the factor resolves, and eps², which products by J resolve.
 LEAST_DAMPING_POWER = 1.25
+_SLIGHT_SHIFT = 0.05  # Of the energy. Conjugate gradients then need only a few more iterations.
 _STEP_TOLERANCE = 1e-4  # The next step corrects what is left.
 _REUSE_TOLERANCE, _MOST_REUSE = 0.03, 3  # About a third of the time of a new factor.
 _MOST_REFINEMENTS = 300  # About one is needed for each mode that is softer than the ridge.
@@ -153,6 +154,24 @@ class Damped(NamedTuple):
         factor, is_definite, _ = self.factorise(self.no_factor())
         x = self.solver.substitute(factor, rhs)
         return self.system.backend.xp.where(is_definite, x, 0), factor
+
+    def newton_step(self, rhs: Floats, old: Tree, keeps_old: Flags) -> tuple[Floats, Tree, Flags]:
+        """`rough_step`, and whether the shift is so slight that its factor serves without it.
+
+        A probe with no pattern is stretched most along the softest modes, which a shift would hide.
+        """
+        if not (self.solver.is_direct and rhs.dtype == np.float64):
+            return *self.rough_step(rhs), NO
+        backend, xp = self.system.backend, self.system.backend.xp
+        factor, is_definite, _ = self.factorise(old, ~keeps_old)
+        probe = xp.sqrt(self.diagonal) * xp.cos(xp.arange(len(rhs), dtype=rhs.dtype) ** 2)
+        both = xp.stack([rhs, probe[:, None]])
+
+        def solve(_: Floats) -> Floats:  # In turn, for one column has much quicker loops than two.
+            return backend.map(partial(self.solver.substitute, factor), both)
+
+        x, y = backend.when(is_definite & (rhs != 0).any(), solve, xp.zeros_like(both))
+        return x, factor, (y[:, 0] * (self.shift * y[:, 0] - _SLIGHT_SHIFT * probe)).sum() < 0
 
     def solve_exactly(self, factor: Tree, rhs: Floats, is_lenient: bool = False) -> Floats:
         """H⁻¹·rhs (size, c) with no shift, and NaN in each column that H does not determine.

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from jaxrot._sparse.ordering import Indices
 from jaxrot._sparse.pattern import adder
 
-_WIDTHS = 1, 4, 16, 64  # The numbers of points in a panel that are tried.
+_WIDTHS = 1, 4, 16, 64, 256  # The numbers of points in a panel that are tried.
 _BATCH_ENTRIES = 2**17  # A megabyte, which stays in the cache from one product to the next.
 _MOST_PADDING = 1.2  # The panels of a batch have as many rows as the largest, up to this factor.
 _LONGEST_RUN = 64  # By then a product's overhead is lost in its arithmetic.

@@ -7,6 +7,7 @@ Schur complement U − YᵀY, where Y = L⁻¹W and V = LLᵀ. Y is kept in dens
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from jaxrot._sparse.pattern import Numbers, adder
 from jaxrot._sparse.point_panels import panel_adders, point_batches, runs_of
 from jaxrot._sparse.system import System
 
+_DEEP = 32  # Rows. With fewer, mirroring the product costs more than it saves.
+
 
 def _padded(x: Numbers) -> Numbers:
     """With zeros for the index −1."""
@@ -31,6 +34,11 @@ def _stacked(x: Any, runs: Indices) -> Any:
     each = x.take(runs, axis=0)
     each[runs < 0] = 0
     return each
+
+
+def _lost(Y: Numbers) -> Numbers:
+    """−YᵀY. For a deep panel, NumPy's symmetric product halves the price."""
+    return -(Y.mT @ Y) if Y.shape[1] >= _DEEP else Y.mT @ -Y
 
 
 class _Factor(NamedTuple):
@@ -100,9 +108,8 @@ class Schur(HostSolver):
 
     def _eliminated(
         self, system: System, shift: Floats
-    ) -> tuple[_Factor, list[Numbers], Numbers] | None:
+    ) -> tuple[_Factor, Iterator[Numbers], Numbers] | None:
         """The points' factor, and the matrices and the shift that it leaves to the cameras."""
-        matrices = list(self._of_cameras(system))
         b, blocks = system.block, self._of_points(system)
         shifts = np.vstack([shift.reshape(-1, b), np.ones(b)])
         V = (self._to_V @ blocks).reshape(-1, b, b) + shifts[self._points][:, None] * np.eye(b)
@@ -113,9 +120,9 @@ class Schur(HostSolver):
         parts = zip(self._batches, self._to_W, np.split(roots, self._spans), strict=True)
         for batch, to_W, root in parts:
             Y = root @ (to_W @ blocks).reshape(len(root), -1, b).mT
-            panels.append(Y := Y.reshape(len(batch.rows), -1, Y.shape[-1]))
-            product = Y.mT @ Y  # Written so, it is the symmetric product, at half the price.
-            matrices.append(np.negative(product, out=product))
+            panels.append(Y.reshape(len(batch.rows), -1, Y.shape[-1]))
+        # Lazily, for together the products can be many times as large as all else.
+        matrices = chain(self._of_cameras(system), map(_lost, panels))
         return _Factor(roots, panels), matrices, shifts[self._cameras].ravel()
 
     def factorise(self, system: System, shift: Floats) -> tuple[Solve | None, Flags]:

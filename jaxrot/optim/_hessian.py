@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from scipy.linalg import lapack
 
-from jaxrot._backend import HOST, NO, ZERO, Backend, Flags, Floats, Integers, Tree
+from jaxrot._backend import HOST, NO, YES, ZERO, Backend, Flags, Floats, Integers, Tree
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Step
@@ -119,8 +119,8 @@ class DenseMatrix(NamedTuple):
         is_singular = (x * (_SINGULAR * small * self.diagonal[:, None] * x - rhs)).sum() > 0
         return Step(x, is_definite, is_solved, is_singular, None)
 
-    def rough_step(self, rhs: Floats) -> tuple[Floats, None]:
-        return self.step(rhs).vector, None
+    def newton_step(self, rhs: Floats, old: Tree, keeps_old: Flags) -> tuple[Floats, None, Flags]:
+        return self.step(rhs).vector, None, YES
 
     def solve_exactly(self, rhs: Floats) -> Floats:
         """H⁻¹·rhs for a flat rhs, or NaN if that has a part along what H does not determine.
