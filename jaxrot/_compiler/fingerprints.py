@@ -121,6 +121,7 @@ class Code:
         self.jaxpr, self.results = jaxpr, results
         self.has_rules = any(x is _RULE for eqn in steps(jaxpr) for x in parameters(eqn).values())
         derivatives = _of_derivatives(jaxpr, order) if self.has_rules and order else None
+        self.is_comparable = type(derivatives) is not object
         self._key = _of_value(jaxpr), results, derivatives
         self._hash = hash(self._key)
 

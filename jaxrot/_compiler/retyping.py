@@ -7,7 +7,7 @@ that dtype. What follows from the function's own constants alone keeps all its b
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -23,31 +23,35 @@ T = TypeVar("T")
 Jaxpr: TypeAlias = Any
 """An open or a closed one. JAX 0.12 no longer tells them apart."""
 Flat: TypeAlias = Callable[..., Sequence[Any]]
+Step: TypeAlias = Any
+"""An equation of a jaxpr."""
 
-# Steps that are tied to their dtype. The first reads exponents, and costs no digits.
-_READS_BITS = "bitcast_convert_type"
+# Steps that are tied to their dtype.
 _TIED = (
     "call_exported", "ffi_call", "io_callback", "linear_by_transpose", "nextafter", "pure_callback",
     "random_gamma", "rng_uniform",
 )  # fmt: skip
-# Steps whose inner functions may be retyped. Any other that has one counts as tied.
-_NESTING = (
-    "closed_call",
-    "cond",
-    "custom_linear_solve",
-    "reduce",
-    "remat",
-    "scan",
-    "scatter",
-    "while",
-)
+_READS_BITS = "bitcast_convert_type"  # So is this, but reading an exponent costs no digits.
 _HAS_RULE = "call_hi_primitive", "custom_jvp_call", "custom_vjp_call"
+# How the names of steps begin whose inner functions may be retyped. Others with one are tied.
+_NESTING = (
+    "closed_call", "cond", "custom_linear_solve", "jit", "reduce", "remat", "scan", "scatter",
+    "while", *_HAS_RULE,
+)  # fmt: skip
 
 
-def _is_tied(eqn: core.JaxprEqn) -> bool:
+def _is_tied(eqn: Step) -> bool:
     name = eqn.primitive.name
-    is_known = name.startswith(("jit", *_NESTING, *_HAS_RULE))
-    return name in _TIED or (not is_known and bool(inner_jaxprs(eqn)))
+    has_ref = any(isinstance(v.aval, jax.ref.AbstractRef) for v in (*eqn.invars, *eqn.outvars))
+    return name in _TIED or has_ref or (not name.startswith(_NESTING) and bool(inner_jaxprs(eqn)))
+
+
+def _runs_later(eqn: Step) -> bool:
+    """Whether it holds code that JAX has yet to run, and would run in the solver's mode."""
+    inner = (x for jaxpr in inner_jaxprs(eqn) for x in steps(jaxpr))
+    return any(
+        x.primitive.name == "call_hi_primitive" or "callback" in x.params for x in (eqn, *inner)
+    )
 
 
 def _is_float(x: Any) -> bool:
@@ -62,7 +66,7 @@ def _as(x: Any, dtype: Any) -> Any:
     return x if not hasattr(x, "dtype") or x.dtype == dtype else x.astype(dtype)
 
 
-def _bind(eqn: core.JaxprEqn, params: Mapping[str, Any], *operands: Any) -> list[Any]:
+def _bind(eqn: Step, params: Mapping[str, Any], *operands: Any) -> list[Any]:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params))
     return list(results) if eqn.primitive.multiple_results else [results]
@@ -79,6 +83,7 @@ class Retyping:
     def eps(self, jaxpr: Jaxpr) -> float:
         """That of the coarsest dtype that the evaluation passes through."""
         dtypes = {self.target}
+        eqn: Step
         for eqn in steps(jaxpr):
             old, new = ([v.aval for v in x if _is_float(v.aval)] for x in (eqn.invars, eqn.outvars))
             if old and _is_tied(eqn):
@@ -99,7 +104,7 @@ class Retyping:
 
     def evaluate(self, jaxpr: Jaxpr, *operands: Any, twins: Sequence[Any] = ()) -> list[Any]:
         """The first operands may have `twins`, which are the same values in the target dtype."""
-        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        inner: Jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
         values = dict(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
         for v, x in zip(inner.invars, operands, strict=True):
             values[v] = x if _is_float(x) else _as(x, getattr(v.aval, "dtype", None))
@@ -111,10 +116,11 @@ class Retyping:
         def convert(v: Any) -> Any:
             if not _is_float(v.aval):
                 return read(v)
+            dtype = v.aval.dtype
             if isinstance(v, core.Literal):
-                return np.asarray(v.val, v.aval.dtype).astype(self._new(v.aval.dtype))
+                return np.asarray(v.val, dtype).astype(self._new(dtype))
             if converted.get(v) is None:
-                converted[v] = _as(values[v], self._new(v.aval.dtype))
+                converted[v] = _as(values[v], self._new(dtype))
             return converted[v]
 
         for eqn in inner.eqns:
@@ -137,28 +143,33 @@ class Retyping:
         results = map(jnp.asarray, self.evaluate(jaxpr, *operands))
         return [_as(x, self._new(x.dtype)) for x in results]
 
-    def _step(self, eqn: core.JaxprEqn, operands: list[Any], convert: Any) -> Sequence[Any]:
+    def _step(self, eqn: Step, operands: list[Any], convert: Any) -> Sequence[Any]:
         name, floats = eqn.primitive.name, [x for x in operands if _is_float(x)]
         is_new = [jnp.finfo(x.dtype).dtype == self.target for x in floats]
         # A comparison with one of the user's own numbers must come out as it does outside.
         compares = not all(is_new) and not any(_is_float(v.aval) for v in eqn.outvars)
-        if not any(is_new) or compares or name == _READS_BITS or _is_tied(eqn):
-            operands = [
-                _as(x, v.aval.dtype) if _is_float(x) else x
-                for x, v in zip(operands, eqn.invars, strict=True)
-            ]
-            # JAX would later expand a high-level step in the solver's mode.
-            is_high = name == "call_hi_primitive" or any(x.is_high for x in inner_jaxprs(eqn))
-            if not is_high or _is_tied(eqn):
-                return _bind(eqn, eqn.params, *operands)
-            self = Retyping(self.source, self.source, self.x64)
-        elif name != "jit":
-            operands = list(map(convert, eqn.invars))
-        if name == "jit":
+        if any(is_new) and not (compares or name == _READS_BITS or _is_tied(eqn)):
+            return self._retyped(eqn, operands if name == "jit" else list(map(convert, eqn.invars)))
+        pairs = zip(operands, eqn.invars, strict=True)
+        operands = [_as(x, v.aval.dtype) if _is_float(x) else x for x, v in pairs]
+        if _runs_later(eqn) and not _is_tied(eqn):
+            return replace(self, target=self.source)._retyped(eqn, operands)
+        return _bind(eqn, {k: self._in_mode(k, x) for k, x in eqn.params.items()}, *operands)
+
+    def _retyped(self, eqn: Step, operands: list[Any]) -> Sequence[Any]:
+        if eqn.primitive.name == "jit":
             return _jitted(self, eqn.params["jaxpr"])(*operands)
-        if name in _HAS_RULE:
+        if eqn.primitive.name in _HAS_RULE:
             return self._with_rule(eqn)(*operands)
         return _bind(eqn, {k: self._parameter(x) for k, x in eqn.params.items()}, *operands)
+
+    def _in_mode(self, name: str, parameter: Any) -> Any:
+        def callback(*arguments: Any) -> Any:
+            with jax.enable_x64(self.x64):
+                results = map(np.asarray, parameter(*arguments))
+                return [x.astype(jax.dtypes.canonicalize_dtype(x.dtype)) for x in results]
+
+        return callback if name == "callback" else parameter
 
     def _parameter(self, x: Any) -> Any:
         if isinstance(x, np.dtype):
@@ -171,7 +182,7 @@ class Retyping:
         closed = jax.make_jaxpr(partial(self._all_retyped, x))(*types)
         return closed if isinstance(x, core.ClosedJaxpr) else closed.jaxpr
 
-    def _with_rule(self, eqn: core.JaxprEqn) -> Flat:
+    def _with_rule(self, eqn: Step) -> Flat:
         """The step, with its custom derivative. That is the user's code too."""
         own, types = partial(_bind, eqn, eqn.params), [v.aval for v in eqn.invars]
         body = eqn.params.get("call_jaxpr")
@@ -190,10 +201,8 @@ class Retyping:
             return self._call(rule, (types, changes), (list(xs), dxs))
 
         def forward(*primals: Any) -> Any:
-            xs, wanted = (
-                [x.value for x in primals],
-                [Wanted() if x.perturbed else None for x in primals],
-            )
+            xs = [x.value for x in primals]
+            wanted = [Wanted() if x.perturbed else None for x in primals]
 
             def rule(*xs: Any) -> Any:
                 return jax.vjp(*restricted(lambda xs: own(*xs), list(xs), wanted)[:2])[0]

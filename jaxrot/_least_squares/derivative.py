@@ -129,7 +129,7 @@ def _pull_back(
     def finished(k: int, x: Floats) -> Floats:
         # In `shard_map`, that of an array which the devices share is already their sum.
         is_own = varying_axes(one) <= varying_axes(x)
-        return (xp.where(matters, one * x, 0) if is_own else x).astype(leaves[k].dtype)  # type: ignore[no-any-return]
+        return (xp.where(matters, one * x, 0) if is_own else x).astype(leaves[k].dtype)
 
     return list(map(finished, wanted, results))
 

@@ -103,13 +103,25 @@ class Function:
             return cls(program, arrays, retyping)
 
         floats = [k for k, x in enumerate(leaves) if isinstance(x, float) or _is_floats(x)]
-        with contextlib.suppress(Exception) if floats else contextlib.nullcontext():
+        traced = [k for k in floats if is_traced(leaves[k])]
+        if floats == traced:
             return taking(floats)
-        # It needs the values of some, as `if` and NumPy do. Any other error is raised again here.
-        found = taking(places := [k for k in floats if is_traced(leaves[k])])
-        for k in (k for k in floats if np.result_type(leaves[k]) == np.float64):
+
+        def attempt(places: list[int]) -> Function | None:
             with contextlib.suppress(Exception):
-                found, places = taking([*places, k]), [*places, k]
+                return taking(places)
+            return None
+
+        whole = attempt(floats)
+        if whole is not None and whole.program.code.is_comparable:
+            return whole
+        # It needs the values of some, as `if`, NumPy and a custom derivative that closes over them
+        # do. Any other error is raised again here.
+        found, places = taking(traced), traced
+        for k in (k for k in floats if k not in traced and np.result_type(leaves[k]) == np.float64):
+            more = attempt([*places, k])
+            if more and more.program.code.is_comparable >= found.program.code.is_comparable:
+                found, places = more, [*places, k]
         return found
 
     @property

@@ -66,7 +66,7 @@ class HostCholesky(HostSolver):
         # The chordal start solves on the same graph with smaller blocks.
         self._adder = cache(self._make_adder)
 
-    def _make_adder(self, t: int, b: int) -> tuple[Indices | None, Any]:
+    def _make_adder(self, t: int, b: int) -> tuple[Any, Any]:
         """The blocks that one kind of item reaches, or None for all, and how to sum into them.
 
         The sum goes from the rows of the items' blocks, as they lie in memory, to their rows.

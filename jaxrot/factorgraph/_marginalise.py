@@ -88,8 +88,8 @@ def _offsets(problem: GraphProblem, origins: Params) -> Floats:
     xp, params = problem.backend.xp, problem.params
     each = {k: params[k] - origins[k] for k, space in problem.spaces if space is Ordinary}
     empty = {k: np.zeros((0, *place.shape), problem.working) for k, place in problem.layout.places}
-    each = empty | each | problem.each_variable(_minus, params, origins)
-    flat = problem.layout.pack(problem.backend, each)
+    on_groups = problem.each_variable(_minus, params, origins)
+    flat = problem.layout.pack(problem.backend, {**empty, **each, **on_groups})
     finite: Floats = xp.where(xp.isfinite(flat), flat, 0)  # Padding may be NaN.
     return finite
 

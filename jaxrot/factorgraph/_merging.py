@@ -51,7 +51,7 @@ def _identity(x: Any) -> Hashable:
     return id(x)
 
 
-def _function_identity(function: Any) -> Hashable:
+def _function_identity(function: Any) -> object:
     """Not by `==` alone, for which named tuples of any two classes can be equal."""
     if isinstance(function, tuple):
         return type(function), *map(_function_identity, function)

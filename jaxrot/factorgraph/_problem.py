@@ -422,7 +422,7 @@ def placed(graph: CheckedGraph, *arguments: Tree) -> GraphProblem:
     solver: Any = None
     if method is not None and graph.factors:
         solver = linear_solver(method, layout.blocks, layout.block, graph.blocks, backend)
-    return GraphProblem(**vars(graph) | {"plan": None}, backend=backend, solver=solver)
+    return GraphProblem(**vars(replace(graph, plan=None)), backend=backend, solver=solver)
 
 
 def run(graph: CheckedGraph, stage: Callable[..., T], *arguments: Tree, **options: Any) -> T:

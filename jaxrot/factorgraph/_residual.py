@@ -56,7 +56,7 @@ class _Direct:
     def arguments(self, variables: list[Array], args: Tree) -> tuple[Any, ...]:
         return *variables, *args, *cast(self.shared, variables[0].dtype)
 
-    def __call__(self, variables: list[Array], args: Tree) -> Array:
+    def __call__(self, variables: list[Any], args: Tree) -> Array:
         return jnp.ravel(self.builtin(*self.arguments(variables, args)))
 
 
@@ -86,7 +86,7 @@ class Residual:
         return self.builtin.jacobians(r, *self.value.arguments(variables, args))
 
 
-def _example(shape: tuple[int, ...], dtype: np.dtype[Any], floats: np.dtype[Any]) -> Any:
+def _example(floats: np.dtype[Any], shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
     """What a residual is traced with."""
     dtype = jax.dtypes.canonicalize_dtype(floats if jnp.issubdtype(dtype, jnp.floating) else dtype)
     mesh = jax.sharding.get_abstract_mesh()
@@ -99,7 +99,7 @@ def _example(shape: tuple[int, ...], dtype: np.dtype[Any], floats: np.dtype[Any]
 @lru_cache(64)
 def _size(builtin: Any, working: np.dtype[Any], structure: Any, *types: Any) -> int:
     with working_in(working):
-        variables, *others = jax.tree.unflatten(structure, [_example(*x, working) for x in types])
+        variables, *others = jax.tree.unflatten(structure, [_example(working, *x) for x in types])
         return int(jax.eval_shape(builtin, *variables, *others[0], *others[1]).size)
 
 
@@ -118,7 +118,9 @@ def function_of(
             types += [(x.shape, x.dtype) for x in shared]
             size = _size(function, retyping.target, jax.tree.structure((*items, shared)), *types)
             return _Direct(shared, function, size)
-        example = jax.tree.structure(items).unflatten(_example(*x, retyping.source) for x in types)
+        example = jax.tree.unflatten(
+            jax.tree.structure(items), [_example(retyping.source, *x) for x in types]
+        )
         return Function.of(label, value, example, tuple(shared), retyping)
     except (TypeError, ValueError) as error:
         error.add_note(f"This is from the residual of `{label}`, called on one item.")

@@ -60,11 +60,10 @@ def with_derivative(graph: CheckedGraph, exact: Solution, rounded: Solution) -> 
     return rounded._replace(params=params, cost=cost)
 
 
-def _attached(problem: GraphProblem, found: Solution) -> tuple[Params, Floats]:
+def _attached(problem: GraphProblem, found: Solution) -> Any:
     inputs = widened(problem, problem.working), found.converged
     both = implicit(jax.tree.map(jnp.asarray, found[:2]), inputs, _tangent, skip_zeros=True)
-    rounded: tuple[Params, Floats] = cast(both, problem.dtype)
-    return rounded
+    return cast(both, problem.dtype)
 
 
 def _tangent(solution: Any, inputs: Any, changes: Any) -> Any:
@@ -92,7 +91,7 @@ def _tangent(solution: Any, inputs: Any, changes: Any) -> Any:
             gain = abs(((x + change) * rhs).sum())
             return x + change, abs((change * miss).sum()) / jnp.where(gain > 0, gain, 1), turns + 1
 
-        start = zero, jnp.ones((), rhs.dtype), ZERO
+        start: Any = zero, jnp.ones((), rhs.dtype), ZERO
         x, error, _ = DEVICE.loop(
             lambda x: (x[1] > accuracy**4) & (x[2] < _MOST_REFINEMENTS), refine, start
         )

@@ -173,7 +173,7 @@ class DenseProblem:
         return self._curvature(params, hessian.weighted(r[:, None])[:, 0])
 
     @_in_jax
-    def _curvature(self, params: Tree, force: Floats) -> Floats:
+    def _curvature(self, params: Tree, force: Any) -> Floats:
         def work(step: Array) -> Array:
             return matmul(force, self.residuals(self.unknowns.expanded(params, step, 2)))
 

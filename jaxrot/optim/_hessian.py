@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from scipy.linalg import lapack
 
-from jaxrot._backend import HOST, NO, YES, ZERO, Backend, Flags, Floats, Integers, Tree
+from jaxrot._backend import HOST, NO, YES, ZERO, Backend, Flags, Floats, Integers, Tree, magnitude
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Step
@@ -80,7 +80,7 @@ class DenseMatrix(NamedTuple):
     def no_factor(self) -> None:
         return None
 
-    def _divided(self, T: Floats, A: Floats) -> Floats:
+    def _divided(self, T: Floats, A: Any) -> Floats:
         """T·L⁻ᵀ for the Cholesky factor L of A, or NaN if it has none."""
         if self.hessian.backend is not HOST:
             L = lax.linalg.cholesky(A, symmetrize_input=False)
@@ -134,7 +134,7 @@ class DenseMatrix(NamedTuple):
         def finite(x: Floats) -> Floats:  # A decomposition may hang on NaN.
             return xp.where(xp.isfinite(x), x, 0)  # type: ignore[no-any-return]
 
-        roots = 1 if hessian.weights is None else abs(hessian.weights[:, None]) ** 0.5
+        roots = 1 if hessian.weights is None else magnitude(hessian.weights[:, None]) ** 0.5
         tall = xp.pad(roots * hessian.J * scale[None], [(0, n), (0, 0)])
         # R has the same singular vectors. A GPU's SVD of a tall matrix would allocate a square U.
         V = scale[:, None] * xp.linalg.svd(xp.linalg.qr(finite(tall), mode="r"))[2].T
@@ -142,7 +142,7 @@ class DenseMatrix(NamedTuple):
         H = first_order = times(Q.T, hessian.weighted(Q))
         if hessian.curvature is not None:
             H = H + times(V.T, times(hessian.curvature, V))
-        measured = abs(first_order.diagonal())
+        measured = magnitude(first_order.diagonal())
         sizes = xp.maximum(measured, abs(H.diagonal()))
         unit = xp.where(measured >= least_curvature(rhs), sizes, 1) ** -0.5
         values, vectors = xp.linalg.eigh(finite(unit[:, None] * H * unit[None]))

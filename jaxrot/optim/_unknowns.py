@@ -116,7 +116,7 @@ class Unknowns:
         def move(space: Any, g: Array, v: Array) -> Array:
             function = partial(expanded_plus, space, order=order)
             for _ in range(0 if space is Ordinary else g.ndim - item_rank(space)):
-                function = jax.vmap(function)  # type: ignore[assignment]
+                function = jax.vmap(function)
             return function(jnp.asarray(g), v)
 
         return self._map(move, params, self._free_part(step))

@@ -69,7 +69,8 @@ class PoseGraph(HoldsGroups, SpecialGraph):
         if not graph.factors:
             return graph
         (factor,), free = graph.factors, graph.free["pose"]
-        is_used = (values_of(factor.information) != 0).any(axis=(1, 2))  # type: ignore[attr-defined]
+        information: Any = values_of(factor.information)
+        is_used = (information != 0).any(axis=(1, 2))
         backend = DEVICE if is_traced(factor.indices, is_used, free) else HOST
         joining = backend.xp.where(is_used[:, None], backend.xp.stack(factor.indices, 1), 0)
         return replace(graph, free={"pose": ~anchors(backend, joining, ~free)})
@@ -180,9 +181,10 @@ def as_checked(graph: PoseGraph | FactorGraph, loss: LossName, options: Options)
     """With one variable, "pose", and one factor unless there are no edges."""
     graph, dtype = validate(graph)
     poses, edges, Z, information, fixed = (as_given(k, getattr(graph, k)) for k in _LEAVES)
-    edges, is_valid = (
-        in_range("graph.edges", edges, len(poses)) if is_traced(edges) else (np.int32(edges), YES)
-    )
+    is_valid = YES
+    if is_traced(edges):
+        edges, is_valid = in_range("graph.edges", edges, len(poses))
+    edges = edges.astype(np.int32)
     variables = [("pose", edges[:, 0]), ("pose", edges[:, 1])]
     factor = Factor(Between(graph.group), variables, (Z,), (), information, loss)
     factors = [(factor, Sources((0,), (len(edges),)))]

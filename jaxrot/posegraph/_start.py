@@ -133,7 +133,7 @@ def _chained(backend: Backend, graph: Arrays, in_tree: Flags) -> Floats:
     xp, count, most = backend.xp, len(graph.poses), 2 * len(graph.edges)
     ends, others = graph.edges.ravel(), graph.edges[:, ::-1].ravel()
 
-    def spread(state: tuple[Integers, Flags]) -> tuple[Integers, Flags]:
+    def spread(state: tuple[Integers, Flags]) -> tuple[Integers, Any]:
         """For each pose, the end of the edge by which it was first reached."""
         is_reached = graph.fixed | (state[0] < most)
         leads_on = in_tree.repeat(2) & is_reached[others] & ~is_reached[ends]

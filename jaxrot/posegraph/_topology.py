@@ -62,7 +62,7 @@ def suspicion(backend: Backend, edges: Integers, count: int) -> Integers:
     return levels
 
 
-def spanning_tree(backend: Backend, edges: Integers, count: int, doubt: Floats) -> Flags:
+def spanning_tree(backend: Backend, edges: Integers, count: int, doubt: Floats | Integers) -> Flags:
     """That of least doubt.
 
     Among equals the earlier edge wins, as odometry comes before the closures that reach over it.

@@ -177,6 +177,18 @@ def test_a_while_loop_is_solved_and_named_if_differentiated(solve, run):
         run(jax.grad(total))(4.0)
 
 
+@pytest.mark.slow
+@both_solvers
+def test_a_rule_may_close_over_an_argument_and_a_callback_may_return_float64(solve):
+    def residual(x, a):
+        f = jax.custom_jvp(lambda x: a * x)
+        f.defjvp(lambda x, dx: (f(*x), a * dx[0]))
+        call = partial(jax.pure_callback, np.float64, np.float32(0), vmap_method="sequential")
+        return f(x) - jax.jit(call)(2.0)
+
+    close(solve(residual, np.zeros(1), np.array([4.0])).params, 0.5, 1e-7)
+
+
 @both_solvers
 def test_a_ref_is_named(solve):
     ref = jax.new_ref(jnp.ones(2))
