@@ -21,7 +21,7 @@ class Solution(NamedTuple):
         cost: The cost there, a scalar.
         steps: How many steps were tried, with those that were rejected.
         converged: True only at a stationary point, to the tolerance or to rounding. If it is
-            false, `params` are the best that were found, and their derivative means little.
+            false, `params` are the best that were found, and their derivative is NaN.
     """
 
     params: Tree

@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxrot._backend import NO, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._backend import HOST, NO, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._compiler.typed import by_platform
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Step
 from jaxrot._sparse.cg import conjugate_gradients
@@ -156,12 +157,20 @@ class Damped(NamedTuple):
         return self.system.backend.xp.where(is_definite, x, 0), factor
 
     def newton_step(self, rhs: Floats, old: Tree, keeps_old: Flags) -> tuple[Floats, Tree, Flags]:
-        """`rough_step`, and whether the shift is so slight that its factor serves without it.
+        """`rough_step`, and whether the shift is so slight that its factor serves without it."""
 
-        A probe with no pattern is stretched most along the softest modes, which a shift would hide.
-        """
+        def plain(_: object) -> tuple[Floats, Tree, Flags]:
+            return *self.rough_step(rhs), keeps_old & NO
+
         if not (self.solver.is_direct and rhs.dtype == np.float64):
-            return *self.rough_step(rhs), NO
+            return plain(None)
+        if self.system.backend is HOST:
+            return self._probed_step(rhs, old, keeps_old)
+        # For the probe a GPU would launch thousands of kernels, and it would hold two factors.
+        return by_platform(old, lambda old: self._probed_step(rhs, old, keeps_old), plain)
+
+    def _probed_step(self, rhs: Floats, old: Tree, keeps_old: Flags) -> tuple[Floats, Tree, Flags]:
+        """A probe with no pattern stretches most along the softest modes, which a shift hides."""
         backend, xp = self.system.backend, self.system.backend.xp
         factor, is_definite, _ = self.factorise(old, ~keeps_old)
         probe = xp.sqrt(self.diagonal) * xp.cos(xp.arange(len(rhs), dtype=rhs.dtype) ** 2)

@@ -86,7 +86,7 @@ def solve(
             items. Traced indices get `"cg"`, unless this is their `Plan` from `analyse`.
         max_steps: The most steps to try, in each stage if a loss is `"truncated"`.
         tolerance: Stop when an undamped step gains, and the model promises, less than this share
-            of the cost. By default that is eps^1.5 for up to 100 unknowns, and 1e-9 for more.
+            of the cost. By default that is 1e-9, or up to 100 unknowns as in `least_squares`.
         mesh: Devices to share the factors between, in one process or several.
         on_progress: Called with the `Solution` so far after each step. Not under `jit`.
         working_dtype: As in `optim.least_squares`: by default float64, whatever JAX's mode.

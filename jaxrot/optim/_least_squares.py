@@ -68,7 +68,7 @@ def least_squares(
             result is differentiable.
         max_steps: The most steps to try, in each stage if the loss is `"truncated"`.
         tolerance: Stop when an undamped step gains, and the model promises, less than this share
-            of the cost. By default that is eps^1.5.
+            of the cost. By default that is 1.4e-14 for a float32 result, and 3e-24 for float64.
         bounds: (lower, upper), each a pytree prefix of the parameters, infinite or `None` where
             free. They apply to leaves without a group. The start is clipped, no residual is
             evaluated outside, and the result is differentiable in them.

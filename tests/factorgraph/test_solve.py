@@ -125,6 +125,7 @@ def test_gtsams_covariances(name, pose, variances, data):
     loose = FactorGraph({"T": poses}, {"T": group}, [edges])
     held = replace(loose, fixed={"T": np.arange(len(poses)) == 0})
     close(np.diag(covariance(held, "T", pose)), variances, 1e-6, 2e-5)
+    close(covariance(replace(graph, poses=poses), "pose", pose), covariance(held, "T", pose), 1e-12)
     with pytest.raises(ValueError, match="free gauge"):
         covariance(loose, "T", pose)
     found = solve(replace(loose, params={"T": graph.poses}))
