@@ -4,7 +4,7 @@
 |---|---|
 | state the problem | `problem`, with `manifold`, `residuals` and `losses` |
 | start | `start` |
-| iterate | `levenberg`, with `damping`, `differences`, `bounds` and `stopping`, and around it `gnc` |
+| iterate | `levenberg`, with `damping`, `differences`, `bounds`, `stopping`, and around it `gnc` |
 | differentiate | `derivative` |
 
 `docs/solver.md` explains the method.

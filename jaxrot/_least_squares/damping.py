@@ -20,7 +20,7 @@ FIRST_DAMPING = 1e-4  # Ceres starts with the same.
 _LEAST, _MOST = 1e-30, 1e30  # What float32 holds too.
 _MEMORY = 0.9  # The share of the damping's scale that outlasts a step.
 _SLOW, _PATIENCE = 1e-2, 2  # So many steps in a row may promise under this share of the cost.
-_PACE = 4  # An unknown may take steps as if it were so much larger, up to the largest.
+_PACE = 4  # An unknown may take steps as if it had grown so much more, to keep pace.
 LIGHT = 1e-10  # This share of the diagonal holds a free gauge still, and hides next to nothing.
 
 
@@ -38,10 +38,13 @@ class Scale(NamedTuple):
     """The largest diagonal ever."""
     extent: Floats
     """The largest magnitude ever, up to 1. It gives a size to an unknown that ends near zero."""
+    start: Floats
+    """The first magnitude, or 1 if that is more."""
 
     @classmethod
     def first(cls, xp: ModuleType, at: Linearisation) -> "Scale":
-        return cls(at.diagonal, at.diagonal, xp.minimum(at.magnitudes, 1))
+        sizes = xp.minimum(at.magnitudes, 1), xp.maximum(at.magnitudes, 1)
+        return cls(at.diagonal, at.diagonal, *sizes)
 
     def after(self, xp: ModuleType, at: Linearisation, new: Linearisation) -> "Scale":
         """MINPACK keeps the largest diagonal for ever, which one wild start inflates for good."""
@@ -50,14 +53,15 @@ class Scale(NamedTuple):
             xp.maximum(new.diagonal, xp.minimum(fading, 1) * self.recent),
             xp.maximum(new.diagonal, self.peak),
             xp.maximum(xp.minimum(new.magnitudes, 1), self.extent),
+            self.start,
         )
 
     def weights(self, xp: ModuleType, at: Linearisation) -> Floats:
         """The diagonal to damp by. A floor keeps an unknown with a tiny column from leaping."""
         # Unknowns that grow keep pace. An offset that ran ahead would flip its amplitude's sign.
-        sizes = xp.where(
-            at.magnitudes > 1, xp.minimum(_PACE * at.magnitudes, at.magnitudes.max()), 1
-        )
+        growth = at.magnitudes / self.start
+        paced = self.start * xp.minimum(_PACE * growth, growth.max())
+        sizes = xp.where(growth > 1, paced, xp.maximum(at.magnitudes, 1))
         # With this curvature the first step is as long as the start, like MINPACK's and SciPy's.
         own_length = xp.sqrt(((at.gradient * sizes) ** 2).sum()) / sizes**2
         floor = xp.minimum(_unit_curvature(at, sizes), own_length)
