@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.graphs import ever_new
 from benchmarks.pose_graph import gtsam_settings
 from benchmarks.timing import compiled, in_turns, print_machine, print_table, race, seconds, usually
-from examples.bundle_adjustment import make_problem
+from examples.bundle_adjustment import make_problem, reprojection
 from jaxrot import factorgraph, io
 
 TOLERANCE = 1e-6  # Ceres's own default.
@@ -72,11 +72,28 @@ def gtsam_solver(path: Path):
     return lambda: graph.error(optimiser().optimize())
 
 
-def generated(cameras: int, points: int) -> dict:
+def scattered(graph: factorgraph.FactorGraph) -> factorgraph.FactorGraph:
+    """The same scene, with each point seen by two or more cameras at random."""
+    (poses, lenses, points), rng = (
+        jax.device_get(list(graph.params.values())),
+        np.random.default_rng(0),
+    )
+    views = np.minimum(1 + rng.geometric(0.3, len(points)), len(poses))
+    i = np.concatenate([rng.choice(len(poses), k, replace=False) for k in views])
+    j, noise = np.arange(len(points)).repeat(views), rng.normal(size=(len(i), 2))
+    pixels = jax.vmap(reprojection)(poses[i], lenses[i], points[j], noise)
+    seen = factorgraph.Factor(reprojection, [("pose", i), ("lens", i), ("point", j)], (pixels,))
+    start = graph.params | {"point": points + rng.normal(0, 0.1, points.shape)}
+    return factorgraph.FactorGraph(start, graph.groups, [seen])
+
+
+def generated(cameras: int, points: int, is_scattered: bool = False) -> dict:
     jax.config.update("jax_enable_x64", True)
-    solve = partial(factorgraph.solve, make_problem(cameras, points), max_steps=8)
+    graph = make_problem(cameras, points)
+    graph = scattered(graph) if is_scattered else graph
+    solve = partial(factorgraph.solve, graph, max_steps=8)
     steps, time = int(solve().steps), min(seconds(solve) for _ in range(2))
-    sizes = {"cameras": cameras, "observations": 5 * points}
+    sizes = {"cameras": cameras, "observations": len(graph.factors[0].args[0])}
     return sizes | {"steps": steps, "seconds": time, "per step": time / steps}
 
 
@@ -86,7 +103,9 @@ def main() -> None:
     beside = parser.parse_args().beside
     jax.config.update("jax_enable_x64", True)
     print_machine()
-    scenes = usually([(39, 18_000), (40, 80_000), (400, 18_000)], tiny=[(6, 40)])
+    scenes = usually(
+        [(39, 18_000), (39, 18_000, True), (40, 80_000), (400, 18_000)], tiny=[(6, 40, True)]
+    )
     table = [row for x in scenes for row in in_turns(generated, *x, beside=beside, rounds=1)]
     print_table("generated scenes", table, ".2f")
     for path in Path(os.environ.get("JAXROT_DATA", ".")).glob("problem-*.txt"):

@@ -162,6 +162,7 @@ def _lower(context: Any, *operands: Any, sealed: core.ClosedJaxpr) -> Any:
 
 _float64 = core.Primitive("in_float64")
 _float64.multiple_results = True
+_float64.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # `_lower` expands those.
 _float64.def_impl(_evaluate)
 _float64.def_effectful_abstract_eval(lambda *_, sealed: (sealed.out_avals, sealed.effects))
 ad.primitive_jvps[_float64] = _jvp

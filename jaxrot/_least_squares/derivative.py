@@ -7,6 +7,7 @@ written here once, as a pull-back: solve H·a = −(the cotangent), and differen
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
@@ -20,7 +21,7 @@ from jaxrot._compiler.pull_back import with_pull_back
 from jaxrot._compiler.sharding import varying_axes
 from jaxrot._least_squares.damping import LIGHT
 from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution
-from jaxrot._least_squares.residuals import widened
+from jaxrot._least_squares.residuals import has_while_loop, widened
 
 _MOST_POLISH = 0.01  # A Newton step that promises a larger share of the cost is not a last one.
 
@@ -78,13 +79,13 @@ class _PullBack:
         options = {"run": self.run, "wanted": wanted, "is_linear": is_linear}
         try:
             results: list[Array] = self.run(problem, _pull_back, found, cotangent, **options)
-        except ValueError as error:
-            if "while_loop" not in str(error):
+        except (TypeError, ValueError) as error:
+            if not has_while_loop(problem):
                 raise
             raise ValueError(
                 "The derivative of an optimum takes the residual's in reverse mode, which a "
                 "`while_loop` does not have. Use `lax.scan`, or `fori_loop` with fixed bounds."
-            ) from None
+            ) from error
         return results if is_traced(results) else jax.device_put(results)
 
 
@@ -170,21 +171,19 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
     """
     backend, xp = problem.backend, problem.backend.xp
 
-    def factorised(params: Tree, is_first: Flags, last: _Polished | None) -> _Polished:
+    def factorised(
+        params: Tree, is_first: Flags, predicted: Any, old: Tree, keeps_old: Flags
+    ) -> _Polished:
         at = problem.linearise(params)
-        if last is not None and last.predicted is not None:
-            at = at._replace(residuals=backend.select(is_first, at.residuals, last.predicted))
+        if predicted is not None:
+            at = at._replace(residuals=backend.select(is_first, at.residuals, predicted))
         hessian = at.hessian.curved(problem.curvature(params, at), YES)
         diagonal = xp.maximum(hessian.diagonal(), at.diagonal)
         # Without damping, rounding in the gradient would move the step along a free gauge.
         matrix = problem.damped(hessian, diagonal, xp.where(is_first, LIGHT * diagonal, 0))
         rhs = xp.where(is_first & found.converged, -at.gradient, 0)
-        old = (
-            (matrix.no_factor(), NO)
-            if last is None
-            else (last.factor, ~is_first & last.factor_serves)
-        )
-        step, factor, serves = matrix.newton_step(rhs[:, None], *old)
+        old = matrix.no_factor() if old is None else old
+        step, factor, serves = matrix.newton_step(rhs[:, None], old, keeps_old)
         is_small = abs((step[:, 0] * rhs).sum()) <= _MOST_POLISH * at.capped_cost
         s = problem.agreed(xp.where(is_small, step[:, 0], 0))
         predicted = list(map(xp.add, at.residuals, at.hessian.changes(s)))
@@ -194,8 +193,10 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
     def turn(state: tuple[_Polished, Integers]) -> tuple[_Polished, Integers]:
         last, turns = state
         params = backend.when(turns == 1, lambda x: problem.plus(x, last.step), last.params)
-        return factorised(params, turns == 0, last), turns + 1
+        now = factorised(params, turns == 0, last.predicted, last.factor, last.factor_serves)
+        return now, turns + 1
 
-    blank: Any = backend.placeholder(lambda: factorised(found.params, YES, None)[1:], found.params)
+    first = partial(factorised, found.params, YES, None, None, NO)
+    blank: Any = backend.placeholder(lambda: first()[1:], found.params)
     start = _Polished(found.params, *(blank or [None] * 7))._replace(factor_serves=NO), ZERO
     return backend.loop(lambda state: state[1] < 2, turn, start)[0]

@@ -13,6 +13,8 @@ from jaxrot._least_squares.stopping import has_converged, trial_of
 
 # After a step that promised under this share of the cost, the old factor usually still serves.
 _CLOSE = 1e-3
+# Where the cost cannot judge a step, this share of the diagonal keeps a free gauge from drifting.
+_STEADY = 1e-12
 
 
 class State(NamedTuple):
@@ -166,8 +168,10 @@ def _judged(
     accepted, converged, adjusted = problem.agreed((trial.is_accepted, converged, adjusted))
     # A damped factor is blind where the damping was heavy, so it serves only a damped step.
     is_alike = (adjusted.is_newton == damping.is_newton) & (adjusted.is_off == damping.is_off)
-    # Noise in the residuals can send steps to and fro. The least promise then has to be beaten.
-    goes_round = damping.is_off & trial.is_below_rounding & (promised > state.last_promised)
+    # Residuals that are only noise can send steps to and fro. The least promise has to be beaten.
+    goes_round = damping.is_off & (trial.cost <= trial.rounding) & (promised > state.last_promised)
+    # Below rounding, what an old factor leaves undone would pass for convergence.
+    is_close = (promised < _CLOSE * at.capped_cost) & ~trial.is_below_rounding
     moved = params, new, state.scale.after(xp, at, new)
     return State(
         *backend.select(accepted, moved, (state.params, at, state.scale)),
@@ -175,7 +179,7 @@ def _judged(
         state.curvature,
         (state.curvature_lasts - 1) * adjusted.is_newton,
         step.factor,
-        reuse_factor=accepted & is_alike & (promised < _CLOSE * at.capped_cost),
+        reuse_factor=accepted & is_alike & is_close,
         last_promised=xp.where(step.is_definite & ~goes_round, promised, state.last_promised),
         steps=state.steps + 1,
         converged=converged,
@@ -190,6 +194,8 @@ def _proposed(problem: Problem, state: State) -> tuple[Step, Floats]:
     diagonal = backend.when(damping.is_newton, lambda _: hessian.diagonal(), at.diagonal)
     shift = damping.shift(xp, state.scale, at, diagonal)
     diagonal = xp.maximum(diagonal, at.diagonal)
+    if at.is_approximate is not None:
+        shift = shift + xp.where(at.is_approximate, _STEADY * diagonal, 0)
     # Rounding in the gradient promises about eps of the cost along a free gauge.
     negligible = 100 * problem.eps * at.capped_cost
 

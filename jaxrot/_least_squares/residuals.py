@@ -14,7 +14,7 @@ from jax import Array
 from jaxrot._backend import Floats, Tree
 from jaxrot._calling.arrays import as_array, working_dtype
 from jaxrot._calling.context import is_traced, without_scan3
-from jaxrot._compiler.fingerprints import Code
+from jaxrot._compiler.fingerprints import Code, steps
 from jaxrot._compiler.programs import Program
 from jaxrot._compiler.retyping import Retyping
 from jaxrot._compiler.sharding import replicated
@@ -102,23 +102,23 @@ class Function:
             arrays = [x if isinstance(x, jax.Array) else np.asarray(x) for x in taken]
             return cls(program, arrays, retyping)
 
-        floats = [k for k, x in enumerate(leaves) if isinstance(x, float) or _is_floats(x)]
-        traced = [k for k in floats if is_traced(leaves[k])]
-        if floats == traced:
-            return taking(floats)
-
         def attempt(places: list[int]) -> Function | None:
             with contextlib.suppress(Exception):
                 return taking(places)
             return None
 
-        whole = attempt(floats)
+        floats = [k for k, x in enumerate(leaves) if isinstance(x, float) or _is_floats(x)]
+        whole = attempt(floats) if floats else None
         if whole is not None and whole.program.code.is_comparable:
             return whole
         # It needs the values of some, as `if`, NumPy and a custom derivative that closes over them
-        # do. Any other error is raised again here.
-        found, places = taking(traced), traced
-        for k in (k for k in floats if k not in traced and np.result_type(leaves[k]) == np.float64):
+        # do. Any other error is raised again here. Those with digits to lose are tried one by one.
+        found, places = taking([]), list[int]()
+        if whole is not None and not found.program.code.is_comparable:
+            return whole
+        for k in (
+            k for k in floats if is_traced(leaves[k]) or getattr(leaves[k], "itemsize", 8) > 4
+        ):
             more = attempt([*places, k])
             if more and more.program.code.is_comparable >= found.program.code.is_comparable:
                 found, places = more, [*places, k]
@@ -151,6 +151,13 @@ class Function:
 @lru_cache(64)
 def _eps(retyping: Retyping, code: Code) -> float:
     return retyping.eps(code.jaxpr)
+
+
+def has_while_loop(tree: Tree) -> bool:
+    """Whether any of the user's functions in it has one."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Program))
+    jaxprs = (x.code.jaxpr for x in parts if isinstance(x, Program))
+    return any(eqn.primitive.name == "while" for jaxpr in jaxprs for eqn in steps(jaxpr))
 
 
 def with_value(r: Array, value: Floats | None) -> Array:

@@ -102,7 +102,7 @@ def projected(backend: Backend, space: Any, g: Floats) -> Floats:
 
 
 def polished(backend: Backend, space: Any, g: Floats) -> Floats:
-    """Elements (count, ...) with their defect squared, and the derivative of g itself."""
+    """Elements (count, ...) with their defect cubed, and the derivative of g itself."""
     xp, group, x = backend.xp, group_of(space), values_of(g)
     if group in (quat, quat_pose):
         q = x[:, -4:]
@@ -112,7 +112,8 @@ def polished(backend: Backend, space: Any, g: Floats) -> Floats:
         n = x.shape[-1] - (group in POSE_GROUPS)
         R, size = x[:, :n, :n], scales(backend, x) if group is sim3 else 1
         defect = np.eye(n, dtype=x.dtype)[None] - backend.matmul(R.mT, R) / size**2
-        change = xp.pad(0.5 * backend.matmul(R, defect), [(0, 0), *[(0, x.shape[-1] - n)] * 2])
+        change = backend.matmul(R, 0.5 * defect + 0.375 * backend.matmul(defect, defect))
+        change = xp.pad(change, [(0, 0), *[(0, x.shape[-1] - n)] * 2])
     else:
         return g
     moved: Floats = g + xp.where(xp.isfinite(change), change, 0)

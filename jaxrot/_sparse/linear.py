@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxrot._backend import HOST, NO, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._compiler.sharding import varying
 from jaxrot._compiler.typed import by_platform
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Step
@@ -160,7 +161,7 @@ class Damped(NamedTuple):
         """`rough_step`, and whether the shift is so slight that its factor serves without it."""
 
         def plain(_: object) -> tuple[Floats, Tree, Flags]:
-            return *self.rough_step(rhs), keeps_old & NO
+            return *self.rough_step(rhs), varying(keeps_old & NO, rhs)
 
         if not (self.solver.is_direct and rhs.dtype == np.float64):
             return plain(None)

@@ -108,7 +108,8 @@ class CheckedGraph:
             for name, origins in zip(dict.fromkeys(factor.names), factor.args[0], strict=True):
                 own = [x for k, x in zip(factor.names, factor.indices, strict=True) if k == name]
                 xp = jnp if is_traced(first[name], origins, own) else np
-                index, x = xp.stack(own, axis=1).ravel(), xp.array(first[name])
+                index, dtype = xp.stack(own, axis=1).ravel(), xp.result_type(first[name], origins)
+                x = xp.array(first[name], dtype)
                 origins = origins.reshape(-1, *x.shape[1:]).astype(x.dtype)
                 # One that is not finite was padding.
                 is_finite = xp.isfinite(origins).all(axis=(*range(1, x.ndim),), keepdims=True)

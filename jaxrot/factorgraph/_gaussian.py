@@ -34,11 +34,17 @@ def _slope(space: Any, g: Array, origin: Array) -> Array:
 
 
 def in_parts(backend: Backend, A: Floats) -> Floats:
-    """A rounded to float32, and below it the rest. Rounding alone would seem to hold a gauge."""
-    first = (
-        A.astype(np.float32).astype(A.dtype) if backend is HOST else lax.reduce_precision(A, 8, 23)
-    )
-    stacked: Floats = backend.xp.concatenate([first, values_of(A - first)])
+    """Three matrices on top of each other, which float32 holds and whose sum is A.
+
+    Rounded to one, A would seem to hold a gauge.
+    """
+
+    def rounded(x: Any) -> Any:
+        is_numpy = backend is HOST
+        return x.astype(np.float32).astype(x.dtype) if is_numpy else lax.reduce_precision(x, 8, 23)
+
+    rest = values_of(A - (first := rounded(A)))
+    stacked: Floats = backend.xp.concatenate([first, rounded(rest), rest - rounded(rest)])
     return stacked
 
 

@@ -265,14 +265,16 @@ class GraphProblem(CheckedGraph):
         return max(turns, default=1) * 2 // _LINEARISATIONS_IN_A_STEP
 
     def rough_curvature(self, params: Params, at: Linearisation, diagonal: Floats) -> list[Any]:
-        xp, params = self.backend.xp, self._first(params) or params
+        xp = self.backend.xp
         lengths = probe_lengths(xp, at, diagonal, self.eps).reshape(self.layout.blocks, -1)
 
         def of(factor: CheckedFactor, blocks: Any, force: Floats, gradient: Floats) -> Any:
             if factor.residual.is_regular:
                 return None
             own = self._of_items(factor, blocks, lengths)
-            return self._by_differences(factor, params, own, force, gradient)
+            S = self._by_differences(factor, params, own, force, gradient)
+            # A Jacobian at a first estimate does not change with its variable.
+            return S if self.keeps_first is None else xp.where(self.keeps_first, 0, S)
 
         parts = map(of, self.factors, self.blocks, at.notes.force, at.notes.gradient)
         return self._completed(at, list(parts))

@@ -1,9 +1,7 @@
 """The estimate of a sliding window, and its derivative.
 
-A marginal is blind to the gauge as it was at the marginal's origins. The other factors are blind to
-it as it is where they are linearised. If the two differ, together they seem to measure it. So all
-take their Jacobians J̃ at these first estimates, and the window's estimate is where J̃ᵀWr vanishes.
-That is not quite the cost's gradient, and its slope is not symmetric.
+The estimate is where J̃ᵀWr vanishes, with the Jacobians J̃ taken at the marginals' first estimates.
+That is not quite the cost's gradient, and its slope is not symmetric. `docs/solver.md` says why.
 """
 
 from dataclasses import replace

@@ -29,7 +29,7 @@ from jaxrot._least_squares.options import (
     is_positive,
 )
 from jaxrot._least_squares.problem import Solution, nan_unless_valid
-from jaxrot._least_squares.residuals import Function, cast, retyping_of
+from jaxrot._least_squares.residuals import Function, as_data, cast, retyping_of
 from jaxrot._least_squares.start import first_not_finite, projected, refuse_unprojected
 from jaxrot.optim._dense import DenseProblem, run
 from jaxrot.optim._unknowns import Unknowns
@@ -86,8 +86,8 @@ def least_squares(
         raise BadArgument("args", "be a tuple", type(args).__name__, TypeError)
 
     def traced(start: Tree) -> Function:
-        example = jax.tree.map(lambda x: jax.typeof(x).update(dtype=retyping.source), start)
-        example = jax.tree.map(lambda x: x.update(weak_type=False), example)
+        like = {"dtype": retyping.source, "weak_type": False}
+        example = jax.tree.map(lambda x: jax.typeof(x).update(**like), start)
         return Function.of("residual", residual, (example,), tuple(args), retyping)
 
     residuals = traced(start)
@@ -104,15 +104,14 @@ def least_squares(
     exact, rounded = run(constant, _solve, start, *limits, dtype=dtype, is_projected=is_projected)
     if is_concrete(rounded) and not np.isfinite(exact.cost):
         _refuse_non_finite(constant, start, args)
-    return differentiable(
-        run, problem, exact, rounded if is_traced(rounded) else jax.device_put(rounded)
-    )
+    rounded = rounded if is_traced(rounded) else jax.device_put(rounded)
+    return differentiable(run, problem, exact, rounded)
 
 
 def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:
     """The start without its derivative, and the dtype of the result."""
     leaves, structure = jax.tree.flatten(init)
-    given = [as_array("init", leaf) for leaf in leaves]
+    given = [as_array("init", as_data(leaf)) for leaf in leaves]
     if not any(x.size for x, _ in given):
         raise BadArgument("init", "hold at least one number", repr(init))
     dtype = common_dtype([x.dtype for x, is_typed in given if is_typed])

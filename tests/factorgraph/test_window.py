@@ -120,4 +120,5 @@ def test_a_free_gauge_is_not_held_by_a_marginals_rounding_under_jit():
     assert np.isnan(C).all()
     assert found.converged
     seen = (sighting(x["pose"][-1], x["point"], 0) for x in (found.params, graph.params))
-    close(*seen, 1e-2)
+    close(*seen, 1e-5)
+    assert found.steps < 10

@@ -189,3 +189,17 @@ def test_a_residual_that_only_has_a_reverse_derivative(compilations):
         compilations.clear()
         close(jax.value_and_grad(arcsin)(0.6), (np.arcsin(0.6), 1.25), 2e-7)
     assert compilations == []
+
+
+@pytest.mark.slow
+def test_an_eager_gradient_compiles_only_the_residuals_derivatives_for_a_new_size(compilations):
+    def mean_angle(angles):
+        return so3.log(optim.least_squares(so3.minus, np.eye(3), so3, (angles,)).params)[2]
+
+    slopes = jax.grad(mean_angle)
+    slopes(so3.about_z(np.array([0.1, 0.2, 0.6])))
+    rotations = so3.about_z(np.array([0.1, 0.2, 0.3, 0.6]))
+    compilations.clear()
+    found = np.asarray(slopes(rotations))
+    assert len(compilations) == 3  # The Jacobian, the curvature and the pull-back.
+    close((found * (rotations @ so3.hat([0, 0, 1.0]))).sum(axis=(1, 2)), 0.25, 1e-6)

@@ -65,6 +65,11 @@ def control_flow(A):
     return f
 
 
+def nested(A):
+    inner = jax.checkpoint(lambda x: table(A)(x) + custom_jvp(A)(x) + so3.log(so3.exp(x)))
+    return lambda x: lax.map(inner, x[None])[0]
+
+
 def network(A):
     from flax import nnx
 
@@ -73,7 +78,7 @@ def network(A):
 
 
 KINDS = {f.__name__: f for f in (jitted_helper, scan, table, custom_jvp, custom_vjp, sampler)}
-KINDS |= {"control_flow": control_flow, "network": network}
+KINDS |= {"control_flow": control_flow, "nested": nested, "network": network}
 NEEDS = {"network": [pytest.mark.needs("flax.nnx")]}
 
 
@@ -152,10 +157,12 @@ def test_big_endian_arguments_and_long_integers(way):
         start = clock if "8" in b else 0
         arrays = np.array([start + 5], a), np.array([start + 2], b)
         if way == "least_squares":
-            found = optim.least_squares(difference, np.zeros(1), None, arrays).params
+            found = optim.least_squares(difference, np.zeros(1, ">f8"), None, arrays).params
         else:
             factor = Factor(difference, [("x", 0)], **{"args" if way == "items" else way: arrays})
-            found = factorgraph.solve(FactorGraph({"x": np.zeros(1)}, {"x": None}, [factor])).params
+            found = factorgraph.solve(
+                FactorGraph({"x": np.zeros(1, ">f8")}, {"x": None}, [factor])
+            ).params
         close(jax.tree.leaves(found)[0], 3, 0)
 
 
@@ -275,11 +282,11 @@ class Scalings:
         self.log = jax.jit(lambda g: jnp.log(g) / self.unit)
 
     def identity(self, shape=(), dtype=None):
-        return jnp.ones((*np.atleast_1d(shape).astype(int).tolist(), 1), dtype)
+        return jnp.ones((*shape, 1), dtype)
 
     compose = apply = staticmethod(jnp.multiply)
     inverse, project = staticmethod(jnp.reciprocal), staticmethod(jnp.abs)
-    interpolate = is_valid = check = staticmethod(NotImplemented.__class__)
+    interpolate = is_valid = check = staticmethod(pytest.fail)  # No solver needs these.
 
     def plus(self, g, v):
         return g * self.exp(v)
