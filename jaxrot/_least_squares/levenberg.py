@@ -67,7 +67,7 @@ def minimise(
 def _minimise_in_one_place(
     problem: Probed, start: Tree, tolerance: Floats, max_steps: Integers
 ) -> Solution:
-    """The same steps, in a program that holds the Jacobian once, and so compiles in half the time.
+    """The same steps, in a program that holds the Jacobian once, and so compiles a third sooner.
 
     To begin, or to renew the curvature, a turn of the loop pauses and takes a step of zero.
     """
@@ -124,18 +124,16 @@ def _renews(state: State) -> Flags:
 
 def _advance(problem: Problem, state: State, tolerance: Floats, max_steps: Integers) -> State:
     """One step, whether it is accepted or not."""
-
-    def renew(_: object) -> tuple[Tree, Integers]:
-        curvature = problem.rough_curvature(state.params, state.at, state.scale.recent)
-        return curvature, ZERO + problem.curvature_price + 1
-
-    kept = state.curvature, state.curvature_lasts
-    curvature, lasts = problem.backend.when(_renews(state), renew, kept)
+    renews, (params, at, scale) = _renews(state), state[:3]
+    curvature = problem.backend.when(
+        renews, lambda _: problem.rough_curvature(params, at, scale.recent), state.curvature
+    )
+    lasts = problem.backend.xp.where(renews, problem.curvature_price + 1, state.curvature_lasts)
     state = state._replace(curvature=curvature, curvature_lasts=lasts)
     step, promised = _proposed(problem, state)
-    params = problem.plus(state.params, problem.agreed(step.vector[:, 0]))
-    new = problem.linearise(params)
-    return _judged(problem, state, step, promised, params, new, tolerance, max_steps)
+    moved = problem.plus(params, problem.agreed(step.vector[:, 0]))
+    new = problem.linearise(moved)
+    return _judged(problem, state, step, promised, moved, new, tolerance, max_steps)
 
 
 def _judged(
