@@ -10,7 +10,16 @@ from scipy import optimize
 
 from examples.bundle_adjustment import make_problem
 from jaxrot import posegraph, quat, se2, se3, so2, so3
-from jaxrot.factorgraph import Factor, FactorGraph, between, cost, covariance, prior, solve
+from jaxrot.factorgraph import (
+    Factor,
+    FactorGraph,
+    Solution,
+    between,
+    cost,
+    covariance,
+    prior,
+    solve,
+)
 from tests.helpers import close, cpu_mesh, finite_differences, in_two_processes
 
 
@@ -129,6 +138,7 @@ def test_gtsams_covariances(name, pose, variances, data):
     with pytest.raises(ValueError, match="free gauge"):
         covariance(loose, "T", pose)
     found = solve(replace(loose, params={"T": graph.poses}))
+    assert isinstance(found, Solution)
     assert found.converged
     close(found.cost, cost(held), 0, 1e-8)
 
