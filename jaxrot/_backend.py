@@ -22,7 +22,7 @@ from jaxrot._calling.context import platform
 from jaxrot._compiler.components import select
 from jaxrot._compiler.products import block_product
 from jaxrot._compiler.programs import compiled_for
-from jaxrot._compiler.sharding import from_first_device, map_items, varying
+from jaxrot._compiler.sharding import from_first_device, map_items, varying, varying_axes
 from jaxrot._formulas.nans import nan_where
 
 T = TypeVar("T")
@@ -55,8 +55,10 @@ class Backend:
 
     def loop(self, unfinished: Callable[[T], Flags], advance: Callable[[T], T], state: T) -> T:
         """A while loop."""
-        if jax.sharding.get_abstract_mesh().manual_axes:  # It varies as all that it reads.
-            state = varying(state, jax.make_jaxpr(advance)(varying(state)).consts)
+        state = varying(state)
+        # In `shard_map` it varies as all that it reads. Only a trace shows what that is.
+        if varying_axes(state) != set(jax.sharding.get_abstract_mesh().manual_axes):
+            state = varying(state, jax.make_jaxpr(advance)(state).consts)
         return lax.while_loop(unfinished, lambda x: varying(advance(x), x), state)
 
     def when(self, condition: Flags, update: Callable[[T], T], value: T) -> T:

@@ -77,6 +77,12 @@ def item_rank(space: Any) -> int:
     return 0 if group is None else 2 if group is son else len(element_shape(group))
 
 
+def item_shape(space: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of one element, which an array of this shape has to end in."""
+    group = group_of(space)
+    return () if group is None else shape[-1:] * 2 if group is son else element_shape(group)
+
+
 def group_of(space: Any) -> Any:
     """The inverse of `space_of` and `in_solver`."""
     if isinstance(space, _UsersGroup):
@@ -111,19 +117,9 @@ class Manifold:
     def log(self, params: Any) -> Any:
         return self._map(lambda space, g: space.log(g), params)
 
-    def plus(self, params: Any, tangent: Any) -> Any:
-        return self._map(lambda space, g, v: space.plus(g, v), params, tangent)
-
-    def project(self, params: Any) -> Any:
-        return self._map(lambda space, g: space.project(g), params)
-
-    def shapes(self, params: Any) -> Any:
-        return self._map(lambda space, g: jax.eval_shape(space.log, g), params)
-
     def zeros(self, params: Any) -> Any:
-        return varying(
-            jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), self.shapes(params)), params
-        )
+        shapes = self._map(lambda space, g: jax.eval_shape(space.log, g), params)
+        return varying(jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), shapes), params)
 
     def pull_back(self, params: Any, gradient: Any) -> Any:
         """The gradient in the tangent, from that in the raw entries."""

@@ -13,17 +13,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxrot import son
 from jaxrot._backend import YES, Flags, Floats, Integers
 from jaxrot._calling.arrays import as_array, common_dtype
 from jaxrot._calling.context import check_mesh, concatenated, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, Label, located
-from jaxrot._calling.shapes import element_shape, refuse_symbolic
+from jaxrot._calling.shapes import refuse_symbolic
 from jaxrot._compiler.retyping import Retyping
 from jaxrot._compiler.sharding import varying
 from jaxrot._families import POSE_GROUPS
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.manifold import group_of, in_solver, space_of, tangent_shape
+from jaxrot._least_squares.manifold import group_of, in_solver, item_shape, space_of, tangent_shape
 from jaxrot._least_squares.options import checked_working_dtype, is_positive
 from jaxrot._least_squares.residuals import retyping_of
 from jaxrot._least_squares.start import are_poses
@@ -145,12 +144,6 @@ class Parts(NamedTuple):
     is_valid: Flags
 
 
-def _item_shape(group: Any, x: Floats) -> tuple[int, ...]:
-    if group is None or group is son:
-        return tuple(x.shape[1:] if group is None else x.shape[-1:] * 2)
-    return element_shape(group)
-
-
 def _params(graph: FactorGraph) -> tuple[Params, np.dtype[Any]]:
     if not isinstance(graph.params, Mapping) or not graph.params:
         raise BadArgument("graph.params", "be a dict of arrays", repr(graph.params)[:80], TypeError)
@@ -163,9 +156,9 @@ def _params(graph: FactorGraph) -> tuple[Params, np.dtype[Any]]:
     for name in sorted(graph.params):  # As `jit` orders a dict, so that a plan fits either way.
         argument, group = f"graph.params[{name!r}]", graph.groups[name]
         x, typed = as_array(argument, graph.params[name])
-        params[name], group = as_given(argument, x), group_of(space_of(group))
+        params[name], space = as_given(argument, x), space_of(group)
         dtypes += [x.dtype] * typed
-        item = _item_shape(group, x)
+        item = x.shape[1:] if group is None else item_shape(space, x.shape)
         if x.ndim == 0 or x.shape[1:] != item:
             raise BadArgument(argument, f"have shape {('count', *item)}".replace("'", ""), x.shape)
     return params, common_dtype(dtypes)

@@ -169,9 +169,9 @@ def marginalise(graph: FactorGraph, variables: Mapping[str, ArrayLike]) -> Facto
 
     The Gaussian is linearised at `graph.params`, so solve first. While it is in a graph, every
     factor takes its Jacobian in those neighbours at these first estimates, so that a window invents
-    no information. It may be singular, and may itself be marginalised later.
-    A variable that nothing determines may be marginalised too. The cost
-    loses a constant, and on a linear problem the optimum and the covariances stay as they were.
+    no information. It may be singular, and may itself be marginalised later. A variable that
+    nothing determines may be marginalised too. The cost loses a constant, and on a linear problem
+    the optimum and the covariances stay as they were.
 
     It works under `jit` and `vmap` and is differentiable, but all indices have to be concrete.
 

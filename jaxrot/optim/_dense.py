@@ -104,7 +104,7 @@ class DenseProblem:
         if self.loss.name is not None:
             cost, capped, weights, bends = self.compiled(_robust, self.loss, r)
         hessian = DenseHessian(J, weights, bends, self.backend)
-        gradient = hessian.times(r if weights is None else weights * r, J)
+        gradient = hessian.times(hessian.force(r), J)
         diagonal = hessian.diagonal()
         return Linearisation(cost, capped, [r], gradient, hessian, diagonal, magnitudes, room)
 
@@ -123,7 +123,7 @@ class DenseProblem:
     ) -> tuple[Tree, Linearisation, Floats]:
         xp, n, hessian = self.backend.xp, len(step), cast(DenseHessian, at.hessian)
         lengths = probe_lengths(xp, at, diagonal, self.eps)
-        force = hessian.weighted(at.residuals[0][:, None])[:, 0]
+        force = hessian.force(at.residuals[0])
 
         def evaluate(state: Any) -> Any:
             """Each unknown goes back in turn, then each goes ahead, and last comes the step."""
@@ -170,7 +170,7 @@ class DenseProblem:
 
     def curvature(self, params: Tree, at: Linearisation) -> Floats:
         r, hessian = at.residuals[0], cast(DenseHessian, at.hessian)
-        return self._curvature(params, hessian.weighted(r[:, None])[:, 0])
+        return self._curvature(params, hessian.force(r))
 
     @_in_jax
     def _curvature(self, params: Tree, force: Any) -> Floats:

@@ -40,6 +40,10 @@ class DenseHessian:
     def weighted(self, x: Floats) -> Floats:
         return x if self.weights is None else self.weights[:, None] * x
 
+    def force(self, r: Floats) -> Floats:
+        """W·r, for flat residuals."""
+        return r if self.weights is None else self.weights * r
+
     def curved(self, curvature: Floats | None, wanted: Flags) -> Self:
         where = self.backend.xp.where
         weights = None if self.bends is None else self.weights + where(wanted, self.bends, 0)

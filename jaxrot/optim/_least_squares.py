@@ -8,20 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxrot import son
 from jaxrot._backend import HOST, Backend, Floats, Integers, Tree
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
 from jaxrot._calling.context import is_concrete, is_traced, values_of, without_derivatives
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
-from jaxrot._calling.shapes import element_shape
 from jaxrot._compiler.float64 import working_in
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver
 from jaxrot._least_squares.losses import Loss, LossName
-from jaxrot._least_squares.manifold import Manifold, group_of, in_solver, item_rank
+from jaxrot._least_squares.manifold import Manifold, in_solver, item_rank, item_shape
 from jaxrot._least_squares.options import (
     checked_max_steps,
     checked_tolerance,
@@ -121,9 +119,8 @@ def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:
 
 def _check_shapes(spaces: tuple[Any, ...], init: Tree) -> None:
     for (path, x), space in zip(jax.tree.leaves_with_path(init), spaces, strict=True):
-        group, item = group_of(space), x.shape[max(x.ndim - item_rank(space), 0) :]
-        wanted = () if group is None else item[-1:] * 2 if group is son else element_shape(group)
-        if item != wanted or len(item) < item_rank(space):
+        wanted, first = item_shape(space, x.shape), x.ndim - item_rank(space)
+        if first < 0 or x.shape[first:] != wanted:
             argument = f"init{jax.tree_util.keystr(path)}"
             raise BadArgument(
                 argument, f"have shape {(..., *wanted)}".replace("Ellipsis", "..."), x.shape
