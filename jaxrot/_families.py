@@ -2,10 +2,13 @@
 
 from typing import Any
 
-from jaxrot import quat, quat_pose, se2, se3, sim3, so3
+from jaxrot import quat, quat_pose, se2, se3, sim3, so2, so3, son
 
 POSE_GROUPS = se2, se3, sim3
 """Those whose matrices have a translation in the last column."""
+
+MATRIX_GROUPS = so2, so3, son, *POSE_GROUPS
+"""Those whose elements are matrices, for which a reflection could be mistaken."""
 
 AS_MATRICES: dict[Any, Any] = {quat: so3, quat_pose: se3}
 """Those whose elements end in a quaternion, each with the group of matrices that it stands for."""

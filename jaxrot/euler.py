@@ -27,7 +27,7 @@ from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.axes import about
 from jaxrot._formulas.nans import bridge_gaps, taint
-from jaxrot._formulas.scaling import eps, norm, sign, sqrt
+from jaxrot._formulas.scaling import divisor, eps, norm, sign, sqrt, tiny
 from jaxrot._formulas.trig import arctan2, sincos
 from jaxrot._kernels import rotations
 
@@ -206,7 +206,8 @@ def angular_velocity(angles: ArrayLike, rates: ArrayLike, seq: str) -> Array:
 def rates(angles: ArrayLike, angular_velocity: ArrayLike, seq: str) -> Array:
     """The rates of three angles, at the body's angular velocity.
 
-    It is the inverse of `angular_velocity`. At gimbal lock the outer rates have a pole.
+    It is the inverse of `angular_velocity`. At gimbal lock the outer rates have a pole, unless the
+    body is at rest or turns about axes that the angles still have. The third rate is then 0.
 
     `seq` has three axes, as in `to_matrix`.
 
@@ -217,8 +218,11 @@ def rates(angles: ArrayLike, angular_velocity: ArrayLike, seq: str) -> Array:
     """
     (a, b, c), last_turn = _turning_axes(angles, seq)
     omega, volume = last_turn @ vector(angular_velocity), a @ b.cross(c)
-    # Cramer's rule. The middle axis is at right angles to the others, so its rate has no pole.
-    return join(Vec((b.cross(c) @ omega) / volume, b @ omega, (a.cross(b) @ omega) / volume))
+    # At the lock the largest float stands in for 1/0, so that it leaves zero as it is.
+    pole = jnp.where(abs(volume) < tiny(volume), jnp.finfo(volume.dtype).max, 1 / divisor(volume))
+    third = (a.cross(b) @ omega) * pole
+    # The middle axis is at right angles to the others, so its rate has no pole.
+    return join(Vec(a @ omega - (a @ c) * third, b @ omega, third))
 
 
 def _through_locks(angles: Array, axes: list[int], intrinsic: bool) -> Array:

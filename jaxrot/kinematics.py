@@ -26,8 +26,9 @@ from jaxrot._calling.context import has_fixed_layout
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
-from jaxrot._calling.unrounded import Digits, as_digits, positions
+from jaxrot._calling.unrounded import Digits, any_length, as_digits, positions
 from jaxrot._compiler.typed import by_platform, scan
+from jaxrot._families import AS_MATRICES
 from jaxrot._kernels import poses, rigid
 from jaxrot.group import Group
 
@@ -63,6 +64,12 @@ def _by_joint(
     axis = len(batch_shapes({name: g}, {name: (len(parents), *element_shape(group))})[name])
     g = jnp.moveaxis(g, axis, 0)
     return jnp.concatenate([g, group.identity((1, *g.shape[1 : axis + 1]), g.dtype)]), axis
+
+
+def _joints_back(group: Group, g: Array, axis: int) -> Array:
+    """The result, with the joints on the axis that they came on."""
+    g = jnp.moveaxis(g, 0, axis)
+    return any_length(g) if group in AS_MATRICES else g
 
 
 def _one_by_one(
@@ -110,7 +117,7 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
         cpu=doubling if batch <= _MOST_DOUBLED_ON_CPU else one_by_one,
         default=doubling if batch <= _MOST_DOUBLED_ON_GPU else one_by_one,
     )
-    return jnp.moveaxis(world[:-1], 0, axis)
+    return _joints_back(group, world[:-1], axis)
 
 
 @numerical(world=positions(Unbatched()))
@@ -124,11 +131,11 @@ def relative(group: Group, parents: Sequence[int], world: ArrayLike) -> Array:
     joints, axis = Digits(tuple(part for part, _ in parts)), parts[0][1]
     g, above = joints[:-1], joints[np.array(parents, np.int32)]
     if group is se2 or group is se3:
-        return jnp.moveaxis(rigid.relative(g, above), 0, axis)
+        return _joints_back(group, rigid.relative(g, above), axis)
     if group is quat_pose:
-        return jnp.moveaxis(poses.relative(g, above), 0, axis)
+        return _joints_back(group, poses.relative(g, above), axis)
     child, parent = g.rounded, above.rounded
     if group is sim3:  # With the origin at the parent, so that nothing large has to cancel.
         child = rigid.write(rigid.read(child)[0], rigid.offset(g, above))
         parent = parent.at[..., :3, 3].set(0)
-    return jnp.moveaxis(group.compose(group.inverse(parent), child), 0, axis)
+    return _joints_back(group, group.compose(group.inverse(parent), child), axis)

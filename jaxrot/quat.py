@@ -18,7 +18,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_axis
-from jaxrot._calling.unrounded import any_scale
+from jaxrot._calling.unrounded import any_length, any_scale
 from jaxrot._compiler.components import Mat, Vec, select
 from jaxrot._compiler.deferred import deferred
 from jaxrot._compiler.layout import join, matrix, vector
@@ -74,13 +74,14 @@ def compose(a: ArrayLike, b: ArrayLike) -> Array:
     """Hamilton's product a·b, which applies b first.
 
     Lengths multiply. A factor beyond 2^±32 is first rescaled, so the product cannot overflow.
+    In float16 a product beyond 2^±12 is rescaled too.
 
     Shapes: `a (..., 4), b (..., 4) → (..., 4)`
 
     >>> compose([0, 1, 0, 0], [0, 0, 1, 0])
     Array([0., 0., 0., 1.], dtype=float32)
     """
-    return deferred(lambda p, q: quaternion.multiply(moderate(p), moderate(q)), 4, a, b)
+    return any_length(deferred(lambda p, q: quaternion.multiply(moderate(p), moderate(q)), 4, a, b))
 
 
 @numerical(g=_QUAT)
@@ -156,8 +157,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid quaternion's index and the cause.
 
-    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
-    nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` an invalid item becomes NaN, and
+    `checkify` reports the cause.
 
     Shapes: `g (..., 4) → (..., 4)`
     """

@@ -19,7 +19,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape, as_shape
-from jaxrot._calling.unrounded import as_digits, positions, with_quaternion
+from jaxrot._calling.unrounded import any_length, as_digits, positions, with_quaternion
 from jaxrot._compiler.deferred import deferred
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.ties import settled
@@ -124,7 +124,7 @@ def compose(a: ArrayLike, b: ArrayLike) -> Array:
 
     Shapes: `a (..., 7), b (..., 7) → (..., 7)`
     """
-    return deferred(poses.compose, 7, a, b)
+    return any_length(deferred(poses.compose, 7, a, b))
 
 
 @numerical(g=_ANY_LENGTH)
@@ -203,8 +203,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid pose's index and the cause.
 
-    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
-    nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` an invalid item becomes NaN, and
+    `checkify` reports the cause.
 
     Shapes: `g (..., 7) → (..., 7)`
     """

@@ -187,8 +187,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid pose's index and the cause.
 
-    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
-    nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` an invalid item becomes NaN, and
+    `checkify` reports the cause.
 
     Shapes: `g (..., 3, 3) → (..., 3, 3)`
     """

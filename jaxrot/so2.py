@@ -160,8 +160,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid rotation's index and the cause.
 
-    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
-    nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` an invalid item becomes NaN, and
+    `checkify` reports the cause.
 
     Shapes: `g (..., 2, 2) → (..., 2, 2)`
     """
@@ -232,7 +232,7 @@ def to_shears(g: ArrayLike) -> Array:
 
     Shapes: `g (..., 2, 2) → (..., 3)`
     """
-    cos, sin = normalise(planar.heading(matrix(g)))
+    cos, sin = normalise(planar.proper_heading(matrix(g)))
     outer = -jnp.where(cos < 0, 1 - cos, sin) / jnp.where(cos < 0, sin, 1 + cos)
     return join(Vec(outer, sin, outer))
 

@@ -125,7 +125,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
     Shapes: `a (..., 3, 3), b (..., 3, 3) → (..., 3)`
     """
-    return log(compose(inverse(b), a))
+    return join(rotations.offset(a, b))
 
 
 @numerical(a=_MATRIX, b=_MATRIX, t=())
@@ -152,8 +152,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid rotation's index and the cause.
 
-    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
-    nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` an invalid item becomes NaN, and
+    `checkify` reports the cause.
 
     Shapes: `g (..., 3, 3) → (..., 3, 3)`
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -20,11 +21,17 @@ from jaxrot._calling.unrounded import Digits
 TIME_UNITS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 """The values of a `time_unit`, each with its power of ten."""
 PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
-# Since 1973 a Unix time has been above 1e11 in milliseconds, and above 1e17 in nanoseconds.
-# In seconds it reaches 1e11 in the year 5138.
-MOST_SECONDS, LEAST_NANOSECONDS = 1e11, 1e17
-# A repeated time is taken at its word if the longest step spans this many gaps between floats.
-_RESOLVED_STEP = 16
+# A Unix time has been above 1e11 in milliseconds since 1973, and reaches that in seconds in 5138.
+MOST_SECONDS = 1e11
+# The years 2001 to 2106. No other common clock is in this range: Windows counts 1e17 and .NET 6e17.
+UNIX_NANOSECONDS = 1e18, 2**32 * 1e9
+# Rounding leaves times whole if a step spans the first so many of its errors, and all the second.
+_RESOLVED_STEP, _RESOLVED_SPAN = 16, 256
+_RESOLVED_INSTANT = 1e-3  # The most that rounding may hide between times that are all equal.
+FAR = 10  # With times so many of their spans from zero, counting from the first would gain a digit.
+KEEP_DIGITS = (
+    "Pass times as NumPy float64 or integers, which keep their digits, or subtract the first one"
+)
 
 
 @exportable
@@ -57,6 +64,38 @@ class Clock(Digits):
         """From each time to the next along the last axis."""
         return self[..., 1:] - self[..., :-1]
 
+    def rounding(self) -> Any:
+        """The most that each time may have lost before it came here."""
+        return abs(self.rounded) * (np.finfo(self.rounded.dtype).eps / 2 * (len(self.parts) == 1))
+
+    def tolerance(self) -> Any:
+        """The most `rounding` (..., 1) that a time may have, to find its place among these."""
+        xp, along = (
+            np if isinstance(self.rounded, np.ndarray) else jnp,
+            {"axis": -1, "keepdims": True},
+        )
+        moves, span = self.spans() != 0, abs(self[..., -1:] - self[..., :1])
+        # Repeats at either end are padding.
+        k = xp.broadcast_to(xp.arange(moves.shape[-1], dtype=np.int32), moves.shape)
+        first = xp.where(moves, k, k.max(initial=0)).min(initial=2**31 - 1, **along)
+        count = xp.maximum(xp.where(moves, k, 0).max(initial=0, **along) - first + 1, 1)
+        step = span / count.astype(span.dtype)
+        when_far = xp.minimum(step / _RESOLVED_STEP, span / _RESOLVED_SPAN)
+        is_far = abs(self.rounded[..., :1]) > FAR * span
+        return xp.where(span == 0, _RESOLVED_INSTANT, xp.where(is_far, when_far, step))
+
+    def blurs(self, t: Clock | None = None) -> Any:
+        """Whether rounding has spoiled these times (..., 1), or the place of each t (..., m)."""
+        if self.shape[-1] == 1 or all(len(x.parts) > 1 for x in (self, t or self)):
+            return np.False_
+        first, last, tolerance = self[..., :1], self[..., -1:], self.tolerance()
+        is_blurred = (first.rounding() > tolerance) | (last.rounding() > tolerance)
+        if t is None:
+            return is_blurred
+        after, before = t - first, last - t
+        lost, tolerance = (x.astype(after.dtype) for x in (t.rounding(), tolerance))
+        return is_blurred | ((lost > tolerance) & (after >= -lost) & (before >= -lost))
+
 
 def as_clock(times: Any) -> Clock:
     """An argument that `numerical` knows as `Times`."""
@@ -83,5 +122,31 @@ def check_increasing(times: object, strictly: bool = True, argument: str = "time
         first, second = values[*batch, k : k + 2]
         got = f"{first} then {second} in {values.dtype} at index {[*batch, k]}"
         if first == second and values.dtype.itemsize < 8:
-            got += ". Pass times as NumPy float64 or integers, which keep their digits"
+            got += f". {KEEP_DIGITS}"
         raise BadArgument(argument, "increase strictly" if strictly else "not decrease", got)
+
+
+def refuse_blurred(
+    times: object, argument: str = "", t: object = None, has_own_axis: bool = True
+) -> None:
+    """Raise if rounding has spoiled concrete times (..., count), or the t (..., m) among them."""
+    if is_traced(array := as_numbers("times", times)[0]) or 0 in array.shape or not array.ndim:
+        return
+
+    def refuse(argument: str, values: Any) -> None:
+        gap = np.spacing(abs(values).max())
+        got = f"{values.dtype}, which rounds them to multiples of {gap:.3g}. {KEEP_DIGITS}"
+        raise BadArgument(argument, "keep their digits", got)
+
+    with np.errstate(all="ignore"):
+        clock = Clock.of(array := np.asarray(array))
+        if clock.blurs().any():
+            refuse("times", array)
+        if t is None or is_traced(given := as_numbers(argument, t)[0]):
+            return
+        # Mostly even the last time would be whole in float32, and then t can stay on its device.
+        if Clock((clock.rounded.astype(np.float32),)).blurs().any():
+            values = np.asarray(given) if has_own_axis else np.asarray(given)[..., None]
+            with contextlib.suppress(ValueError):  # Shapes that do not fit are refused later.
+                if clock.blurs(Clock.of(values)).any():
+                    refuse(argument, values)

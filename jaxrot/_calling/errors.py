@@ -76,8 +76,13 @@ def one_of(argument: str, value: object, options: Collection[object]) -> None:
         raise BadArgument(argument, f"be one of {', '.join(map(repr, options))}", repr(value))
 
 
-def checking(**checks: Callable[[Any], None]) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Check arguments by name as the caller gave them, before `jit` hides their values."""
+def checking(
+    together: Callable[..., None] | None = None, /, **checks: Callable[[Any], None]
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Check arguments by name as the caller gave them, before `jit` hides their values.
+
+    `together` then gets all those that were given, as keywords.
+    """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         names = list(inspect.signature(function).parameters)
@@ -88,6 +93,8 @@ def checking(**checks: Callable[[Any], None]) -> Callable[[Callable[P, R]], Call
             given = dict(zip(names, args, strict=False)) | kwargs
             for name in checks.keys() & given.keys():
                 checks[name](given[name])
+            if together is not None:
+                together(**given)
             return function(*args, **kwargs)
 
         return checked

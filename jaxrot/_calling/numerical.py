@@ -43,7 +43,7 @@ from jaxrot._calling.shapes import (
     align_ranks,
     as_shape,
 )
-from jaxrot._calling.unrounded import Digits, Prepare, Unrounded, would_be_rounded
+from jaxrot._calling.unrounded import AnyLength, Digits, Prepare, Unrounded, would_be_rounded
 
 F = TypeVar("F", bound=Callable[..., Any])
 Options: TypeAlias = tuple[tuple[str, object, type], ...]
@@ -199,7 +199,8 @@ def _convert(x: Array | Digits, item: ItemShape, dtype: np.dtype[Any]) -> Array 
     return x.astype(np.promote_types(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
 
 
-def _result(dtype: np.dtype[Any], y: Array) -> Array:
+def _result(dtype: np.dtype[Any], y: Array | AnyLength) -> Array:
+    y = y.within(dtype) if isinstance(y, AnyLength) else y
     size = y.size * y.dtype.itemsize
     if isinstance(size, int) and size > RESULT_BYTES and size > RESULT_BYTES * jax.device_count():
         limit = f"be within the limit of {RESULT_BYTES:,} bytes for each device"

@@ -1,4 +1,4 @@
-"""Concrete float64 arguments, centred or scaled before they are rounded to float32.
+"""Arguments and results, centred or scaled before they are rounded to a narrower dtype.
 
 Rounding first would lose a map coordinate's last half metre, or the whole of a weight of 1e-60.
 A function declares what it ignores, with `positions`, `any_scale` or `ratios`.
@@ -11,9 +11,10 @@ import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -27,6 +28,7 @@ Axes: TypeAlias = int | tuple[int, ...]
 _RANGE = 2.0**100
 # By this many bits a weight outweighs any other to every digit, and both still fit that range.
 _WIDEST_GAP = 64
+_HALF_EXPONENT = 12  # Float16's normal numbers are within 2^±14.
 
 
 @jax.tree_util.register_dataclass
@@ -144,3 +146,23 @@ def with_quaternion(declared: ItemShape | Unrounded) -> Unrounded:
 def ratios(item: ItemShape) -> Unrounded:
     """Weights along the last axis, of which only the ratios matter."""
     return Unrounded(item, lambda w, _: scaled_weights(w, -1 if w.ndim else ()))
+
+
+@dataclass(frozen=True)
+class AnyLength:
+    """A result whose items end in a quaternion, which `numerical` may rescale as it rounds."""
+
+    array: Array
+
+    def within(self, dtype: np.dtype[Any]) -> Array:
+        if dtype != np.float16:  # The others have the range of the dtype that it was found in.
+            return self.array
+        rest, q = jnp.split(self.array, [self.array.shape[-1] - 4], axis=-1)
+        _, exponent = jnp.frexp(abs(jax.lax.stop_gradient(q)).max(axis=-1, keepdims=True))
+        shift = jnp.where(abs(exponent) > _HALF_EXPONENT, -exponent, 0).astype(q.dtype)
+        return jnp.concatenate([rest, q * jnp.exp2(shift)], axis=-1)
+
+
+def any_length(products: Array) -> Array:
+    """For a `numerical` function to return, if it multiplies the lengths of quaternions."""
+    return cast(Array, AnyLength(products))

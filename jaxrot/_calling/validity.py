@@ -58,7 +58,7 @@ def is_valid(g: ArrayLike, atol: float | None, element: ItemShape, measure: Meas
 def check(
     module: str, g: ArrayLike, atol: float | None, element: ItemShape, measure: Measure
 ) -> Array:
-    masks, array = _examine(g, atol, element, measure)[1], jnp.asarray(g)
+    (valid, masks), array = _examine(g, atol, element, measure), jnp.asarray(g)
     table = jnp.stack(list(masks.values()), axis=-1)
     if table.size == 0:
         return array
@@ -68,6 +68,10 @@ def check(
     if isinstance(table, jax.core.Tracer):
         for k, message in enumerate(messages):
             checkify.debug_check(~(table.any() & (cause == k)), message, *index)
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            # ∞·0, because a NaN constant would trip jax_debug_nans on valid input.
+            spoiled = jnp.where(valid, jnp.zeros((), array.dtype), jnp.inf) * 0
+            return array + jnp.expand_dims(spoiled, range(-len(element), 0))
     elif table.any():
         raise ValueError(messages[cause].format(*index))
     return array

@@ -134,6 +134,11 @@ class Mat(_Parts[Vec]):
     def trace(self) -> Array:
         return total(row[i] for i, row in enumerate(self))
 
+    def determinant(self) -> Array:
+        """Of a 2×2 or 3×3 matrix."""
+        x, y, *z = self
+        return z[0] @ x.cross(y) if z else x[0] * y[1] - x[1] * y[0]
+
     def plus_identity(self, factor: Scalar) -> Mat:
         """Return self + factor·I."""
         rows = enumerate(self)

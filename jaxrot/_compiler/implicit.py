@@ -100,6 +100,15 @@ def detached(tree: X) -> X:
     return leaf_by_leaf
 
 
+def underivable(x: Array) -> Array:
+    """Return x, with NaN for its derivative. It is for a use of x whose own would be wrong."""
+    return implicit(lax.stop_gradient(x), x, _nan_tangent)
+
+
+def _nan_tangent(_: Array, __: Array, change: Array) -> Array:
+    return change * jnp.nan
+
+
 @dataclass(frozen=True)
 class _TangentOf:
     """A rule that compares equal for equal functions, so that caches recognise it."""

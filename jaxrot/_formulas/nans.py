@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._compiler.components import total
+from jaxrot._compiler.components import Mat, total
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +17,11 @@ def nan_where(bad: Array, x: Array) -> Array:
     """Return x, with NaN where `bad`."""
     # ∞·0, because a NaN constant would trip jax_debug_nans on valid input.
     return x + jnp.where(bad, jnp.inf, jnp.zeros((), x.dtype)) * 0
+
+
+def unless_reflection(R: Mat, x: Array) -> Array:
+    """Return x, with NaN where R is a reflection. Zero is none, so it can pad a batch."""
+    return nan_where(lax.stop_gradient(R).determinant() < 0, x)
 
 
 def taint(*inputs: object) -> Array:

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxrot._compiler.components import Mat, Scalar, Vec
+from jaxrot._formulas.nans import unless_reflection
 from jaxrot._formulas.scaling import direction, rescale
 from jaxrot._formulas.trig import arctan2
 
@@ -17,8 +18,14 @@ def heading(M: Mat) -> Vec:
     return direction(Vec(a + d, c - b))
 
 
-def angle(M: Mat) -> Array:
-    cos, sin = heading(M)
+def proper_heading(R: Mat) -> Vec:
+    """`heading` of what should be a rotation already. A reflection gives NaN."""
+    cos, sin = heading(R)
+    return Vec(unless_reflection(R, cos), sin)
+
+
+def angle(R: Mat) -> Array:
+    cos, sin = proper_heading(R)
     return arctan2(sin, cos)
 
 

@@ -12,7 +12,7 @@ from jaxrot._compiler.components import Mat, Scalar, Vec, select
 from jaxrot._compiler.newton import reciprocal, rsqrt
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas.frames import perpendicular
-from jaxrot._formulas.nans import taint
+from jaxrot._formulas.nans import taint, unless_reflection
 from jaxrot._formulas.scaling import eps, inverse_scale, norm, sign, unit
 from jaxrot._formulas.trig import arc_ratio, arctan2, bessel
 
@@ -116,7 +116,8 @@ def to_matrix(q: Vec, inverse_square: Scalar | None = None) -> Mat:
 def from_matrix(R: Mat) -> Vec:
     """A multiple of the quaternion, of length 2 to 4 and either sign (Shepperd's method).
 
-    Each row of 4qqᵀ is linear in R. The one taken has a diagonal entry of at least 1.
+    Each row of 4qqᵀ is linear in R. The one taken has a diagonal entry of at least 1. A reflection
+    has no quaternion, and gives NaN.
     """
     (a, b, c), (d, e, f), (g, h, i) = R
     wx, wy, wz, xy, xz, yz = h - f, c - g, d - b, b + d, c + g, f + h
@@ -126,7 +127,9 @@ def from_matrix(R: Mat) -> Vec:
     by_z = Vec(wz, xz, yz, (1 + i) - (a + e))
     row = jnp.where(i < 0, jnp.where(a > e, 1, 2), jnp.where(a < -e, 3, 0)).astype(i.dtype)
     row = settled(row, *jax.tree.leaves(R))
-    return select(row < 2, select(row < 1, by_w, by_x), select(row < 3, by_y, by_z))
+    w, *v = select(row < 2, select(row < 1, by_w, by_x), select(row < 3, by_y, by_z))
+    # Last, so that the choice of the row need not wait for it.
+    return Vec(unless_reflection(R, w), *v)
 
 
 def between(u: Vec, v: Vec) -> Vec:

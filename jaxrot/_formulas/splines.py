@@ -46,7 +46,7 @@ def locate(times: Clock, t: Clock, dtype: DTypeLike) -> tuple[Array, Array]:
     segment, _ = scan(bisect, first, 2 ** jnp.arange(last.bit_length(), dtype=jnp.int32)[::-1])
     u = elapsed(segment).astype(dtype) / pick(spans, segment).astype(dtype)
     ordered = ((spans > 0) & jnp.isfinite(spans)).all(axis=-1)
-    return segment, nan_where(~ordered, u)[..., None]
+    return segment, nan_where(~ordered[..., None] | times.blurs(t[..., None]), u[..., None])
 
 
 def hermite(u: Array, segment: Array, steps: Array, slopes: Sequence[Array]) -> Array:

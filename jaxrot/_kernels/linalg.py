@@ -1,5 +1,7 @@
 """Helpers for whole matrices of any size."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -8,8 +10,11 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.products import matmul
-from jaxrot._formulas.nans import taint_item
+from jaxrot._formulas.nans import nan_where, taint_item
 from jaxrot._formulas.scaling import rescale_item
+
+# At a unit diagonal. Inverting a float32 matrix with a condition number of 10⁵ can leave this much.
+_MOST_ASYMMETRY = 0.01
 
 
 def gram(A: Array) -> Array:
@@ -27,14 +32,22 @@ def identity_like(A: Array) -> Array:
 
 def determinant(A: Array) -> Array:
     """Elementwise up to 3×3, so that the small groups need no library call."""
-    if A.shape[-1] == 2:
-        (a, b), (c, d) = matrix(A)
-        return a * d - b * c
-    if A.shape[-1] == 3:
-        x, y, z = matrix(A)
-        return x @ y.cross(z)
+    if A.shape[-1] in (2, 3):
+        return matrix(A).determinant()
     by_lu: Array = jnp.linalg.det(A)
     return by_lu
+
+
+def without_reflections(A: Array, n: int | None = None) -> Array:
+    """A, with NaN for each matrix whose first n rows and columns, by default all, reflect."""
+    return nan_where(determinant(lax.stop_gradient(A[..., :n, :n]))[..., None, None] < 0, A)
+
+
+def is_asymmetric(A: Any, eps: float) -> Any:
+    """Whether each matrix, NumPy's or JAX's, is less symmetric than rounding explains."""
+    scale, largest = abs(A.diagonal(0, -2, -1)) ** 0.5, abs(A).max(axis=(-2, -1), keepdims=True)
+    allowed = _MOST_ASYMMETRY * scale[..., None] * scale[..., None, :] + 4 * eps * largest
+    return (abs(A - A.mT) > allowed).any(axis=(-2, -1))
 
 
 def identities(n: int, shape: Shape, dtype: DTypeLike | None) -> Array:

@@ -39,7 +39,7 @@ class Motions(NamedTuple):
 
     def encode(self, M: Mat) -> Vec:
         R, t = rigid.split(M) if self.moves else (M, Vec())
-        turn = planar.heading(R) if self.n == 2 else quaternion.from_matrix(R)
+        turn = planar.proper_heading(R) if self.n == 2 else quaternion.from_matrix(R)
         return Vec(*normalise(turn) * (1 + taint(M)), *t)
 
     def decode(self, x: Vec) -> Array:

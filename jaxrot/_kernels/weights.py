@@ -1,8 +1,9 @@
 """Weights, and the items that they switch off."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, TypeVar
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot._calling.arrays import ArrayLike, as_array, concrete
-from jaxrot._calling.errors import BadArgument, checking
+from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, with_zeros
 from jaxrot._calling.shapes import Unbatched, batch_axis
 from jaxrot._calling.unrounded import Digits, Unrounded, scaled_weights
@@ -20,9 +21,11 @@ from jaxrot._compiler.elementwise import broadcast_all
 from jaxrot._compiler.layout import matrix
 from jaxrot._compiler.local_x64 import argmax
 from jaxrot._compiler.reductions import reduce_together
-from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.nans import nan_where, unless_reflection
 from jaxrot._formulas.scaling import divisor, eps, flushed, inverse_scale, tiny
+from jaxrot._kernels import rigid
 
+P = ParamSpec("P")
 Parts = TypeVar("Parts")
 
 
@@ -33,7 +36,26 @@ def refuse_negative(name: str, weights: ArrayLike | None) -> None:
         raise BadArgument(name, "not be negative", f"{values[*index]} at index {index}")
 
 
-weighted = checking(weights=partial(refuse_negative, "weights"))
+def weighted(fit: Callable[P, Parts]) -> Callable[P, Parts]:
+    """Refuse concrete `weights` that are negative, or that leave a single set with nothing to fit.
+
+    In a batch such a set is padding. The fit's first result is a matrix for each set.
+    """
+    position = list(inspect.signature(fit).parameters).index("weights")
+
+    @reporting
+    @functools.wraps(fit)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> Parts:
+        given: Any = args[position] if len(args) > position else kwargs.get("weights")
+        refuse_negative("weights", given)
+        result = fit(*args, **kwargs)
+        if given is not None and jax.tree.leaves(result)[0].ndim == 2:
+            values = concrete("weights", given)
+            if values is not None and not values.any():
+                raise BadArgument("weights", "not all be zero", "nothing to fit")
+        return result
+
+    return checked
 
 
 def _scaled(weights: Array) -> tuple[Array, Array, Array]:
@@ -147,4 +169,7 @@ def items_and_shares(
         expected = f"have shape ({batch[axis]},), or one that broadcasts to {batch}"
         raise BadArgument("weights", expected, given.shape) from None
     items, w = matrix(jnp.moveaxis(R, axis, -3)), jnp.moveaxis(w, axis, -1)
+    (first, *rest), *rows = items
+    first = unless_reflection(rigid.split(items)[0] if name == "T" else items, first)
+    items = Mat(Vec(first, *rest), *rows)
     return (items, w / w.shape[-1]) if weights is None else (without_padding(items, w), shares(w))

@@ -129,3 +129,16 @@ class Probed(Problem, Protocol):
         self, params: Tree, step: Floats, at: Linearisation, diagonal: Floats, probes: Flags
     ) -> tuple[Tree, Linearisation, Tree]:
         """`plus` and `linearise`, and if it `probes`, the `rough_curvature` before the step."""
+
+
+def with_all_digits(rounded: Tree, exact: Tree, start: Tree) -> Tree:
+    """The parameters of an eager solve. Each that was started in NumPy's float64 stays in that.
+
+    In float32 mode JAX would round it, which for a map coordinate is by half a metre.
+    """
+
+    def chosen(rounded: Floats, exact: Floats, start: object) -> Floats:
+        is_wide = isinstance(start, np.ndarray | np.generic) and start.dtype.type is np.float64
+        return np.array(exact, float) if is_wide and rounded.dtype != np.float64 else rounded
+
+    return jax.tree.map(chosen, rounded, exact, start)

@@ -5,11 +5,11 @@ from typing import Any, cast
 import numpy as np
 
 from jaxrot import quat, quat_pose, sim3, so2, so3, son
-from jaxrot._backend import YES, Backend, Flags, Floats, magnitude, over_items
+from jaxrot._backend import HOST, YES, Backend, Flags, Floats, magnitude, over_items
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._compiler.components import total
-from jaxrot._families import POSE_GROUPS
+from jaxrot._families import MATRIX_GROUPS, POSE_GROUPS
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.manifold import group_of
 
@@ -108,7 +108,7 @@ def polished(backend: Backend, space: Any, g: Floats) -> Floats:
         q = x[:, -4:]
         change = q * ((q * q).sum(axis=1, keepdims=True) ** -0.5 - 1)
         change = xp.pad(change, [(0, 0), (x.shape[1] - 4, 0)])
-    elif group in (so2, so3, son, *POSE_GROUPS):
+    elif group in MATRIX_GROUPS:
         n = x.shape[-1] - (group in POSE_GROUPS)
         R, size = x[:, :n, :n], scales(backend, x) if group is sim3 else 1
         defect = np.eye(n, dtype=x.dtype)[None] - backend.matmul(R.mT, R) / size**2
@@ -130,7 +130,24 @@ def refuse_unprojected(argument: str, g: Floats) -> None:
     """For the concrete result of `projected`."""
     if (item := first_not_finite(g)) is not None:
         expected = "be finite, and near one element of its group"
-        raise BadArgument(argument, expected, f"NaN, infinity, zero or a mirror at item {item}")
+        raise BadArgument(argument, expected, f"NaN, infinity, zero or a reflection at item {item}")
+
+
+def refuse_reflections(
+    label: Label, group: Any, elements: Floats, information: Floats | None = None
+) -> None:
+    """For concrete ones, as traced ones have NaN for a logarithm. Padding does not count."""
+    elements, information = values_of((elements, information))
+    if group not in MATRIX_GROUPS or is_traced(elements, information):
+        return
+    n = elements.shape[-1] - (group in POSE_GROUPS)
+    with np.errstate(all="ignore"):
+        wrong = _determinants(HOST, elements[:, :n, :n].astype(float)) < 0
+    if information is not None and wrong.any():
+        wrong &= (information != 0).any(axis=(-2, -1))
+    if wrong.any():
+        argument, item = located(label, wrong.argmax())
+        raise BadArgument(argument, "hold rotations", f"a reflection at item {item}")
 
 
 def are_poses(label: Label, matrices: Floats, information: Floats | None = None) -> Flags:

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxrot import curves, quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_numbers
-from jaxrot._calling.clock import Clock
+from jaxrot._calling.clock import KEEP_DIGITS, Clock
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.pytrees import exportable
@@ -71,15 +71,17 @@ class _Keyframes:
     def _locate(self, times: ArrayLike) -> tuple[Array, Array]:
         if len((t := _clock(times)).shape) > 1:
             raise ValueError("`times` must be at most 1-dimensional.")
-        return _located(self._clock, t, self._steps.dtype)
+        segment, u, is_blurred = _located(self._clock, t, self._steps.dtype)
+        return segment, unless(is_blurred, f"Rounding has spoiled the times. {KEEP_DIGITS}.", u)
 
     def _at(self, segment: Array, tangent: Array) -> Rotation:
         return self._keyframes[segment] * Rotation.from_rotvec(tangent)
 
 
 @jit("dtype")
-def _located(times: Clock, t: Clock, dtype: DTypeLike) -> tuple[Array, Array]:
-    return locate(times[(None,) * len(t.shape)], t, dtype)
+def _located(times: Clock, t: Clock, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+    times = times[(None,) * len(t.shape)]
+    return *locate(times, t, dtype), times.blurs(t[..., None])
 
 
 class Slerp(_Keyframes):

@@ -12,20 +12,22 @@ from jax import Array, lax
 
 from jaxrot import quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_numbers, check_key, working_dtype
-from jaxrot._calling.clock import Clock
+from jaxrot._calling.clock import FAR, Clock, refuse_blurred
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, one_of, reporting, static_int, warn
+from jaxrot._calling.errors import BadArgument, one_of, reporting, static_int
 from jaxrot._compiler.components import total
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._compiler.typed import scan
+from jaxrot._families import MATRIX_GROUPS, POSE_GROUPS
 from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.scaling import eps
+from jaxrot._kernels.linalg import without_reflections
 from jaxrot.curves._state import Leaf, State
 from jaxrot.curves._steps import METHODS, Step, Sum
 
 _MOST_KEPT = 16  # So many substeps need no checkpoints between them.
 _MOST_ROUNDING = 1e-3  # Of the times in a step, as a share of its length.
-_FAR = 10  # With a path so many of its lengths from t = 0, a start at zero would gain a digit.
 
 
 class _Equation(NamedTuple):
@@ -43,7 +45,16 @@ def _carried(group: Any, start: Array) -> tuple[Any, Any, Callable[[Any], Array]
         return Sum, Sum(start, jnp.zeros_like(start)), lambda x: x.value
     if group is so3:  # A quaternion is cheaper to multiply and to project.
         return quat, quat.from_matrix(start), quat.to_matrix
+    if group in MATRIX_GROUPS:  # Projected, a reflection would become some rotation.
+        start = without_reflections(start, -1 if group in POSE_GROUPS else None)
     return group, group.project(start), lambda g: g
+
+
+def _blurs_steps(times: Any, spans: Any, substeps: int) -> Any:
+    """The functions get t in the dtype of `times`, which far from zero may be too coarse."""
+    span, size = abs(spans.sum()), abs(times).max()
+    step = span / max(spans.size * substeps, 1)
+    return (span > 0) & (size > FAR * span) & (size * eps(times) / 2 > _MOST_ROUNDING * step)
 
 
 def _solve(
@@ -103,9 +114,10 @@ def _solve(
         return state, state
 
     times, spans = (x.astype(start[0].dtype) for x in (total(clock.parts), clock.spans()))
-    spans = nan_where((spans > 0).any() & (spans < 0).any(), spans)
-    if len(clock.parts) > 1 and equation.depends_on_time():  # Traced integers may round to one t.
-        spans = nan_where((times[0] == times[-1]) & (spans != 0), spans)
+    is_bad = ((spans > 0).any() & (spans < 0).any()) | clock.blurs()
+    if equation.depends_on_time():
+        is_bad |= _blurs_steps(times, spans, substeps)
+    spans = nan_where(is_bad, spans)
     state = varying(list(initial), equation, clock)
     intervals = times[:-1], times[1:], spans, jnp.arange(spans.size, dtype=jnp.int32)
     _, later = over(across, state, intervals)
@@ -127,24 +139,19 @@ def _checked_clock(times: ArrayLike) -> Clock:
     if not in_order.all():
         k = in_order.argmin()
         raise BadArgument("times", "be monotonic", f"{t[k]} then {t[k + 1]} at index {k}")
+    refuse_blurred(t if t[-1] >= t[0] else t[::-1])
     return Clock.of(t)
 
 
-def _check_resolution(times: ArrayLike, substeps: int, dtype: Any) -> None:
-    """The functions get t in `dtype`, which far from zero may not tell one step from the next."""
-    if is_traced(given := as_numbers("times", times)[0]):
+def _check_resolution(clock: Clock, substeps: int, dtype: Any) -> None:
+    if is_traced(clock):
         return
-    t = np.asarray(given)
-    span, size = float(t.max() - t.min()), abs(t.astype(float)).max()
-    if span == 0 or size < _FAR * span:
-        return
-    gap = float(np.spacing(dtype.type(size)))
-    got = f"times from {t[0]} to {t[-1]}, which {dtype} rounds to multiples of {gap:.3g}"
-    cure = "Subtract the first time, from `times` and in the functions of t"
-    if gap > span:
+    t = total(part.astype(float) for part in clock.parts).astype(dtype)
+    if _blurs_steps(t, clock.spans().astype(dtype), substeps):
+        gap = np.spacing(abs(t).max())
+        got = f"times near {t[0]:.6g}, which {dtype} rounds to multiples of {gap:.3g}"
+        cure = "Subtract the first time, from `times` and in the functions of t"
         raise BadArgument("times", "keep their digits", f"{got}. {cure}")
-    if gap > _MOST_ROUNDING * span / ((len(t) - 1) * substeps):
-        warn(f"curves.flow: got {got}. {cure}")
 
 
 @reporting
@@ -201,7 +208,7 @@ def flow(
         rates = Program.of(partial(state.diffusions, diffusion), t, reads=diffusion)
         equation = _Equation(drift, rates, key)
     if equation.depends_on_time():
-        _check_resolution(times, substeps, t.dtype)
+        _check_resolution(clock, substeps, t.dtype)
     arrays, structure = jax.tree.flatten(state.tree)
     options = {"leaves": state.leaves, "method": method, "substeps": substeps, "dtype": state.dtype}
     return jax.tree.unflatten(structure, run_compiled(_solve, equation, arrays, clock, **options))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrot import quat
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.clock import Clock, check_increasing
+from jaxrot._calling.clock import Clock, check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, element_shape
@@ -49,10 +49,15 @@ def _read(group: Group, name: str, fewest: int, **arrays: Any) -> tuple[_Frames,
     return _Frames(group, elements, axis), given
 
 
+def _refuse_blurred(times: object = (), t: object = None, **_: object) -> None:
+    refuse_blurred(times, "t", t, has_own_axis=False)
+
+
+_with_checked_times = checking(_refuse_blurred, times=check_increasing)
 _timed = numerical(times=Times(), keyframes=Unbatched(), t=Times())
 
 
-@checking(times=check_increasing)
+@_with_checked_times
 @_timed
 def piecewise(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
     """The geodesic from each keyframe to the next, at constant speed. It needs two or more.
@@ -97,7 +102,7 @@ def _end_slopes(frames: _Frames, steps: Array, spans: Array) -> tuple[Array, Arr
     return jnp.concatenate([first, leaving], -2), jnp.concatenate([arriving, last], -2)
 
 
-@checking(times=check_increasing)
+@_with_checked_times
 @_timed
 def cubic(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
     """A curve through two or more keyframes whose velocity is continuous.
@@ -109,7 +114,7 @@ def cubic(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) ->
     return _through(_end_slopes, group, times, keyframes, t)
 
 
-@checking(times=check_increasing)
+@_with_checked_times
 @_timed
 def spline(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
     """A curve through two or more keyframes whose acceleration is continuous.

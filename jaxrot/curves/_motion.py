@@ -1,7 +1,6 @@
 """Between velocities and the elements that they lead through."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot import quat, quat_pose, se2, se3, so2, so3
+from jaxrot import quat, quat_pose, se2, se3, sim3, so2, so3
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
-from jaxrot._calling.clock import check_increasing
+from jaxrot._calling.clock import check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import (
@@ -26,6 +25,7 @@ from jaxrot._calling.shapes import (
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._families import AS_MATRICES
 from jaxrot._formulas.nans import nan_where
+from jaxrot._kernels.linalg import without_reflections
 from jaxrot._kernels.running import Motions, running_products
 from jaxrot.group import Group
 
@@ -53,6 +53,7 @@ def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
     batch_shapes({"elements": g}, {"elements": item})
     axis = batch_axis(axis, g.shape, len(item))
     if (motions := _MOTIONS.get(group)) is None:
+        g = without_reflections(g, 3) if group is sim3 else g
         return group.project(lax.associative_scan(group.compose, g, axis=axis))
 
     def products(x: Array) -> Array:
@@ -71,7 +72,12 @@ def bracket(group: Group, a: Array, b: Array) -> Array:
     return jnp.sum(slope * b[..., None, :], axis=-1)
 
 
-@checking(times=partial(check_increasing, strictly=False))
+def _check_times(times: object) -> None:
+    check_increasing(times, strictly=False)
+    refuse_blurred(times)
+
+
+@checking(times=_check_times)
 @numerical(times=Times(), velocities=Unbatched(), start=Unbatched())
 def integrate(
     group: Group, times: ArrayLike, velocities: ArrayLike, start: ArrayLike | None = None
@@ -97,7 +103,7 @@ def integrate(
     if v.shape[-2] == 0:
         raise BadArgument("times", "hold at least one time", "none")
     spans = clock.spans()
-    h = nan_where(~(spans >= 0), spans).astype(v.dtype)[..., None]
+    h = nan_where(~(spans >= 0) | clock.blurs(), spans).astype(v.dtype)[..., None]
     before, after = h * v[..., :-1, :], h * v[..., 1:, :]
     steps = group.exp((before + after) / 2 + bracket(group, before, after) / 12)
     axis = v.ndim - 2

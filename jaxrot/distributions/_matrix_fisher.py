@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,14 +14,14 @@ from jaxrot._calling.context import with_automatic_sharding
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.shapes import Shape, Unbatched, as_shape
 from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.implicit import implicit, underivable
 from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.products import matmul
 from jaxrot._formulas import quaternion, skew
 from jaxrot._formulas.nans import keeps_nan, taint
 from jaxrot._formulas.scaling import eps, largest_component
 from jaxrot._kernels import rotations
-from jaxrot._kernels.linalg import gram, symmetric_part
+from jaxrot._kernels.linalg import gram, symmetric_part, without_reflections
 from jaxrot._kernels.svd import singular_frames
 from jaxrot._kernels.weights import WEIGHTS_OF_ITEMS, padded_items, weighted
 from jaxrot.distributions import _bingham
@@ -61,7 +62,14 @@ def _log_prob(F: Array, R: ArrayLike) -> Array:
 
 @method("MatrixFisher.score", **_ITEMS, R=(3, 3))
 def _score(F: Array, R: ArrayLike) -> Array:
-    return join(2 * keeps_nan(skew.axial)(matrix(R).T @ matrix(F)))
+    return join(
+        2 * keeps_nan(skew.axial)(matrix(without_reflections(jnp.asarray(R))).T @ matrix(F))
+    )
+
+
+def _first_derivative(q: Vec, B: Mat, dB: Mat) -> Vec:
+    """The derivative of `velocity` in turn would be biased."""
+    return velocity(q, jax.tree.map(underivable, B), dB)
 
 
 @method("MatrixFisher.sample", **_ITEMS)
@@ -70,7 +78,7 @@ def _sample(F: Array, key: Array, shape: Shape) -> Array:
         u, v, B = principal_frame(F[(None,) * len(as_shape(shape))])
         diagonal = lax.stop_gradient(Vec(*(B[i][i] for i in range(4))))
         q = vector(_bingham.sample(key, diagonal, (*as_shape(shape), *F.shape[:-2])))
-        q = quaternion.multiply(vector(u), implicit(q, B, velocity))
+        q = quaternion.multiply(vector(u), implicit(q, B, _first_derivative))
         return rotations.write_matrix(quaternion.multiply(q, quaternion.conjugate(vector(v))))
 
     return with_automatic_sharding(draw, F, key)
@@ -221,7 +229,7 @@ class MatrixFisher(Distribution):
         """Exact samples (*shape, *batch, 3, 3).
 
         They come from rejection. Their derivative in F is that of a flow which keeps them samples,
-        so the gradient of an average is unbiased. Second derivatives through them are not.
+        so the gradient of an average is unbiased. Their second derivative in F is NaN.
         """
         return _sample(self.F, key, shape)
 

@@ -11,10 +11,10 @@ from jaxrot._calling.arrays import ArrayLike, as_array, check_key, common_dtype,
 from jaxrot._calling.context import with_automatic_sharding
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.shapes import Shape, as_shape, batch_shapes
+from jaxrot._compiler.implicit import underivable
 from jaxrot._compiler.layout import scalar
 from jaxrot._compiler.local_x64 import argmax, draw
 from jaxrot._compiler.typed import jit
-from jaxrot._formulas.nans import nan_where
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._isotropic import IsotropicGaussian
 from jaxrot.distributions._matrix_fisher import MatrixFisher
@@ -62,7 +62,9 @@ def _sample(logits: Array, components: Components, key: Array, shape: tuple[int,
         return jnp.take_along_axis(options, index, which.ndim).squeeze(which.ndim)
 
     R = components._unflatten(None, map(chosen, components._items)).sample(drawing)
-    return nan_where(jnp.isnan(log_weights).any(-1)[..., None, None], R)
+    # The choice changes with the logits in jumps, so a derivative of zero would be wrong.
+    zero = 0 * underivable(jnp.exp(log_weights).sum(axis=-1))
+    return R + zero[..., None, None].astype(R.dtype)
 
 
 class Mixture(Distribution):
@@ -108,8 +110,8 @@ class Mixture(Distribution):
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Rotations (*shape, *batch, 3, 3), differentiable in the components as theirs are.
 
-        The choice of a component has no derivative, so the gradient in `logits` is zero. For that
-        of an average, weigh an average over each component by softmax(`logits`).
+        The choice of a component has no derivative, so that in `logits` is NaN, unless they are
+        under `stop_gradient`. To learn them, weigh an average over each component by their softmax.
         """
         check_key(key)
         draw_all = partial(_sample, shape=as_shape(shape))

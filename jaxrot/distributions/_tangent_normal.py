@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot import so3
@@ -19,7 +19,7 @@ from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, exact_sqrt, not_below_zero
 from jaxrot._formulas.trig import bessel, sincos
 from jaxrot._kernels import rotations
-from jaxrot._kernels.linalg import symmetric_part
+from jaxrot._kernels.linalg import is_asymmetric, symmetric_part
 from jaxrot.distributions._base import Distribution, method
 
 _ITEMS = {"mean": (3, 3), "covariance": (3, 3)}
@@ -30,7 +30,8 @@ _SLACK = 8  # In eps: how far rounding and elimination can push a singular covar
 
 def _cholesky(covariance: Array, slack: float = 0) -> Mat:
     """Lower triangular L with L Lᵀ = covariance, or NaN. Variances grow by the share `slack`."""
-    C = matrix(symmetric_part(covariance))
+    is_bad = is_asymmetric(lax.stop_gradient(covariance), eps(covariance))
+    C = matrix(nan_where(is_bad[..., None, None], symmetric_part(covariance)))
 
     def root(k: int, explained: Array | float) -> Array:
         return exact_sqrt(C[k][k] * (1 + slack) - explained)
@@ -45,12 +46,18 @@ def _cholesky(covariance: Array, slack: float = 0) -> Mat:
     return Mat.of((a, 0.0, 0.0), (b, d, 0.0), (c, e, root(2, c * c + e * e)))
 
 
-def _eigenvalues(covariance: ArrayLike) -> NDArray[np.float64]:
-    """(count, 3), ascending, of the matrices that are concrete and finite."""
+def _known(covariance: ArrayLike) -> NDArray[np.float64]:
+    """The matrices (count, 3, 3) that are concrete and finite."""
     if (values := concrete("covariance", covariance)) is None:
-        return np.zeros((0, 3))
-    finite = values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
-    return np.linalg.eigvalsh(finite + finite.mT) / 2
+        return np.zeros((0, 3, 3))
+    finite: NDArray[np.float64] = values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
+    return finite
+
+
+def _eigenvalues(covariance: ArrayLike) -> NDArray[np.float64]:
+    """(count, 3), ascending, of the `_known` matrices."""
+    known = _known(covariance)
+    return np.linalg.eigvalsh(known + known.mT) / 2
 
 
 def _refuse_singular(covariance: Array) -> None:
@@ -132,8 +139,11 @@ class TangentNormal(Distribution):
     @reporting
     def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
         super().__init__(mean=mean, covariance=covariance)
+        rounding = float(np.finfo(working_dtype(self.covariance.dtype)).eps)
+        if is_asymmetric(_known(covariance), rounding).any():
+            raise BadArgument("covariance", "be symmetric", "triangles that differ")
         least, _, most = _eigenvalues(covariance).T
-        if (least < -_SLACK * np.finfo(working_dtype(self.covariance.dtype)).eps * most).any():
+        if (least < -_SLACK * rounding * most).any():
             expected = "be positive definite or semi-definite"
             raise BadArgument("covariance", expected, f"the eigenvalue {least.min():g}")
 

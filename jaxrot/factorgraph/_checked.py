@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain, compress
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import group_of, in_solver, item_shape, space_of, tangent_shape
 from jaxrot._least_squares.options import checked_working_dtype, is_positive
 from jaxrot._least_squares.residuals import retyping_of
-from jaxrot._least_squares.start import are_poses
+from jaxrot._least_squares.start import are_poses, refuse_reflections
 from jaxrot._sparse.analysis import fitted
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._arguments import as_given, checked_name, in_range, with_arrays
@@ -184,10 +184,7 @@ def _information(label: Label, information: Any, m: int, d: int) -> Floats | Non
     if information.shape not in ((d, d), (m, d, d)):
         expected = f"have shape {(m, d, d)} or {(d, d)}"
         raise BadArgument(located(label, 0)[0], expected, information.shape)
-    if information.dtype not in (np.float32, np.float64):
-        information = information.astype(np.float32 if information.itemsize < 4 else float)
-    information = information[None] if information.ndim == 2 else information
-    return semidefinite(label, information) if information.size else cast(Floats, information)
+    return semidefinite(label, information[None] if information.ndim == 2 else information)
 
 
 def _factor(
@@ -216,6 +213,8 @@ def _factor(
     is_valid = is_positive(values_of(loss.scale))
     if isinstance(function, Between) and group in POSE_GROUPS:
         is_valid = is_valid & are_poses(of(".args[0]"), args[0], information)
+    if isinstance(function, Between):
+        refuse_reflections(of(".args[0]"), group, args[0], information)
     builtin = function if isinstance(function, Builtin) else None
     residual = Residual(value, loss, tuple(map(spaces.get, names)), builtin)
     return CheckedFactor(residual, list(indices), list(args), information, names, sources), is_valid

@@ -8,7 +8,8 @@ import numpy as np
 from jaxrot._backend import HOST, Floats
 from jaxrot._calling.context import values_of
 from jaxrot._calling.errors import BadArgument, warn
-from jaxrot._least_squares.start import first_not_finite, refuse_unprojected
+from jaxrot._least_squares.manifold import group_of
+from jaxrot._least_squares.start import first_not_finite, refuse_reflections, refuse_unprojected
 from jaxrot.factorgraph._between import Between
 from jaxrot.factorgraph._checked import CheckedGraph, Params
 from jaxrot.factorgraph._items import linearise_item
@@ -53,7 +54,9 @@ def refuse_non_finite(graph: CheckedGraph, start: Params, aliases: Mapping[str, 
         refuse(*data, "be finite")
     for name, x in start.items():
         label = f"graph.params[{name!r}]"
-        refuse_unprojected(aliases.get(label, label), np.where(problem.free[name], 0, x.T).T)
+        held, group = np.where(problem.free[name], 0, x.T).T, group_of(dict(graph.spaces)[name])
+        refuse_unprojected(aliases.get(label, label), held)
+        refuse_reflections(aliases.get(label, label), group, held)
         refuse_unprojected(aliases.get("start", label), x)
     for factor, sums in zip(problem.factors, run(problem, _item_sums), strict=True):
         expected = "have a finite residual and derivative at the start"
@@ -65,6 +68,5 @@ def warn_if_spoiled(graph: CheckedGraph, rounded: Params, cost: float) -> None:
     if stored - cost > _ROUNDING_WARNING * (cost + 1):
         warn(
             f"Rounding the optimum to {graph.dtype} raises its cost from {cost:.6g} to "
-            f"{stored:.6g}. Turn on jax_enable_x64 and pass float64, or move the origin close to "
-            "the data."
+            f"{stored:.6g}. Pass the start as NumPy float64, or move the origin close to the data."
         )

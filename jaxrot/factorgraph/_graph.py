@@ -23,8 +23,9 @@ class Factor:
         variables: Pairs (name, indices), with indices of shape (m,) or one index for all.
         args: Arrays, or pytrees of them, with a leading axis m.
         shared: Further arguments that are the same for all items.
-        information: Λ, of shape (m, d, d) or (d, d). By default the identity. Negative eigenvalues
-            count as 0. An item whose Λ is zero is ignored, even if its residual is NaN.
+        information: Λ, of shape (m, d, d) or (d, d). By default the identity. It must be symmetric
+            and positive semi-definite, to rounding. An item whose Λ is zero is ignored, even if its
+            residual is NaN.
         loss: ρ, spelled as in `optim.least_squares`. By default c is √d, and for
             `"truncated"` c² is the 99% point of χ² with d degrees of freedom.
     """

@@ -1,4 +1,7 @@
-"""Information matrices without negative eigenvalues, along which the cost would fall for ever."""
+"""Information matrices, which must be symmetric and have no negative eigenvalue.
+
+Along such an eigenvalue the cost would fall for ever. One that rounding explains is set to 0.
+"""
 
 from typing import Any
 
@@ -8,22 +11,33 @@ from jax import Array, lax
 
 from jaxrot._backend import DEVICE, HOST, Backend, Flags, Floats
 from jaxrot._calling.context import is_traced, values_of
-from jaxrot._calling.errors import Label, located, warn
+from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.products import block_product
 from jaxrot._compiler.typed import jit
 from jaxrot._formulas.scaling import eps
+from jaxrot._kernels.linalg import is_asymmetric
 
-_FILE_ROUNDING = 1e-6  # At a unit diagonal. Six digits explain this much, so it brings no warning.
+# At a unit diagonal. Rounding a 6×6 matrix to six digits, as files do, explains a third of this.
+_DIGITS_LOST = 1e-4
 
 
-def _is_indefinite(backend: Backend, matrices: Floats, margin: float) -> Flags:
-    """Whether an eigenvalue is below −margin at a unit diagonal, where units do not matter."""
+def _finite(backend: Backend, matrices: Floats) -> Any:
+    """With zeros for the others, which are refused where they are used."""
+    xp = backend.xp
+    return xp.where(xp.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, 0)
+
+
+def _is_indefinite(backend: Backend, matrices: Floats, margin: float, floor: float = 0) -> Flags:
+    """Whether an eigenvalue is below −margin at a unit diagonal, where units do not matter.
+
+    The diagonal first gains `floor` times the largest entry, for what cancels to about zero.
+    """
     xp, one = backend.xp, np.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
-    finite = xp.where(xp.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, 0)
-    scale = xp.sqrt(abs(finite.diagonal(0, 1, 2)))[:, None]
+    if floor:
+        matrices = matrices + floor * abs(matrices).max(axis=(1, 2), keepdims=True) * one
+    scale = xp.sqrt(abs(matrices.diagonal(0, 1, 2)))[:, None]
     scale = xp.where(scale == 0, 1, scale)
-    shifted = (finite + finite.mT) / (2 * scale * scale.mT) + margin * one
+    shifted = (matrices + matrices.mT) / (2 * scale * scale.mT) + margin * one
     if backend is DEVICE:
         return ~jnp.isfinite(lax.linalg.cholesky(shifted)[:, -1, -1])
     try:
@@ -33,62 +47,65 @@ def _is_indefinite(backend: Backend, matrices: Floats, margin: float) -> Flags:
     return np.zeros(len(matrices), bool)
 
 
-def _rounding(matrices: Floats) -> float:
-    return 4 * matrices.shape[-1] * eps(matrices)
+def _needs_clipping(backend: Backend, matrices: Floats) -> Flags:
+    return _is_indefinite(backend, matrices, 4 * matrices.shape[-1] * eps(matrices))
 
 
-def _spectrum(backend: Backend, matrices: Floats) -> tuple[Flags, Floats, Floats]:
-    """Which are indefinite, and for those the eigenvalues and the eigenvectors."""
-    bad = _is_indefinite(backend, matrices, _rounding(matrices))
-
-    def decompose(_: object) -> tuple[Floats, ...]:
-        wanted = backend.xp.where(bad[:, None, None], (matrices + matrices.mT) / 2, 0)
-        return tuple(backend.xp.linalg.eigh(wanted))
-
-    nothing: Any = backend.xp.zeros_like(matrices[:, 0]), backend.xp.zeros_like(matrices)
-    values, vectors = backend.when(backend.xp.any(bad), decompose, nothing)
-    return bad, values, vectors
+def is_beyond_rounding(backend: Backend, matrices: Floats, given_eps: float) -> Flags:
+    """Whether each has a negative eigenvalue that neither a file nor its dtype explains."""
+    return _is_indefinite(backend, matrices, _DIGITS_LOST, matrices.shape[-1] * given_eps)
 
 
-def _clipped(backend: Backend, matrices: Floats) -> Floats:
-    bad, values, V = _spectrum(backend, matrices)
-
-    def clip(matrices: Floats) -> Any:
-        rebuilt = backend.matmul(V * backend.xp.maximum(values, 0)[:, None], V.mT)
-        return backend.xp.where(bad[:, None, None], rebuilt, matrices)
-
-    return backend.when(backend.xp.any(bad), clip, matrices)
-
-
-def _clipping_tangent(_: Array, matrices: Array, change: Array) -> Array:
-    """In the eigenvectors' basis, each entry scales by a divided difference of max(λ, 0)."""
-    bad, values, V = map(jnp.asarray, _spectrum(DEVICE, lax.stop_gradient(matrices)))
-    a, b = values[:, :, None], values[:, None, :]
-    lost = (jnp.minimum(a, 0) - jnp.minimum(b, 0)) / jnp.where(a == b, 1, a - b)
-    lost = jnp.where(a == b, (a < 0).astype(a.dtype), lost)
-    turned = block_product(V.mT, block_product(change, V))
-    taken = block_product(V, block_product(lost * turned, V.mT))
-    return change - jnp.where(bad[:, None, None], taken, 0)
+def clipped(backend: Backend, matrices: Floats, which: Flags) -> Floats:
+    """With the negative eigenvalues of those that are chosen set to 0."""
+    xp, which = backend.xp, which[:, None, None]
+    values, V = xp.linalg.eigh(xp.where(which, (matrices + matrices.mT) / 2, 0))
+    rebuilt = backend.matmul(V * xp.maximum(values, 0)[:, None], V.mT)
+    result: Floats = xp.where(which, rebuilt, matrices)
+    return result
 
 
-@jit()
-def _clipped_on_device(matrices: Array) -> Array:
-    value = jnp.asarray(_clipped(DEVICE, lax.stop_gradient(matrices)))
-    return implicit(value, matrices, _clipping_tangent)
+def _unchanged(_: Array, __: Array, change: Array) -> Array:
+    return change
+
+
+@jit("given_eps")
+def _checked_on_device(information: Array, given_eps: float) -> Array:
+    values = lax.stop_gradient(information)
+    finite = _finite(DEVICE, values)
+    is_lopsided, is_negative = is_asymmetric(finite, given_eps), _needs_clipping(DEVICE, finite)
+
+    def mend(values: Floats) -> Floats:
+        is_bad = is_lopsided | is_beyond_rounding(DEVICE, finite, given_eps)
+        return DEVICE.nan_unless(~is_bad[:, None, None], clipped(DEVICE, values, is_negative))
+
+    mended = DEVICE.when(jnp.any(is_lopsided | is_negative), mend, values)
+    return implicit(jnp.asarray(mended), information, _unchanged)
 
 
 def semidefinite(label: Label, information: Floats) -> Floats:
-    """(m, d, d) with the negative eigenvalues set to 0, and a warning if they show."""
-    values = values_of(information)
-    if not is_traced(values):
-        if not _is_indefinite(HOST, values, _rounding(values)).any():
-            return information
-        margin = max(_FILE_ROUNDING, _rounding(values))
-        items = np.flatnonzero(_is_indefinite(HOST, values, margin))
-        if len(items):
-            others = f" and {len(items) - 1} more" * (len(items) > 1)
-            argument, item = located(label, items[0])
-            warn(f"`{argument}` has negative eigenvalues at item {item}{others}. They count as 0.")
-        if not is_traced(information):
-            return _clipped(HOST, values)
-    return _clipped_on_device(jnp.asarray(information))
+    """(m, d, d) in float32 or wider, with rounding clipped. Worse is refused, or NaN if traced."""
+    is_float = jnp.issubdtype(information.dtype, jnp.floating)
+    given_eps = float(jnp.finfo(information.dtype if is_float else np.float64).eps)
+    if information.dtype not in (np.float32, np.float64):
+        information = information.astype(np.float32 if information.itemsize < 4 else float)
+    if not information.size:
+        return information
+    if is_traced(values := values_of(information)):
+        return _checked_on_device(information, given_eps=given_eps)
+
+    def refuse(is_bad: Flags, expected: str, got: str) -> None:
+        if is_bad.any():
+            argument, item = located(label, is_bad.argmax())
+            raise BadArgument(argument, expected, f"{got} at item {item}")
+
+    finite = _finite(HOST, values)
+    if (finite != finite.mT).any():
+        refuse(is_asymmetric(finite, given_eps), "be symmetric", "triangles that differ")
+    if not (is_negative := _needs_clipping(HOST, finite)).any():
+        return information
+    is_bad = is_beyond_rounding(HOST, finite, given_eps)
+    refuse(is_bad, "be positive semi-definite", "a negative eigenvalue")
+    if is_traced(information):
+        return _checked_on_device(information, given_eps=given_eps)
+    return clipped(HOST, values, is_negative)

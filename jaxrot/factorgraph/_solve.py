@@ -28,7 +28,7 @@ from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver, State
 from jaxrot._least_squares.options import checked_max_steps, checked_tolerance, is_positive
-from jaxrot._least_squares.problem import Solution, nan_unless_valid
+from jaxrot._least_squares.problem import Solution, nan_unless_valid, with_all_digits
 from jaxrot._least_squares.residuals import cast
 from jaxrot._least_squares.start import projected
 from jaxrot._sparse.analysis import analysis_of, check_method
@@ -77,7 +77,8 @@ def solve(
     fixed values. If the whole solution could move at no cost, it converges to one of the optima.
 
     Called eagerly, a graph of a new size compiles nothing. Traced, it is one program on the
-    device, whose length does not depend on the graph. Both give the same answer.
+    device, whose length does not depend on the graph. Both give the same answer, but eagerly
+    the variables that start in NumPy's float64 come back in it, whatever JAX's mode.
 
     Args:
         graph: The variables and the factors. Free variables are first projected onto their groups.
@@ -93,7 +94,7 @@ def solve(
     """
     check_method(linear_solver)
     problem = checked(graph, Options(linear_solver, working_dtype, mesh))
-    return solve_checked(problem, max_steps, tolerance, on_progress)
+    return solve_checked(problem, dict(graph.params), max_steps, tolerance, on_progress)
 
 
 @reporting
@@ -119,13 +120,14 @@ def plan_of(problem: CheckedGraph) -> Plan:
 
 def solve_checked(
     graph: CheckedGraph,
+    given: dict[str, Any],
     max_steps: int,
     tolerance: ArrayLike | None,
     report: Report | None = None,
     prepare: Prepare | None = None,
     aliases: Mapping[str, str] | None = None,
 ) -> Solution:
-    """`solve` after the check. `aliases` are as in `assembled`."""
+    """`solve` after the check. `given` are the caller's own arrays, and `aliases` their names."""
     stop_at = checked_tolerance(tolerance, graph.layout.unknowns, graph.working, graph.dtype)
     limits, is_eager = (stop_at, checked_max_steps(max_steps)), is_concrete(graph, stop_at, prepare)
     if report is not None and not is_eager:
@@ -137,9 +139,15 @@ def solve_checked(
         pairs = zip(graph.factors, start.priorities, strict=True)
         graph = replace(graph, free=start.free, factors=[replace(x, priority=y) for x, y in pairs])
     if is_eager:
-        found = _solve_eagerly(values_of(graph), start.params, *limits, report, aliases or {})
+        found = _solve_eagerly(
+            values_of(graph), given, start.params, *limits, report, aliases or {}
+        )
     else:
         found = run(values_of(graph), _solve_traced, start.params, *limits)
+    if is_eager and not is_traced(graph):
+        return found.rounded._replace(
+            params=with_all_digits(found.rounded[0], found.exact[0], given)
+        )
     if graph.keeps_first is not None:
         return with_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
     return differentiable(run, graph, found.exact, found.rounded)
@@ -181,6 +189,7 @@ def _solve_traced(
 
 def _solve_eagerly(
     graph: CheckedGraph,
+    given: dict[str, Any],
     start: Params,
     tolerance: Floats,
     max_steps: Integers,
@@ -199,11 +208,13 @@ def _solve_eagerly(
             raise BadArgument("graph", "have a finite cost at the start", "one that overflows")
         if report is not None and int(state.steps):
             so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))  # type: ignore[arg-type]
-            report(jax.device_put(cast(so_far, graph.dtype)))
+            rounded = jax.device_put(cast(so_far, graph.dtype))
+            report(rounded._replace(params=with_all_digits(rounded.params, so_far.params, given)))
 
     driver = Driver(HOST, lambda stage, problem, *x: run(problem, stage, *x), watch)
     found, keeps_first = values_of(_optimum(problem, start, tolerance, max_steps, driver))
     rounded = cast(found, graph.dtype)
-    if graph.dtype.itemsize < graph.working.itemsize:
-        warn_if_spoiled(graph, rounded.params, float(found.cost))
+    kept = with_all_digits(rounded.params, found.params, given)
+    if any(x.dtype.itemsize < graph.working.itemsize for x in kept.values()):
+        warn_if_spoiled(graph, kept, float(found.cost))
     return _Found(found, jax.device_put(rounded), keeps_first)

@@ -1,9 +1,9 @@
 """The rotation that best fits many rotations, vectors or points.
 
 Only the ratios of weights matter. An item of weight zero is ignored, even if it is NaN, so batches
-may be padded. If all weights are zero the fit is the identity. Items of infinite weight are fitted
-first, and the others decide what those leave free. A negative weight is refused, or gives NaN if
-it is traced.
+may be padded. In a batch, a set whose weights are all zero gets the identity, and alone it is
+refused. Items of infinite weight are fitted first, and the others decide what those leave free. A
+negative weight is refused, or gives NaN if it is traced.
 
 >>> from jaxrot import fit, so3
 >>> average = fit.mean(so3.about_z([3.0, -3.0]))  # The mean of the two angles would be 0.

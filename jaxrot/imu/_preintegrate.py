@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.clock import LEAST_NANOSECONDS, TIME_UNITS, Clock, as_clock, check_increasing
+from jaxrot._calling.clock import TIME_UNITS, Clock, as_clock, check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, one_of, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
@@ -23,7 +23,12 @@ from jaxrot._kernels.weights import refuse_negative
 from jaxrot.imu._increments import integrated
 from jaxrot.imu._padding import padded_stream
 from jaxrot.imu._pieces import cut
-from jaxrot.imu._times import check_seconds, refuse_cuts_outside
+from jaxrot.imu._times import (
+    in_unix_nanoseconds,
+    need_a_unit,
+    refuse_cuts_outside,
+    refuse_without_unit,
+)
 
 
 @exportable_tuple
@@ -60,8 +65,10 @@ def _of_one_stream(
     """
     pieces, count = cut(times, cuts), len(bias)
     unit = jnp.asarray(10.0 ** TIME_UNITS[time_unit or "s"], readings.dtype)
+    is_unclear = jnp.any(times.blurs(cuts))
     if time_unit is None:
-        unit = jnp.where(times.rounded[0] >= LEAST_NANOSECONDS, 1e-9, unit)
+        unit = jnp.where(in_unix_nanoseconds(times.rounded[0]), 1e-9, unit)
+        is_unclear |= need_a_unit(times.rounded[0], times.spans())
     sum_by_interval = partial(
         jax.ops.segment_sum,
         segment_ids=pieces.interval,
@@ -76,7 +83,7 @@ def _of_one_stream(
     is_spoiled = sum_by_interval((~is_good & (h != 0)).any(axis=0).astype(h.dtype)) > 0
     is_in_order = (times.spans() >= 0).all() & (cuts.spans() >= 0).all()
     is_inside = (cuts[0] - times[0] >= 0) & (times[-1] - cuts[-1] >= 0)
-    is_spoiled |= ~(is_in_order & is_inside & ((noise >= 0) & (noise < jnp.inf)).all())
+    is_spoiled |= is_unclear | ~(is_in_order & is_inside & ((noise >= 0) & (noise < jnp.inf)).all())
     h = jnp.where(is_good, h, 0)
     accel, gyro = vector(jnp.where(is_good[..., None], x, 0)).split(3)
 
@@ -86,7 +93,7 @@ def _of_one_stream(
 
     # So far δθ is in the frame at the interval's start. The result has it in the frame at the end.
     to_end = jnp.tile(jnp.eye(9, dtype=R.dtype), (count, 1, 1)).at[:, 6:, 6:].set(R.mT)
-    duration = cuts.spans().astype(h.dtype) * unit
+    duration = nan_where(is_unclear, cuts.spans().astype(h.dtype) * unit)
     covariance += duration[:, None, None] * jnp.diag(jnp.pad(noise[6:] ** 2, (0, 6)))[None]
     covariance = symmetric_part(matmul(to_end, covariance, to_end.mT))
     # The bias is subtracted from the readings, so its Jacobian is minus theirs.
@@ -205,15 +212,16 @@ def preintegrate(
         bias: (..., 6), or (..., intervals, 6). By default zero.
         gyro_noise: The density in rad/s/√Hz, as a number or for each axis.
         accel_noise: The density in m/s²/√Hz, likewise.
-        time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`, for `times` and `cuts`. By default they are
-            seconds, or from 10¹⁷ on Unix nanoseconds, and steps of 1 or more bring a warning.
+        time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`, for `times` and `cuts`. It is needed unless
+            they are seconds in steps of under 1, or Unix nanoseconds.
         integration_noise: A density in m/√s on the position, for what holding each sample gets
             wrong. It is the root of GTSAM's integration covariance, for which 1e-4 is usual.
     """
     one_of("time_unit", time_unit, (None, *TIME_UNITS))
     check_increasing(times, strictly=False)
+    refuse_blurred(times, "cuts", cuts)
     if time_unit is None:
-        check_seconds(times)
+        refuse_without_unit(times)
     if cuts is not None:
         check_increasing(cuts, strictly=False, argument="cuts")
         refuse_cuts_outside(times, cuts)

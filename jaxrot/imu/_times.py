@@ -1,35 +1,40 @@
-"""Checks of a stream's concrete times. Traced ones that are bad give NaN instead."""
+"""Checks of a stream's times. Bad ones are refused if they are concrete, and otherwise give NaN."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers
-from jaxrot._calling.clock import LEAST_NANOSECONDS, MOST_SECONDS, PASS_THE_UNIT
+from jaxrot._calling.clock import MOST_SECONDS, PASS_THE_UNIT, UNIX_NANOSECONDS
 from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, warn
-
-# In seconds. No IMU is as slow as the first, but a clock in milliseconds ticks in such steps.
-# One in microseconds ticks in steps of the second or more.
-_SUSPICIOUS_STEP, _ABSURD_STEP = 1, 1000
+from jaxrot._calling.errors import BadArgument
 
 
-def check_seconds(times: ArrayLike) -> None:
-    """Warn or raise if times with no stated unit do not look like seconds or Unix nanoseconds."""
+def in_unix_nanoseconds(first: Any) -> Any:
+    return (first >= UNIX_NANOSECONDS[0]) & (first < UNIX_NANOSECONDS[1])
+
+
+def need_a_unit(first: Any, steps: Any) -> Any:
+    """Whether streams are in neither seconds nor Unix nanoseconds, by their steps (..., count).
+
+    No IMU takes a second for most of its samples, but a clock in a finer unit ticks in such steps.
+    """
+    are_ticks = 2 * (steps >= 1).sum(axis=-1) > (steps > 0).sum(axis=-1)
+    return ~in_unix_nanoseconds(first) & (are_ticks | (abs(first) > MOST_SECONDS))
+
+
+def refuse_without_unit(times: ArrayLike) -> None:
     t = as_numbers("times", times)[0]
-    if is_traced(t) and jnp.issubdtype(t.dtype, jnp.integer):
-        warn(f"imu.preintegrate: `times` are integers of no stated unit. {PASS_THE_UNIT}")
+    if is_traced(t) and jnp.issubdtype(t.dtype, jnp.integer) and t.dtype.itemsize < 8:
+        raise BadArgument("times", "have a unit", f"{t.dtype}. {PASS_THE_UNIT}")
     if is_traced(t) or not t.ndim or np.asarray(t)[..., 1:].size == 0:
         return
-    first, steps = float(np.asarray(t).min()), np.diff(np.asarray(t))
-    if first >= LEAST_NANOSECONDS:
-        return
-    step = float(np.median(steps))
-    if first > MOST_SECONDS or step >= _ABSURD_STEP:
-        got = f"{first:g} in steps of {step:g}. {PASS_THE_UNIT}"
-        raise BadArgument("times", "be in seconds, or Unix nanoseconds", got)
-    step = float(np.median(steps[steps > 0])) if steps.any() else 0
-    if step >= _SUSPICIOUS_STEP:
-        warn(f"imu.preintegrate: `times` are read as seconds, {step:g} apart. {PASS_THE_UNIT}")
+    first, steps = np.asarray(t)[..., 0].astype(float), np.diff(np.asarray(t)).astype(float)
+    if (is_unclear := need_a_unit(first, steps)).any():
+        start, step = first[is_unclear][0], np.median(steps[is_unclear][0])
+        got = f"{start:g} in steps of {step:g}. {PASS_THE_UNIT}"
+        raise BadArgument("times", "have a unit, unless they are plainly seconds", got)
 
 
 def refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:

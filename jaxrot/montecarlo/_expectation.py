@@ -13,10 +13,7 @@ from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting, warn
 from jaxrot.montecarlo._estimate import Estimate, Unweighted
 from jaxrot.montecarlo._loop import average
-from jaxrot.montecarlo._posterior import Posterior, Weighted
-
-# Two standard errors cover the truth 94 times in 100 at this count, 90 at 10, and 80 at 3.
-_FEWEST_EFFECTIVE = 100
+from jaxrot.montecarlo._posterior import FEWEST_EFFECTIVE, Posterior, Weighted, trusted
 
 
 @reporting
@@ -71,8 +68,8 @@ def posterior(
     """Estimate log E[L] and E[L·fn]/E[L] over n random rotations, for L = exp(`log_likelihood`).
 
     L itself is never formed, so its logarithm may have any size. The `sampler` is the prior. It can
-    be jitted and differentiated as `expectation` can, and has the same options. An eager call warns
-    if the effective count is below 100, because the error bars may then be too small.
+    be jitted and differentiated as `expectation` can, and has the same options. Below an effective
+    count of 100 the error bars are infinite, and an eager call says what helps.
 
     Args:
         log_likelihood: Maps one rotation (3, 3) to one number. −∞ means a likelihood of zero. NaN
@@ -100,14 +97,13 @@ def posterior(
             raise BadArgument("log_likelihood", expected, f"shape {log.shape}")
         return jnp.asarray(log), None if fn is None else fn(R)
 
-    found: Posterior = average(
-        Weighted, both, key, n, sampler, chunk_size, mesh, on_progress, quasi
-    )
+    report = on_progress and (lambda so_far: on_progress(trusted(so_far)))
+    found = trusted(average(Weighted, both, key, n, sampler, chunk_size, mesh, report, quasi))
     effective = values_of(found.effective_count)
-    if not is_traced(effective) and effective < _FEWEST_EFFECTIVE:
+    if not is_traced(effective) and effective < FEWEST_EFFECTIVE:
         warn(
-            f"montecarlo.posterior: the effective count is {effective:.3g} of {n:,} samples, too"
-            " few to trust the estimates or their error bars. Raise `n`, or pass a `sampler` near"
+            f"montecarlo.posterior: the effective count is {effective:.3g} of {n:,} samples, so"
+            " the error bars are infinite. Raise `n`, or pass a `sampler` near"
             " the peak and subtract its `log_prob` from the log likelihood"
         )
     return found

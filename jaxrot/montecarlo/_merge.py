@@ -1,15 +1,18 @@
 """Pooling the results of independent runs."""
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxrot._calling.errors import BadArgument, reporting, static_int
 from jaxrot.montecarlo._estimate import Estimate, Unweighted
 from jaxrot.montecarlo._loop import combine
-from jaxrot.montecarlo._posterior import Posterior, Weighted
+from jaxrot.montecarlo._posterior import ONE_SAMPLE, Posterior, Weighted, trusted
 
 Result = TypeVar("Result", Estimate, Posterior)
 
@@ -17,14 +20,21 @@ Result = TypeVar("Result", Estimate, Posterior)
 def _merge_posteriors(parts: Sequence[Posterior], count: int) -> Posterior:
     def by_error_bar(part: Posterior) -> Weighted:
         """After `quasi`, the evidence is much better than the effective count implies."""
-        stderr = part.log_evidence_stderr
-        # If one sample has all the weight, the evidence is as uncertain as it is large.
-        spread = jnp.where(jnp.isinf(stderr), 1, stderr) * (part.count - 1) ** 0.5
+        stderr, implied = part.log_evidence_stderr, Weighted.behind(part).likelihood.deviation
+        spread = jnp.where(jnp.isinf(stderr), implied, stderr * (part.count - 1) ** 0.5)
         return Weighted.behind(part._replace(mean=None, stderr=None), spread)
 
     merged = combine(*map(Weighted.behind, parts)).result(count)
     evidence = combine(*map(by_error_bar, parts)).result(count)
-    return merged._replace(log_evidence_stderr=evidence.log_evidence_stderr)
+
+    def unless_unknown(stderr: Array, *each: Array) -> Array:
+        """A run with an infinite error has lost its scatter, unless one sample was all of it."""
+        pairs = zip(each, parts, strict=True)
+        unknown = [jnp.isinf(x) & (part.effective_count >= ONE_SAMPLE) for x, part in pairs]
+        return jnp.where(reduce(operator.or_, unknown), jnp.inf, stderr)
+
+    stderr = jax.tree.map(unless_unknown, merged.stderr, *(part.stderr for part in parts))
+    return trusted(merged._replace(log_evidence_stderr=evidence.log_evidence_stderr, stderr=stderr))
 
 
 @reporting

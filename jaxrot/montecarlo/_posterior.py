@@ -13,7 +13,9 @@ from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import divisor, eps, exact_sqrt
 from jaxrot.montecarlo._moments import Moments, hypot, never_zero, pool, pool_with
 
-_ONE_SAMPLE = 1.5  # An effective count that rounds to 1 shows no scatter, so it has no error bar.
+# Two standard errors cover the truth 94 times in 100 at this count, 90 at 10, and 80 at 3.
+FEWEST_EFFECTIVE = 100
+ONE_SAMPLE = 1.5  # An effective count that rounds to 1 shows no scatter, so it has no error bar.
 
 
 class Posterior(NamedTuple):
@@ -23,7 +25,7 @@ class Posterior(NamedTuple):
         log_evidence: log E[L], which is −∞ if L was zero at every sample.
         log_evidence_stderr: Its standard error, which counts its rounding too.
         mean: E[L·fn]/E[L], a pytree like the result of `fn`, or None without one.
-        stderr: Its standard error. Both errors are infinite if one sample has most of the weight.
+        stderr: Its standard error. Both errors are infinite below an effective count of 100.
         effective_count: (ΣL)²/ΣL², the number of equally weighted samples that these are worth.
         count: The number of samples, a Python integer that is static under `jit`.
     """
@@ -40,6 +42,14 @@ jax.tree_util.register_pytree_node(
     Posterior, lambda p: (p[:-1], p.count), lambda count, x: Posterior._make((*x, count))
 )
 exportable(Posterior)
+
+
+def trusted(found: Posterior) -> Posterior:
+    """With infinite errors where so few samples count that finite ones would be too small."""
+    errors = found.log_evidence_stderr, found.stderr
+    is_few = found.effective_count < FEWEST_EFFECTIVE
+    evidence, stderr = jax.tree.map(lambda x: jnp.where(is_few & ~jnp.isnan(x), jnp.inf, x), errors)
+    return found._replace(log_evidence_stderr=evidence, stderr=stderr)
 
 
 def _reweighted(leaves: list[Moments], factor: Array) -> list[Moments]:
@@ -134,7 +144,7 @@ def _estimates(tally: Weighted, count: Array) -> tuple[Any, ...]:
     L, spread = tally.likelihood.mean, tally.likelihood.deviation / divisor(tally.likelihood.mean)
     log_evidence = tally.shift + jnp.log(L)
     effective = jnp.where(L == 0, 0, jnp.maximum(count / (1 + spread * spread), 1))
-    is_lone = effective < _ONE_SAMPLE
+    is_lone = effective < ONE_SAMPLE
 
     def standard_error(deviation: Array, count: Array) -> Array:
         root = jnp.sqrt(jnp.where(is_lone, 1, count - 1)).astype(deviation.dtype)

@@ -26,7 +26,7 @@ from jaxrot._least_squares.options import (
     checked_working_dtype,
     is_positive,
 )
-from jaxrot._least_squares.problem import Solution, nan_unless_valid
+from jaxrot._least_squares.problem import Solution, nan_unless_valid, with_all_digits
 from jaxrot._least_squares.residuals import Function, as_data, cast, retyping_of
 from jaxrot._least_squares.start import first_not_finite, projected, refuse_unprojected
 from jaxrot.optim._dense import DenseProblem, run
@@ -48,7 +48,8 @@ def least_squares(
 ) -> Solution:
     """Minimise ½ Σ ρ(r²) over the entries r of `residual(params, *args)`, by Levenberg–Marquardt.
 
-    The result is a `Solution`, whose `params` have the structure and the shapes of `init`.
+    The result is a `Solution`, whose `params` have the structure and the shapes of `init`. Those
+    that start in NumPy's float64 come back in it from an eager call, whatever JAX's mode.
 
     It works under `jit` and `vmap`, and its result is differentiable in `args` by the implicit
     function theorem. The Jacobian is dense, so it suits up to some hundred unknowns. For
@@ -103,7 +104,10 @@ def least_squares(
     if is_concrete(rounded) and not np.isfinite(exact.cost):
         _refuse_non_finite(constant, start, args)
     rounded = rounded if is_traced(rounded) else jax.device_put(rounded)
-    return differentiable(run, problem, exact, rounded)
+    found = differentiable(run, problem, exact, rounded)
+    if is_traced(found):
+        return found
+    return found._replace(params=with_all_digits(found.params, exact.params, init))
 
 
 def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:

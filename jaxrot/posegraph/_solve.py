@@ -35,10 +35,10 @@ def solve(
 ) -> Solution:
     """The poses of least `cost`, as the `params` of a `Solution`, by sparse Levenberg–Marquardt.
 
-    `params` has the shape of `graph.poses`. Fixed poses keep their values, and so does the first
-    pose of each connected component that has no fixed one. It works under `jit` and `vmap`. The
-    result is differentiable in the measurements, the information matrices, the scale of the loss
-    and the poses that are held.
+    `params` has the shape of `graph.poses`, and an eager call keeps NumPy's float64. Fixed poses
+    keep their values, and so does the first pose of each connected component that has no fixed one.
+    It works under `jit` and `vmap`. The result is differentiable in the measurements, the
+    information matrices, the scale of the loss and the poses that are held.
 
     Args:
         graph: The graph, in any of its groups, or what `io.read_graph` gave if that holds only
@@ -66,7 +66,10 @@ def solve(
         problem = replace(problem, is_valid=problem.is_valid & are_poses(label, start))
     prepare = Preparation(start, _checked_trust(problem, trusted))
     aliases = ALIASES | {"start": label}
-    found = solve_checked(problem, max_steps, tolerance, prepare=prepare, aliases=aliases)
+    (poses,) = [graph.poses] if isinstance(graph, PoseGraph) else graph.params.values()
+    found = solve_checked(
+        problem, {"pose": poses}, max_steps, tolerance, prepare=prepare, aliases=aliases
+    )
     return found._replace(params=found.params["pose"])
 
 

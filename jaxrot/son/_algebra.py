@@ -13,7 +13,7 @@ from jaxrot._calling.limits import BCH_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.components import total
 from jaxrot._compiler.products import matmul
-from jaxrot._kernels.linalg import identity_like, screen, skew_part
+from jaxrot._kernels.linalg import identity_like, screen, skew_part, without_reflections
 
 SQUARE = ("n", "n")
 
@@ -118,6 +118,6 @@ def inverse_cayley(R: ArrayLike) -> Array:
 
     Shapes: `R (..., n, n) → (..., n, n)`
     """
-    R, spoiled = screen(jnp.asarray(R))
+    R, spoiled = screen(without_reflections(jnp.asarray(R)))
     one = identity_like(R)
     return skew_part(jnp.linalg.solve(R + one, R - one)) + spoiled

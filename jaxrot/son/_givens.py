@@ -8,7 +8,7 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.limits import DIMENSION
 from jaxrot._calling.numerical import numerical
-from jaxrot._formulas.nans import taint_item
+from jaxrot._formulas.nans import nan_where, taint_item
 from jaxrot._formulas.trig import arctan2, sincos
 from jaxrot._kernels.linalg import identity_like
 from jaxrot.son._algebra import SQUARE, dimension
@@ -63,7 +63,9 @@ def to_givens(R: ArrayLike) -> Array:
         return _turn_rows(M, i, j, -angle), angle
 
     i, j = map(jnp.asarray, np.triu_indices(R.shape[-1], 1))
-    return jnp.moveaxis(lax.scan(eliminate, R, (i, j))[1], 0, -1) + taint_item(R, 2)[..., 0]
+    left, angles = lax.scan(eliminate, R, (i, j))
+    # What is left of a rotation is I. A reflection keeps −1 in the last place.
+    return nan_where(left[..., -1, -1:] < 0, jnp.moveaxis(angles, 0, -1) + taint_item(R, 2)[..., 0])
 
 
 @numerical(angles=("planes",))

@@ -15,7 +15,15 @@ from jaxrot._compiler.products import matmul
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.scaling import eps
 from jaxrot._kernels import defects
-from jaxrot._kernels.linalg import gram, identities, identity_like, orthogonalise, screen, skew_part
+from jaxrot._kernels.linalg import (
+    gram,
+    identities,
+    identity_like,
+    orthogonalise,
+    screen,
+    skew_part,
+    without_reflections,
+)
 from jaxrot.son import _exponential
 from jaxrot.son._algebra import SQUARE
 from jaxrot.son._repair import nearest_orthogonal
@@ -54,14 +62,14 @@ def log(g: ArrayLike) -> Array:
     g = jnp.asarray(g)
     if g.shape[-1] <= 3:
         return so2.hat(so2.log(g)) if g.shape[-1] == 2 else so3.hat(so3.log(g))
-    g, spoiled = screen(g)
+    g, spoiled = screen(without_reflections(g))
     return _exponential.log(_repaired(g)) + spoiled
 
 
 def _repaired(g: Array) -> Array:
     """The nearest rotation. An SVD would cost a small turn its relative accuracy."""
     defect = abs(gram(g) - identity_like(g)).max(axis=(-2, -1))
-    small_turn = jnp.trace(g, axis1=-2, axis2=-1) > g.shape[-1] - 1.5  # A reflection has n − 2.
+    small_turn = jnp.trace(g, axis1=-2, axis2=-1) > g.shape[-1] - 1.5
     close = (small_turn & (defect < eps(g) ** 0.5))[..., None, None]
     polished = orthogonalise(orthogonalise(jnp.where(close, g, identity_like(g))))
     return jnp.where(close, polished, nearest_orthogonal(g, proper=True))
@@ -145,8 +153,8 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 def check(g: ArrayLike, atol: float | None = None) -> Array:
     """Return g, or raise a `ValueError` with the first invalid rotation's index and the cause.
 
-    `atol` is as in `is_valid`. Under `jit` or `vmap` it reports through `checkify`, and does
-    nothing without it.
+    `atol` is as in `is_valid`. Under `jit` or `vmap` an invalid item becomes NaN, and
+    `checkify` reports the cause.
 
     Shapes: `g (..., n, n) → (..., n, n)`
     """
