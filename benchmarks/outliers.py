@@ -44,7 +44,7 @@ def by_gtsam(graph: posegraph.PoseGraph, trusted: np.ndarray):
     in_space = graph.poses.shape[-1] == 4
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "graph.g2o"
-        posegraph.write_g2o(path, replace(graph, ids=None, fixed=None))
+        posegraph.write_g2o(path, replace(graph, ids=None, fixed=None), convention="gtsam")
         factors, start = gtsam.readG2o(str(path), in_space)
     at = gtsam.Values.atPose3 if in_space else gtsam.Values.atPose2
     prior = gtsam.PriorFactorPose3 if in_space else gtsam.PriorFactorPose2
@@ -70,7 +70,9 @@ def solved(name: str, seed: int = 0) -> posegraph.PoseGraph:
     elif name.startswith("manhattan"):
         graph = graphs.read_isam(Path(os.environ["JAXROT_DATA"]) / f"{name}.txt")
     else:
-        graph = posegraph.read_g2o(Path(os.environ["JAXROT_DATA"]) / f"{name}.g2o")
+        graph = posegraph.read_g2o(
+            Path(os.environ["JAXROT_DATA"]) / f"{name}.g2o", convention="gtsam"
+        )
     return replace(graph, poses=posegraph.solve(graph).params)
 
 

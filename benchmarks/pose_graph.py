@@ -65,7 +65,7 @@ def gtsam_solver(path: Path, in_space: bool, tolerance: float = TOLERANCE):
 
 def with_shared_start(path: Path, folder: Path) -> Path:
     """A copy of a planar graph whose poses are the chordal start. A graph in space as it is."""
-    graph = posegraph.read_g2o(path)
+    graph = posegraph.read_g2o(path, convention="gtsam")
     if graph.poses.shape[-1] == 4:
         return path
     start = posegraph.solve(graph, max_steps=0).params
@@ -82,7 +82,7 @@ def shorter(graph: posegraph.PoseGraph, by: int) -> posegraph.PoseGraph:
 def beside_gtsam(path: Path, tolerance: float) -> dict:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    graph = posegraph.read_g2o(path)
+    graph = posegraph.read_g2o(path, convention="gtsam")
     in_space = graph.poses.shape[-1] == 4
     solve = partial(posegraph.solve, init="chordal" if in_space else None, tolerance=tolerance)
     ours, theirs = partial(solve, graph), gtsam_solver(path, in_space, tolerance)
@@ -112,7 +112,9 @@ def main() -> None:
         sorted(Path(os.environ["JAXROT_DATA"]).glob("*.g2o")) if "JAXROT_DATA" in os.environ else []
     )
     with tempfile.TemporaryDirectory() as folder:
-        posegraph.write_g2o(generated := Path(folder) / "torus.g2o", torus(usually(100, tiny=2)))
+        posegraph.write_g2o(
+            generated := Path(folder) / "torus.g2o", torus(usually(100, tiny=2)), convention="gtsam"
+        )
         files = [with_shared_start(path, Path(folder)) for path in cases([*files, generated])]
         table = [in_fresh_process(beside_gtsam, path, tolerance) for path in files]
     print_table(f"speed-up over GTSAM, in float64, at a tolerance of {tolerance:g}", table, ".3g")

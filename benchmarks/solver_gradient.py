@@ -54,10 +54,10 @@ def gradient_of(name: str):
         graph = (
             torus(usually(100, tiny=2))
             if name == "torus"
-            else posegraph.read_g2o(path.with_suffix(".g2o"))
+            else posegraph.read_g2o(path.with_suffix(".g2o"), convention="gtsam")
         )
         return jax.grad(partial(last_position, graph=graph)), graph.measurements
-    graph = io.read_graph(path.with_suffix(".txt"))
+    graph = io.read_graph(path.with_suffix(".txt"), convention="gtsam")
 
     def mean_focal_length(pixels):
         given = replace(graph, factors=[replace(graph.factors[0], args=(pixels,))])
@@ -84,7 +84,11 @@ def many_small() -> dict:
     measurements, solvers = jax.device_get(se3.plus(graph.measurements, noise)), []
     with tempfile.TemporaryDirectory() as folder:
         for Z in measurements:
-            posegraph.write_g2o(path := Path(folder, "small.g2o"), replace(graph, measurements=Z))
+            posegraph.write_g2o(
+                path := Path(folder, "small.g2o"),
+                replace(graph, measurements=Z),
+                convention="gtsam",
+            )
             solvers.append(gtsam_solver(path, in_space=True))
     position = partial(last_position, graph=graph)
     return race({

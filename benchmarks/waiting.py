@@ -77,7 +77,7 @@ def later_calls(name: str) -> dict:
 def with_cache(folder: str) -> dict:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    graph = posegraph.read_g2o(public("smallGrid3D"))
+    graph = posegraph.read_g2o(public("smallGrid3D"), convention="gtsam")
     gradient = jax.jit(jax.grad(partial(last_position, graph=graph)))
     return {
         "eager solve (s)": seconds(partial(posegraph.solve, graph)),
@@ -110,7 +110,7 @@ def many_factors() -> dict:
 
 def covariances(name: str) -> dict:
     """Both start from a graph that they have not analysed, with its first pose held."""
-    graph = io.read_graph(public(name))
+    graph = io.read_graph(public(name), convention="gtsam")
     (key,), poses = graph.params, np.asarray(posegraph.solve(graph).params)
     graph = replace(graph, params={key: poses}, fixed={key: np.arange(len(poses)) == 0})
     in_space, values = poses.shape[-1] == 4, gtsam.Values()
@@ -151,7 +151,7 @@ def covariances(name: str) -> dict:
 
 def on_busy_cores() -> dict:
     jax.config.update("jax_enable_x64", True)
-    solve = partial(posegraph.solve, posegraph.read_g2o(public("sphere2500")))
+    solve = partial(posegraph.solve, posegraph.read_g2o(public("sphere2500"), convention="gtsam"))
     idle = min(seconds(solve) for _ in range(3))
     spinners = [
         subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(os.cpu_count())

@@ -109,13 +109,16 @@ def plot(path: Path, before: factorgraph.FactorGraph, after: factorgraph.FactorG
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", type=Path)
+    parser.add_argument(
+        "--convention", choices=["gtsam", "isam"], help="which program the file's weights are for"
+    )
     parser.add_argument("--stride", type=int, default=300, help="poses to add at a time")
     parser.add_argument("--plot", type=Path, default=Path("landmark_slam.png"))
     args = parser.parse_args()
     if args.stride < 1:
         parser.error("--stride must be at least 1")
     jax.config.update("jax_enable_x64", True)
-    graph = io.read_graph(args.file) if args.file else make_drive()
+    graph = io.read_graph(args.file, convention=args.convention) if args.file else make_drive()
     if graph.groups != {"pose": se2, "point": None}:
         parser.error("the file must have poses and landmarks in the plane")
     print(f"{len(graph.params['pose'])} poses, {len(graph.params['point'])} landmarks")

@@ -126,7 +126,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE")
     parser.add_argument("-o", "--output", type=Path, metavar="OUT", help="in the same format")
-    parser.add_argument("--convention", choices=["gtsam", "g2o"], default="gtsam")
+    parser.add_argument(
+        "--convention",
+        choices=["gtsam", "g2o", "isam"],
+        help="which program FILE's weights are for",
+    )
     parser.add_argument(
         "--loss", choices=["huber", "cauchy", "truncated"], help="against false loop closures"
     )
@@ -158,7 +162,8 @@ def main() -> None:
             io.write_graph(args.output, replace(graph, params=solution.params))
         else:
             poses = solution.params["pose"]
-            posegraph.write_g2o(args.output, replace(made, poses=poses), convention=args.convention)
+            convention = args.convention or "g2o"
+            io.write_graph(args.output, replace(made, poses=poses), convention=convention)
         print(f"graph        {args.output}")
     plot(args.plot, {"before": robust, "after": solved}, rejected)
     print(f"plot         {args.plot}")

@@ -1,4 +1,4 @@
-"""Pickles and exported programs name a class by its private module. These are the earlier ones."""
+"""Exported programs name a class by its private module. These are the earlier ones."""
 
 import importlib
 import sys
@@ -6,10 +6,6 @@ from functools import partial
 from types import ModuleType
 
 _MOVED = {
-    "jaxrot._formulas.symmetry": {"Reduced": "jaxrot._kernels.symmetry.Reduced"},
-    "jaxrot._solver": {},
-    "jaxrot._solver.levenberg": {"Solution": "jaxrot._least_squares.problem.Solution"},
-    "jaxrot._solver.plan": {"Plan": "jaxrot._sparse.plan.Plan"},
     "jaxrot.factorgraph._offset": {"Offset": "jaxrot.factorgraph._between.Between"},
 }
 

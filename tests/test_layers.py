@@ -109,7 +109,7 @@ def test_nothing_reaches_into_what_another_package_keeps_private():
         and re.search(r"\._[a-z]", name.removeprefix("jaxrot."))
     ]
     entry = "jaxrot.factorgraph._entry."
-    allowed = "posegraph", "imu"
+    allowed = "posegraph", "imu", "io"
     assert [x for x in trespasses if not (x[0] in allowed and x[1].startswith(entry))] == []
 
 

@@ -170,5 +170,5 @@ def test_the_gradient_through_a_solve(graphs):
 
 
 def test_a_graph_is_written_as_g2o(graphs, tmp_path):
-    posegraph.write_g2o(tmp_path / "graph.g2o", graphs[1])
+    posegraph.write_g2o(tmp_path / "graph.g2o", graphs[1], convention="g2o")
     close(posegraph.read_g2o(tmp_path / "graph.g2o").measurements, graphs[0].measurements, 2e-6)

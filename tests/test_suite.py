@@ -6,13 +6,14 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrot import imu
+from jaxrot import io
 from tests.helpers import close
 
 
-def test_a_warning_of_ours_fails_a_test():
-    with pytest.raises(UserWarning, match="no stated unit"):
-        jax.eval_shape(imu.preintegrate, np.arange(2), *np.ones((2, 2, 3)))
+def test_a_warning_of_ours_fails_a_test(tmp_path):
+    (tmp_path / "in").write_text("VERTEX_SE2 -1 0 0 0")
+    with pytest.raises(UserWarning, match="32-bit ids"):
+        io.write_graph(tmp_path / "out", io.read_graph(tmp_path / "in"))
 
 
 @pytest.mark.parametrize("nothing", [np.ones(0), [], (None, np.ones((0, 3)))])

@@ -17,5 +17,3 @@ WHOLE_LEVEL = 7  # Its 72·8⁷ float32 matrices fill 5 GB.
 DEEPEST_LEVEL = 8  # The last whose cells have 32-bit numbers.
 DEEPEST_LEVEL_X64 = 18  # And the last whose cells have 64-bit ones.
 COVERING_POINTS = 100_000_000
-LINE_CHARACTERS = 2**22
-FILE_CHARACTERS = 2**34

@@ -281,7 +281,10 @@ def checked(graph: FactorGraph, options: Options = Options()) -> CheckedGraph:  
 
 
 class SpecialGraph:
-    """A kind of graph with a form of its own, whose covariances can be asked for."""
+    """A kind of graph with a form of its own, which can be written and has covariances."""
+
+    def _as_given(self, options: Options) -> CheckedGraph:
+        raise NotImplementedError
 
     def _as_solved(self, options: Options) -> CheckedGraph:
         """With the variables held that its solver holds."""

@@ -43,11 +43,11 @@ def _is_indefinite(backend: Backend, matrices: Floats, margin: float, floor: flo
     try:
         np.linalg.cholesky(shifted)  # Several times as fast as the eigenvalues.
     except np.linalg.LinAlgError:
-        return np.linalg.eigvalsh(shifted)[:, 0] < 0
+        return np.linalg.eigvalsh(shifted.clip(-2, 2))[:, 0] < 0  # Beyond ±1 it is indefinite.
     return np.zeros(len(matrices), bool)
 
 
-def _needs_clipping(backend: Backend, matrices: Floats) -> Flags:
+def needs_clipping(backend: Backend, matrices: Floats) -> Flags:
     return _is_indefinite(backend, matrices, 4 * matrices.shape[-1] * eps(matrices))
 
 
@@ -73,7 +73,7 @@ def _unchanged(_: Array, __: Array, change: Array) -> Array:
 def _checked_on_device(information: Array, given_eps: float) -> Array:
     values = lax.stop_gradient(information)
     finite = _finite(DEVICE, values)
-    is_lopsided, is_negative = is_asymmetric(finite, given_eps), _needs_clipping(DEVICE, finite)
+    is_lopsided, is_negative = is_asymmetric(finite, given_eps), needs_clipping(DEVICE, finite)
 
     def mend(values: Floats) -> Floats:
         is_bad = is_lopsided | is_beyond_rounding(DEVICE, finite, given_eps)
@@ -102,7 +102,7 @@ def semidefinite(label: Label, information: Floats) -> Floats:
     finite = _finite(HOST, values)
     if (finite != finite.mT).any():
         refuse(is_asymmetric(finite, given_eps), "be symmetric", "triangles that differ")
-    if not (is_negative := _needs_clipping(HOST, finite)).any():
+    if not (is_negative := needs_clipping(HOST, finite)).any():
         return information
     is_bad = is_beyond_rounding(HOST, finite, given_eps)
     refuse(is_bad, "be positive semi-definite", "a negative eigenvalue")

@@ -1,8 +1,8 @@
 """Graph and trajectory files, read and written without loss.
 
 Readers return NumPy float64 or int64, whatever JAX's precision. They tell the format from the
-content, and open gzip and bzip2. Writers are atomic, and compress a name that ends in `.gz` or
-`.bz2`. A broken or ambiguous file raises a `ValueError` with the file, the line and the cause.
+content, and a name that ends in `.gz` or `.bz2` is compressed. Writers are atomic. A broken or
+ambiguous file raises a `ValueError` with the file, the line, the cause and the argument to pass.
 
 >>> from jaxrot import io, se3
 >>> io.write_trajectory("path.txt", se3.identity(2), times=[1.5, 2.5])

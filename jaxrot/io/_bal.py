@@ -1,63 +1,65 @@
 """Bundle Adjustment in the Large: three counts, the observations, the cameras and the points."""
 
 from array import array
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from jaxrot import se3
-from jaxrot._files.text import FilePath, Line, as_floats, as_id, error_at, is_title
-from jaxrot._files.values import LARGEST, Floats, as_poses, from_matrices, to_matrices
-from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph
+from jaxrot.io._records import is_title
 from jaxrot.io._residuals import reprojection
-from jaxrot.io._source import FileGraph, Masks
+from jaxrot.io._script import Masks
+from jaxrot.io._text import Text, as_floats, as_id, format_row
+from jaxrot.io._values import LARGEST, Floats, as_poses, from_matrices, to_matrices
 
 
 def _counts(fields: list[str]) -> list[int]:
     # Any number of up to 18 digits fits 64 bits.
     if len(fields) != 3 or not all(x.isdecimal() and len(x) < 19 for x in fields):
-        raise ValueError("expected the numbers of cameras, points and observations")
+        raise ValueError(
+            "expected a record type, or BAL's counts of cameras, points and observations"
+        )
     return list(map(int, fields))
 
 
 def _observation(fields: list[str], counts: list[int]) -> list[float]:
     if len(fields) != 4:
         raise ValueError(f"an observation needs 4 numbers, got {len(fields)}")
-    for name, text, count in zip(("camera", "point"), fields, counts, strict=False):
-        if not 0 <= as_id(text) < count:
-            raise ValueError(f"there is no {name} {text} among the {count}")
+    for name, cell, count in zip(("camera", "point"), fields, counts, strict=False):
+        if not 0 <= as_id(cell) < count:
+            raise ValueError(f"there is no {name} {cell} among the {count}")
     return as_floats(fields)
 
 
-def _lines(
-    counts: list[int],
-    observations: Floats,
-    cameras: Floats,
-    _: FilePath,
-    params: dict[str, Floats],
-    changed: Masks,
-    __: Masks,
-) -> Iterator[str]:
-    """The file again. A camera that has not moved keeps the numbers that it was read from."""
-    poses, new = params["pose"][changed["pose"]], np.hstack([cameras[:, :6], params["lens"]])
-    turns = from_matrices(Rotation.as_rotvec, poses[:, :3, :3])
-    new[changed["pose"], :6] = np.c_[turns, poses[:, :3, 3]]
-    yield format_row(*counts)
-    indices, pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:].T
-    yield from map(format_row, *indices.tolist(), *pixels.tolist())
-    yield from map(format_row, np.r_[new.ravel(), params["point"].ravel()].tolist())
+class BalScript(NamedTuple):
+    """What it takes to write the file again."""
+
+    counts: list[int]
+    observations: Floats
+    cameras: Floats
+
+    def lines(self, params: dict[str, Floats], changed: Masks, _: Masks) -> Iterator[str]:
+        """A camera that has not moved keeps the numbers that it was read from."""
+        poses, new = params["pose"][changed["pose"]], np.c_[self.cameras[:, :6], params["lens"]]
+        turns = from_matrices(Rotation.as_rotvec, poses[:, :3, :3])
+        new[changed["pose"], :6] = np.c_[turns, poses[:, :3, 3]]
+        yield format_row(*self.counts)
+        indices, pixels = self.observations[:, :2].T.astype(np.int64), self.observations[:, 2:].T
+        yield from map(format_row, *indices.tolist(), *pixels.tolist())
+        yield from map(format_row, np.r_[new.ravel(), params["point"].ravel()].tolist())
 
 
-def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
+def read_bal(text: Text) -> tuple[FactorGraph, BalScript]:
     counts: list[int] = []
     numbers, seen, expected, last = array("d"), 0, 0, 0
-    for last, fields, *_ in lines:
+    for number, line in text.numbered():
         try:
-            if not fields or (not counts and is_title(fields)):
+            if not (fields := text.words(line)) or (not counts and is_title(fields)):
                 continue
+            last = number
             if not counts:
                 counts = _counts(fields)
                 # An observation has 4 numbers, a camera 9 and a point 3.
@@ -71,9 +73,9 @@ def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
             if len(numbers) > expected:
                 raise ValueError(f"the counts {counts} leave no place for this number")
         except ValueError as error:
-            raise error_at(path, last, error) from None
+            raise text.error(number, error) from None
     if not counts or len(numbers) < expected:
-        raise error_at(path, last, f"the file ends {expected - len(numbers) or 3} numbers early")
+        raise text.error(last, f"the file ends {expected - len(numbers) or 3} numbers early")
     observations, cameras, points = np.split(np.frombuffer(numbers), [seen, seen + 9 * counts[0]])
     observations, cameras = observations.reshape(-1, 4), cameras.reshape(-1, 9)
     (i, j), pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:]
@@ -82,4 +84,4 @@ def read_bal(path: FilePath, lines: Iterable[Line]) -> FileGraph:
     params = {"pose": poses, "lens": cameras[:, 6:], "point": points.reshape(-1, 3)}
     factor = Factor(reprojection, [("pose", i), ("lens", i), ("point", j)], (pixels,))
     graph = FactorGraph(params, {"pose": se3, "lens": None, "point": None}, [factor])
-    return FileGraph.of(graph, partial(_lines, counts, observations, cameras))
+    return graph, BalScript(counts, observations, cameras)

@@ -1,38 +1,42 @@
-"""Graph files of any format."""
+"""Reading and writing graphs, in any format."""
 
 import hashlib
-import itertools
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrot import quat_pose, se2, se3
 from jaxrot._calling.errors import BadArgument, one_of, reporting
-from jaxrot._files.kinds import KINDS
-from jaxrot._files.text import FilePath, Line, is_number, is_title, read_lines
-from jaxrot._files.values import finite_floats
-from jaxrot._files.writing import write_lines
+from jaxrot._least_squares.manifold import group_of
 from jaxrot.factorgraph import FactorGraph
+from jaxrot.factorgraph._entry import Between, CheckedGraph, Options, SpecialGraph, checked
 from jaxrot.io._bal import read_bal
-from jaxrot.io._source import FileGraph
-from jaxrot.io._tagged import TAGGED, read_tagged
+from jaxrot.io._records import KINDS, Records, is_title
+from jaxrot.io._script import Measurements, Script
+from jaxrot.io._source import FileGraph, Source
+from jaxrot.io._tagged import read_tagged
+from jaxrot.io._text import FilePath, Text, is_number, write_lines
+from jaxrot.io._values import Floats, finite_floats, rigid_poses
+from jaxrot.io._weights import CONVENTIONS
 
 
-def _sniffed(lines: Iterator[Line]) -> tuple[list[Line], bool]:
-    """The lines up to the first record, and whether that starts with a number, as BAL's does."""
-    head = []
-    for line in lines:
-        head.append(line)
-        if line.fields and (line.fields[0].upper() in KINDS or not is_title(line.fields)):
-            return head, is_number(line.fields[0])
-    return head, False
+def _is_bal(text: Text) -> bool:
+    """Whether the first record starts with a number."""
+    rows = (x for x in map(text.words, text.lines) if x)
+    return is_number(next((x[0] for x in rows if x[0].upper() in KINDS or not is_title(x)), ""))
 
 
 @reporting
 def read_graph(
-    path: FilePath, format: str | None = None, *, convention: str = "gtsam"
+    path: FilePath,
+    format: str | None = None,
+    *,
+    convention: str | None = None,
+    clip_information: bool = False,
+    skip: Sequence[str] = (),
+    encoding: str = "utf-8",
 ) -> FactorGraph:
     """Read a graph with all its records. There is one factor for each record type.
 
@@ -46,25 +50,32 @@ def read_graph(
     Args:
         path: The file.
         format: `"g2o"`, `"toro"`, `"isam"` or `"bal"`. By default the content decides.
-        convention: What the rotation block of a 3D g2o information matrix weighs: the rotation
+        convention: Which program the weights are for. In a 3D g2o edge they weigh the rotation
             vector (`"gtsam"`), or the quaternion's vector part (`"g2o"`), which is half as long.
-            `"isam"` says that the weights are square roots of information.
+            `"isam"` says that they are square roots of information. It is needed where it changes
+            the result, unless the file states it, as those from `write_graph` do.
+        clip_information: Set negative eigenvalues of information to 0. By default those beyond the
+            file's rounding are refused.
+        skip: Record types to leave out of the cost. Any other that is unknown, and may be a
+            measurement, is refused. `write_graph` keeps them.
+        encoding: As in `open`.
     """
-    one_of("format", format, (None, *TAGGED, "bal"))
-    one_of("convention", convention, ("gtsam", "g2o", "isam"))
-    lines = read_lines(path)
-    head, is_bal = _sniffed(lines) if format is None else ([], format == "bal")
-    digest = hashlib.blake2b()
-
-    def digested(line: Line) -> Line:
-        digest.update(f"{line.text}\n".encode(errors="replace"))
-        return line
-
-    lines = map(digested, itertools.chain(head, lines))
-    graph = read_bal(path, lines) if is_bal else read_tagged(path, lines, format, convention)
-    assert graph.source is not None
-    fingerprint = digest.digest(), format, convention
-    return replace(graph, source=replace(graph.source, fingerprint=fingerprint))
+    one_of("format", format, (None, "g2o", "toro", "isam", "bal"))
+    one_of("convention", convention, (None, *CONVENTIONS))
+    tags, text = (
+        [x.upper() for x in ([skip] if isinstance(skip, str) else skip)],
+        Text(path, encoding),
+    )
+    graph, script = (
+        read_bal(text)
+        if format == "bal" or (format is None and _is_bal(text))
+        else read_tagged(Records(text, tags), format, convention, clip_information)
+    )
+    digest = hashlib.blake2b("\n".join(text.lines).encode(errors="replace")).digest()
+    source = Source(graph, script, (digest, format, convention, clip_information, *tags))
+    # The caller gets copies, so that changes made in place can be told from the original.
+    mine = jax.tree.map(np.copy, graph)
+    return FileGraph(mine.params, mine.groups, mine.factors, mine.fixed, source)
 
 
 def _is_unchanged(now: Any, read: Any) -> Any:
@@ -73,30 +84,96 @@ def _is_unchanged(now: Any, read: Any) -> Any:
     return (now == read.astype(now.dtype)).all(axis=tuple(range(1, now.ndim)))
 
 
-@reporting
-def write_graph(path: FilePath, graph: FactorGraph) -> None:
-    """Write a graph that `read_graph` gave, in that format, with its present `params` and `fixed`.
+def _has_its_factors(graph: FactorGraph, read: FactorGraph) -> bool:
+    (now, structure), (then, own) = (jax.tree.flatten(list(x.factors)) for x in (graph, read))
+    pairs = zip(now, then, strict=False)
+    is_alike = structure == own and list(map(np.shape, now)) == list(map(np.shape, then))  # type: ignore[operator]
+    return is_alike and all(_is_unchanged(*pair).all() for pair in pairs)
 
-    Measurements, unknown records and variables that have not moved keep their digits, also if
-    the graph has been through float32. Change it with `dataclasses.replace`, and keep the shapes
-    that were read.
-    """
-    if not isinstance(graph, FileGraph) or graph.source is None:
-        raise BadArgument("graph", "come from read_graph", type(graph).__name__, TypeError)
-    read = graph.source.graph
+
+def _matrices(argument: str, group: Any, poses: Any) -> Floats:
+    if group is not quat_pose:
+        return rigid_poses(argument, poses)
+    with jax.enable_x64(True):
+        return np.array(quat_pose.to_matrix(finite_floats(argument, poses)))
+
+
+def _measurements(graph: CheckedGraph, name: str, group: Any) -> Iterator[Measurements]:
+    for x in graph.factors:
+        label = f"graph.factors[{x.sources.positions[0]}]"
+        is_plain = x.residual.builtin == Between(group) and set(x.names) == {name}
+        if not is_plain or x.residual.loss.name is not None:
+            expected = "be as it was read, or a `prior` or a `between` of poses with no loss"
+            raise BadArgument(label, expected, "another factor, which g2o has no record for")
+        poses, size = _matrices("measurements", group, x.args[0]), 3 if group is se2 else 6
+        information = np.eye(size) if x.information is None else x.information
+        weights = np.broadcast_to(
+            finite_floats("information", information), (len(poses), size, size)
+        )
+        yield np.column_stack(x.indices), poses, weights
+
+
+def _as_read(graph: FactorGraph, source: Source, convention: str | None) -> Iterator[str]:
+    script, read = source.script, source.graph
     shapes, wanted = (jax.tree.map(np.shape, dict(x.params)) for x in (graph, read))
     if shapes != wanted:
-        raise BadArgument("graph.params", f"have the shapes that were read, {wanted}", shapes)
-    now, then = jax.tree.leaves(graph.factors), jax.tree.leaves(read.factors)
-    if list(map(np.shape, now)) != list(map(np.shape, then)) or not all(
-        x.all() for x in map(_is_unchanged, now, then)
-    ):
-        expected = "be those that were read, which are what is written"
-        raise BadArgument("graph.factors", expected, "others")
+        expected = f"have the shapes that were read, {wanted}, or else be in a new FactorGraph"
+        raise BadArgument("graph.params", expected, shapes)
+    own = source.convention
+    if not _has_its_factors(graph, read) or (own and convention not in (None, own)):
+        if not isinstance(script, Script) or script.format != "g2o":
+            expected = "be those that were read, in their convention, which only g2o can change"
+            raise BadArgument("graph.factors", expected, "others")
+        every = _measurements(checked(graph), "pose", read.groups.get("pose"))
+        script = script.with_measurements(every, convention or own)
     params, changed, fixed = {}, {}, {}
     for name, original in read.params.items():
-        params[name] = finite_floats(f"graph.params[{name!r}]", graph.params[name])
+        floats = finite_floats if read.groups[name] is None else rigid_poses
+        params[name] = floats(f"graph.params[{name!r}]", graph.params[name])
         changed[name] = ~_is_unchanged(graph.params[name], original)
         params[name][~changed[name]] = original[~changed[name]]
         fixed[name] = np.asarray((graph.fixed or {}).get(name, np.zeros(len(original), bool)))
-    write_lines(path, graph.source.lines(path, params, changed, fixed))
+    return script.lines(params, changed, fixed)
+
+
+def _as_g2o(graph: Any, convention: str | None) -> Iterator[str]:
+    is_special = isinstance(graph, SpecialGraph)
+    problem = graph._as_given(Options()) if is_special else checked(graph)
+    name, *others = problem.given
+    group = group_of(dict(problem.spaces)[name])
+    if others or group not in (se2, se3, quat_pose):
+        expected = "hold only poses of se2, se3 or quat_pose, as a g2o file does"
+        got = list(problem.given) if others else getattr(group, "__name__", repr(group))
+        raise BadArgument("graph", expected, got)
+    argument = "graph.poses" if is_special else f"graph.params[{name!r}]"
+    poses, given = _matrices(argument, group, problem.given[name]), getattr(graph, "ids", None)
+    ids = list(range(len(poses))) if given is None else np.asarray(given).tolist()
+    if len(set(ids)) < len(ids):
+        raise BadArgument("graph.ids", "all differ", f"{len(set(ids))} ids for {len(ids)} poses")
+    script = Script("g2o", poses.shape[-1] - 1, None, {"pose": ids, "point": [], "offset": []})
+    convention = convention or getattr(graph, "convention", None)
+    script = script.with_measurements(_measurements(problem, name, group), convention)
+    return script.lines({"pose": poses}, {}, {"pose": ~np.asarray(problem.free[name])})
+
+
+@reporting
+def write_graph(
+    path: FilePath, graph: FactorGraph | SpecialGraph, *, convention: str | None = None
+) -> None:
+    """Write a graph with its present `params` and `fixed`, and with all its digits.
+
+    One from `read_graph` is written in its own format. Its measurements, its other records and the
+    variables that have not moved keep their digits, also if it has been through float32. Change it
+    with `dataclasses.replace`, and keep the shapes that were read.
+
+    Args:
+        path: The file.
+        graph: What `read_graph` gave. Or, for g2o, a `PoseGraph` or a `FactorGraph` of `prior` and
+            `between` factors, whose poses are those of `se2`, `se3` or `quat_pose`.
+        convention: As in `read_graph`, and by default the one that the graph was read in. Any other
+            3D graph needs `"gtsam"` or `"g2o"`. The file states it in a comment.
+    """
+    one_of("convention", convention, (None, *CONVENTIONS))
+    if isinstance(graph, FileGraph) and graph.source is not None:
+        return write_lines(path, _as_read(graph, graph.source, convention))
+    return write_lines(path, _as_g2o(graph, convention))

@@ -1,209 +1,159 @@
-"""From the names in a header to a schema.
+"""What the lines above a trajectory say about its columns and their units.
 
-The roles are the time, the position and the rotation. A role is certain only if exactly one set of
-columns has a known name for it. Otherwise a similar name or the usual place stands in, and the
-schema records a doubt, which the reader turns into a warning.
+Each column has a role, named as in the argument `columns`. One that is skipped has the role "_",
+and one in the last row of a 4×4 matrix has the role "0" or "1", which is what it must hold.
 """
 
-import itertools
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
-from jaxrot._files.text import split_fields
-from jaxrot.io._columns import (
-    MATRIX,
-    POSITION,
-    QUATERNION,
-    ROTATION,
-    SCALAR_FIRST,
-    Schema,
-    names_one_pose,
-)
+from jaxrot.io._text import filled, split
+
+POSITION = ["x", "y", "z"]
+SCALAR_LAST, SCALAR_FIRST = ["qx", "qy", "qz", "qw"], ["qw", "qx", "qy", "qz"]
+MATRIX = "r11 r12 r13 x r21 r22 r23 y r31 r32 r33 z".split()  # noqa: SIM905
+HOMOGENEOUS = [*MATRIX, "0", "0", "0", "1"]
+FRACTIONS = {"msec": "ms", "usec": "us", "nsec": "ns"}
+"""The roles of the second part of a time, each with its unit."""
 
 # `docs/files.md` shows these, and a test keeps the two alike. The last three take a component.
 KNOWN = {
-    "time": "t ts time times timestamp timestamps stamp epoch tv",
+    "time": "t ts time times timestamp timestamps stamp epoch tv "
+    "gps_time unix_time utc_time sim_time system_time elapsed_time",
     "position": "t p pos position trans translation loc location p_RS_R",
     "quaternion": "q o quat quaternion rot rotation ori orientation q_RS",
     "matrix": "r m t rot rotation",
 }
-# Patterns for names that probably have a role. They are taken with a doubt.
-_SIMILAR = {
-    "time": r"(\bts?|\bepoch|(time|stamp)s?)( (?![xyz]$)\w+)?$",
-    "position": r"\b(pos|position|trans|translation|loc|location)\b|^p ",
-    "quaternion": r"\bq|quat|orient",
-    "matrix": "",
+_STEMS = {kind: names.lower().replace("_", "").split() for kind, names in KNOWN.items()}
+_ROLES = dict.fromkeys(_STEMS["time"], "t") | {
+    name: prefix + axis
+    for kind, prefix, axes in (("position", "", "xyz"), ("quaternion", "q", "wxyz"))
+    for stem in _STEMS[kind]
+    for axis in axes
+    for name in (stem + axis, axis + stem)
 }
 _COMPASSES = ["east", "north", "up"], ["north", "east", "down"]
-# Names that look like a time but are not a clock, and names that rule out a position.
-_DURATION = r"expos|shutter|duration|delay|latency|proc"
-_NOT_POSITION = r"^[vaw] ?[xyzned]\b|vel|acc|gyr|\b(lat|lon|roll|pitch|yaw)"
-_USUAL_POSITION, _USUAL_ROTATION = [1, 2, 3], [4, 5, 6, 7]  # As in TUM and EuRoC.
-_UNITS = {
-    "s": "s|sec|secs|seconds?",
-    "ms": "ms|msecs?|millis|millisec(ond)?s?",
-    "us": "[uµμ]s|usecs?|micros|microsec(ond)?s?",
-    "ns": "ns|nsecs?|nanos|nanosec(ond)?s?",
-}
-_ANY_UNIT, _OTHER_UNITS = "|".join(_UNITS.values()), r"min(ute)?s?|h|hours?|days?"
-_FRACTION_OF: dict[str | None, str] = {"ms": "msec", "us": "usec", "ns": "nsec"}
-_LONGEST_NAME = 200  # In characters. It bounds the time that the patterns can take.
+# Of seven columns named by their component alone. X Y Z W X Y Z could be either.
+_UNNAMED = {"xyzxyzw": [*POSITION, *SCALAR_LAST], "wxyzxyz": [*SCALAR_FIRST, *POSITION]}
 
 
-class _Candidate(NamedTuple):
-    """Columns that may fill a role, each under its name in a schema."""
-
-    columns: dict[str, int]
-    is_known: bool
-
-    @property
-    def places(self) -> list[int]:
-        return sorted(self.columns.values())
-
-
-def header_fields(text: str) -> list[str]:
-    """The names in lower case and in words, each with its unit in square brackets."""
-    first, *rest = re.split(r"[\[(]([^\[\]()]*)[\])]", text.lstrip("#%/ "))
-    # A unit may hold blanks and commas, and stand apart from its name.
-    units = ("[" + "_".join(re.findall(r"\w+", unit)) + "]" for unit in rest[::2])
-    *before, last = first, *rest[1::2]
-    text = "".join(a.rstrip(" ") + b for a, b in zip(before, units, strict=True)) + last
-    text = re.sub(r"^[A-Za-z ]{1,40}(?<!Unnamed): ", "", text)  # Such as "format: ".
-    fields = text.split("\t") if "\t" in text.strip() and "," not in text else split_fields(text)
-    words = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", x[:_LONGEST_NAME]).lower() for x in fields)
-    names = [" ".join(re.findall(r"\[\w*\]|[^\W_]+", x)) for x in words]
-    return [x for x in names if x] if "\t" in text else names
+def _units(**spellings: tuple[str, str]) -> dict[str, Decimal]:
+    """Each spelling, with a plural for the longer ones."""
+    return {
+        word + plural: Decimal(size)
+        for name, (size, others) in spellings.items()
+        for word in (name, *others.split())
+        for plural in ("", "s" * (len(word) > 2))
+    }
 
 
-def unit_in(name: str) -> str | None:
-    """The unit of time that a column's name states."""
-    for word in re.findall(r"[^\W_]+", name)[::-1]:
-        if re.fullmatch(_OTHER_UNITS, word):
-            raise ValueError(f"times cannot be read in {word!r}")
-        for unit, spellings in _UNITS.items():
-            if re.fullmatch(f"(time|timestamp)?({spellings})", word):
-                return unit
+SECONDS = _units(
+    s=("1", "sec second"), min=("60", "minute"), h=("3600", "hour"), day=("86400", ""),
+    ms=("1e-3", "msec milli millisec millisecond"), ns=("1e-9", "nsec nano nanosec nanosecond"),
+    us=("1e-6", "µs μs usec micro microsec microsecond"),
+)  # fmt: skip
+METRES = _units(
+    m=("1", "metre meter"), km=("1e3", "kilometre kilometer"), dm=("0.1", ""),
+    cm=("0.01", "centimetre centimeter"), mm=("1e-3", "millimetre millimeter"),
+    um=("1e-6", "µm μm micron micrometre micrometer"),
+    ft=("0.3048", "foot feet"), inch=("0.0254", "in inches"),
+)  # fmt: skip
+_LONGEST_LINE, _LONGEST_NAME = 2**15, 200  # They bound the time that the patterns can take.
+
+
+class Column(NamedTuple):
+    name: str
+    """As it was written."""
+    key: str
+    """In lower case, without punctuation, unit, or the path of a ROS field."""
+    unit: str | None
+
+    @classmethod
+    def of(cls, name: str) -> "Column":
+        # pandas numbers a name that repeats, and q[0] is no unit.
+        text = re.sub(r"(?i)(?<=^[wxyz])\.\d$|\[(\d+)\]", r"\1", name[:_LONGEST_NAME])
+        text, *brackets = re.split(r"[\[(]([^\[\]()]*)[\])]", text, maxsplit=1)
+        words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
+        unit = brackets[0].strip(" -").lower() if brackets else None
+        if not unit and words and words[-1] in SECONDS | METRES:
+            unit = words.pop()
+        key = re.sub(r"^.*\b(pose|transform|header) |^field ", "", " ".join(words))
+        return cls(name, key.replace(" ", ""), unit or None)
+
+
+def names_one_pose(roles: Sequence[str]) -> bool:
+    """Whether they hold one position and one rotation, perhaps with a time, and nothing twice."""
+    used = Counter(role for role in roles if role not in ("_", "0", "1"))
+    is_pose = used.keys() - {"t", *FRACTIONS} in ({*POSITION, *SCALAR_LAST}, {*MATRIX})
+    return is_pose and max(used.values()) == 1 and len(used.keys() & FRACTIONS) <= used["t"]
+
+
+def _pose_roles(keys: list[str]) -> list[str]:
+    table = _ROLES.copy()
+    for compass in (x for x in _COMPASSES if set(x) <= set(keys)):
+        table |= zip(compass, POSITION, strict=True)
+    bare = "".join(key for key in keys if key in ("w", *POSITION))
+    table |= {axis: f"q{axis}" if "w" in bare else axis for axis in "wxyz"}
+    if "w" not in bare and "qw" not in map(table.get, keys):
+        for stem in ("", *_STEMS["matrix"]):
+            first = int(f"{stem}00" not in keys)
+            table |= {
+                f"{stem}{first + k // 4}{first + k % 4}": x for k, x in enumerate(HOMOGENEOUS)
+            }
+    in_turn = iter(_UNNAMED.get(bare, ["_"] * len(bare)))
+    return [
+        next(in_turn) if len(bare) > 4 and x in tuple(bare) else table.get(x, "_") for x in keys
+    ]
+
+
+def roles_of(columns: Sequence[Column]) -> list[str]:
+    """By the known names alone. They need not make a pose."""
+    roles = _pose_roles([x.key for x in columns])
+    is_unit = [not x.key and x.unit in SECONDS and len(x.name) > 1 for x in columns]
+    times = [k for k, role in enumerate(roles) if role == "t" or is_unit[k]]
+    # A ROS header says when the pose was measured. Other stamps say when it arrived.
+    measured = [k for k in times if "header" in columns[k].name.lower()] or times
+    roles = ["t" if k in measured else "_" if k in times else x for k, x in enumerate(roles)]
+    for whole, part in (measured, measured[::-1]) if len(measured) == 2 else ():
+        unit, other = (SECONDS.get(columns[k].unit or "") for k in (whole, part))
+        if unit == 1 or (unit is None and is_unit[part] and part == whole + 1):
+            roles[part] = next((x for x, own in FRACTIONS.items() if SECONDS[own] == other), "t")
+    return roles
+
+
+def columns_in(line: str) -> list[Column]:
+    """The line as a header. A comment may part its names otherwise than the rows are parted."""
+    text = re.sub(r'^[\s"]*[#%/]+\s*([A-Za-z ]{1,40}: )?', "", line[:_LONGEST_LINE]).rstrip(" \t,;")
+    readings = [split(text, x) for x in ";\t," if x in text][:1]
+    readings.append(re.findall(r"[^\s\[(]+(?: ?[\[(][^\[\]()]*[\])])?", text))
+    each = [[Column.of(name) for name in names[: filled(names)]] for names in readings]
+    return max(
+        each, key=lambda x: (names_one_pose(roles := roles_of(x)), len(x) - roles.count("_"))
+    )
+
+
+def speaks_of_columns(line: str, width: int) -> bool:
+    """Whether a line that names no pose may still contradict the usual order of the columns."""
+    words = r"\b(q?[wxyz]|q_?\d|quat\w*|scalar|orient\w*|rot(ation)?s?|roll|real part)\b"
+    roles = roles_of(columns_in(line))
+    known = len(roles) - roles.count("_")
+    has_names = known >= 3 or (len(roles) == width and (known or re.search("[,;\t]", line)))
+    return bool(has_names or re.search(words, line[:_LONGEST_LINE], re.IGNORECASE))
+
+
+def unit_in_remark(line: str, of: str, units: dict[str, Decimal]) -> str | None:
+    """As in "lengths are in mm" or "Length Units,Millimeters", where `of` matches the subject."""
+    start, link = r"(?:^|[,;.])\W{0,9}(?:all |the )?", r"(?:\W{1,9}(?:are|is|given|in|units?))*"
+    for word in re.findall(rf"{start}(?:{of}){link}\W{{1,9}}(\w+)", line[:_LONGEST_LINE].lower()):
+        if word in units and word != "in":
+            return str(word)
     return None
 
 
-def _bare(name: str) -> str:
-    """Without its unit, or the number that pandas adds to a repeated name. q[0] stays q 0."""
-    name = re.sub(r"\[(\d+)\]|\[\w*\]", r"\1", name).strip()
-    name = re.sub(r"(?<=^[wxyz]) [12]$|(?<=[xyz]) (m|cm|mm|km)$", "", name)
-    return name.replace(" ", "") if re.fullmatch(r"\w+( \d){1,2}", name) else name
-
-
-def _is_known(role: str, stem: str) -> bool:
-    """Whether the stem is in `KNOWN`. The path before a ROS message's field is ignored."""
-    stem = re.sub(r"^.*\b(pose|transform|header)\b|^field\b", "", stem).replace(" ", "")
-    return stem in ["", *KNOWN[role].lower().replace("_", "").split()]
-
-
-def _families(names: list[str]) -> list[tuple[str, dict[str, int]]]:
-    """Names that share a stem, as px, py and pz do: the stem, and each component's column."""
-    families: list[tuple[str, dict[str, int]]] = []
-    latest: dict[str, dict[str, int]] = {}
-    for column, name in enumerate(names):
-        if found := re.fullmatch(r"([wxyz]) (\D.*)", name):  # Such as "x position".
-            component, stem = found.groups()
-        elif found := re.fullmatch(r"(.*?) ?([wxyz]|\d\d?)", name):
-            stem, component = found.groups()
-        else:
-            continue
-        # In x y z w x y z the position comes first.
-        has_ended = component == "w" and names[column + 1 : column + 4] == POSITION and not stem
-        if stem not in latest or component in latest[stem] or has_ended:
-            latest[stem] = {}
-            families.append((stem, latest[stem]))
-        latest[stem][component] = column
-    return families
-
-
-def _candidates(names: list[str], role: str) -> Iterator[_Candidate]:
-    for stem, members in _families(names):
-        is_known, first = _is_known(role, stem), int("00" not in members)
-        is_similar = bool(re.search(_SIMILAR[role], stem))
-        if role == "matrix":  # From r11 or from m00, with or without the translation.
-            places = {x: f"{first + k // 4}{first + k % 4}" for k, x in enumerate(MATRIX)}
-            found = {x: members[place] for x, place in places.items() if place in members}
-            if found.keys() >= set(ROTATION):
-                yield _Candidate(found, is_known)
-        elif role == "position" and members.keys() == set(POSITION) and (is_known or is_similar):
-            yield _Candidate(members, is_known)
-        elif role == "quaternion" and members.keys() == set("wxyz"):
-            yield _Candidate({f"q{axis}": k for axis, k in members.items()}, is_known)
-        elif role == "quaternion" and members.keys() == set("0123") and is_similar:
-            yield _Candidate({SCALAR_FIRST[int(i)]: k for i, k in members.items()}, False)
-
-
-def _chosen(candidates: list[_Candidate], usual: list[int]) -> _Candidate | None:
-    """The one candidate, or None if several tie. The usual place wins, and then a known name."""
-    known = [x for x in candidates if x.is_known]
-    pool = [x for x in candidates if x.places == usual] or known or candidates
-    return _Candidate(pool[0].columns, pool == known) if len(pool) == 1 else None
-
-
-def _position(names: list[str], is_usual: bool) -> _Candidate | None:
-    """Named x, y and z, or else in the usual place, or else named by the compass."""
-    if candidates := [*_candidates(names, "position")]:
-        return _chosen(candidates, _USUAL_POSITION)
-    firsts = [k for k in range(len(names)) if names[k : k + 3] in _COMPASSES]
-    is_free = is_usual and not any(re.search(_NOT_POSITION, x) for x in names[1:4])
-    if not (is_free or firsts):
-        return None
-    first = _USUAL_POSITION[0] if is_free else firsts[0]
-    return _Candidate({x: k for k, x in enumerate(POSITION, first)}, firsts == [first])
-
-
-def _time(names: list[str]) -> _Candidate:
-    """No column, one, or two that hold the whole seconds and their fraction."""
-    stems = [re.sub(f"(^| |(?<=time)|(?<=stamp))({_ANY_UNIT})$", "", x) for x in names]
-    known = [k for k, x in enumerate(stems) if _is_known("time", x) and names[k] not in ("", "s")]
-    similar = [k for k, x in enumerate(stems) if re.search(_SIMILAR["time"], x) or names[k] == "s"]
-    # A ROS header says when the pose was measured. Other stamps say when it arrived.
-    measured = [k for k in known or similar if "header" in names[k].split()]
-    times = measured or known or similar
-    columns = dict(zip("t", times, strict=False))
-    for whole, part in itertools.permutations(times[:2], 2):
-        is_split = unit_in(names[whole]) == "s" or (part == whole + 1 and not stems[part])
-        if is_split and unit_in(names[part]) in _FRACTION_OF:
-            columns = {"t": whole, _FRACTION_OF[unit_in(names[part])]: part}
-    rivals = [k for k in similar if k < times[0] and not re.search(_DURATION, names[k])]
-    is_alone = len(columns) == len(times) and bool(measured or not rivals)
-    return _Candidate(columns, is_alone and bool(known or not times))
-
-
-def _doubts(schema: Schema, names: list[str], roles: dict[str, _Candidate]) -> Iterator[str]:
-    for role, (columns, is_certain) in roles.items():
-        taken = ", ".join(names[k] for k in columns.values())
-        if "qw" in columns and names[columns["qw"]].endswith("0"):
-            last = dict(zip(SCALAR_FIRST, QUATERNION, strict=True))
-            other = Schema([last.get(x, x) for x in schema.names]).argument
-            yield f"({taken}) was read with the scalar first. If it is last, pass {other}"
-        elif not is_certain:
-            yield f"({taken}) was taken as the {role}, but is not its one known name"
-
-
-def named_schema(header: list[str]) -> Schema | None:
-    """What a header says, or None if it does not name one whole pose."""
-    names = list(map(_bare, header))
-    rotations = [*_candidates(names, "quaternion")] or [*_candidates(names, "matrix")]
-    if (rotation := _chosen(rotations, _USUAL_ROTATION)) is None:
-        return None
-    roles = {"time": _time(names), "rotation": rotation}
-    is_usual = rotation.places == _USUAL_ROTATION
-    if "x" not in rotation.columns and (position := _position(names, is_usual)):
-        roles["position"] = position
-        is_usual &= position.places == _USUAL_POSITION
-    if is_usual and not roles["time"].columns and not re.fullmatch(r"|index|unnamed ?0", names[0]):
-        roles["time"] = _Candidate({"t": 0}, False)
-    by_column = {k: name for x in roles.values() for name, k in x.columns.items()}
-    schema = Schema([by_column.get(k, "_") for k in range(len(names))], header=header)
-    if not names_one_pose(schema.names):
-        return None
-    if "t" in schema.names:
-        # These are the stamps of `rostopic echo -p`, and of EuRoC.
-        implied = "ns" if any(re.match("field |q rs ", x) for x in names) else None
-        schema = schema._replace(unit=unit_in(header[schema.names.index("t")]) or implied)
-    return schema.doubting(*_doubts(schema, names, roles))
+def mentions_other_lengths(line: str) -> bool:
+    """Whether it has a unit other than metres, and no number that the unit could belong to."""
+    words = re.findall(r"[^\W_]+", line[:_LONGEST_LINE].lower())
+    return not re.search(r"\d", line) and any(METRES.get(x, 1) != 1 and x != "in" for x in words)

@@ -1,29 +1,22 @@
-"""g2o, TORO and iSAM, whose lines each start with a record type."""
+"""The graph that a file's records describe, with its variables in the order of their ids."""
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxrot import se2, se3
-from jaxrot._calling.errors import BadArgument
-from jaxrot._files.contents import Contents, Edges
-from jaxrot._files.kinds import KINDS
-from jaxrot._files.placing import place_missing
-from jaxrot._files.records import Records
-from jaxrot._files.text import FilePath, Line, warn_about, warn_about_ids
-from jaxrot._files.values import Floats, to_numbers
-from jaxrot._files.weights import ROOTS_NOTE, file_format, holds_square_roots
-from jaxrot._files.writing import format_row
 from jaxrot.factorgraph import Factor, FactorGraph, between, prior
 from jaxrot.io import _residuals
-from jaxrot.io._source import FileGraph, Masks
+from jaxrot.io._records import Kind, Records, Table
+from jaxrot.io._script import Masks, Script
+from jaxrot.io._values import Floats, to_values
+from jaxrot.io._weights import convention_of, information_of, noted
 
-TAGGED = "g2o", "toro", "isam"
 _RESIDUALS: dict[str, Callable[..., Any]] = {
     "between": _residuals.sensor_between,
     "prior": _residuals.sensor_prior,
@@ -33,7 +26,128 @@ _RESIDUALS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _factor(edges: Edges, groups: dict[str, Any]) -> Factor:
+class _Edges(NamedTuple):
+    """The measurements of one record type."""
+
+    kind: Kind
+    indices: list[NDArray[np.int64]]
+    """Into the variables that the kind's ids name, offsets aside."""
+    offsets: list[Floats]
+    values: Floats
+    information: Floats
+
+
+class _Variables:
+    """The poses, the points and the sensors' offsets."""
+
+    def __init__(self, records: Records) -> None:
+        self.records, n = records, records.dimension
+        named: dict[str, set[int]] = {"pose": set(), "point": set(), "offset": set()}
+        for table in records.tables.values():
+            for column, name in enumerate(table.kind.ids):
+                named[name].update(table.ids(column))
+        self.ids = {name: sorted(ids) for name, ids in named.items()}
+        self._index = {name: {x: k for k, x in enumerate(ids)} for name, ids in self.ids.items()}
+        shapes = {"pose": (n + 1, n + 1), "point": (n,), "offset": (n + 1, n + 1)}
+        self.values = {name: np.full((len(named[name]), *shapes[name]), np.nan) for name in named}
+        """NaN for a variable that has no vertex line."""
+        self.lines: dict[int, tuple[str, int]] = {}
+        for table in records.tables.values():
+            if table.kind.role == "vertex":
+                self._add_vertices(table)
+        self.fixed = {name: np.zeros(len(named[name]), bool) for name in ("pose", "point")}
+        for id_, line in records.fixed.items():
+            if owner := next((name for name in self.fixed if id_ in named[name]), None):
+                self.fixed[owner][self._index[owner][id_]] = True
+            elif id_ not in records.other_vertices:
+                raise records.text.error(line, f"FIX names {id_}, which is no vertex")
+
+    def _column(self, table: Table, column: int) -> NDArray[np.int64]:
+        index = self._index[table.kind.ids[column]]
+        return np.fromiter(map(index.__getitem__, table.ids(column)), np.int64)
+
+    def _add_vertices(self, table: Table) -> None:
+        (name,), index = table.kind.ids, self._column(table, 0)
+        values, known = to_values(table.numbers, table.kind.value), self.values[name]
+        _fill(known, index, values)
+        differs = (known[index] != values).reshape(len(index), -1).any(axis=1)
+        self.records.refuse(
+            table, differs, lambda k: f"vertex {table.flat_ids[k]} already has a different {name}"
+        )
+        self.lines |= {x: (name, k) for x, k in zip(table.lines, index.tolist(), strict=True)}
+
+    def edges(self, table: Table, information: Floats) -> _Edges:
+        kind, indices, offsets = table.kind, [], []
+        for column, name in enumerate(kind.ids):
+            if name != "offset":
+                indices.append(self._column(table, column))
+                continue
+            offsets.append(self.values[name][self._column(table, column)])
+            if (is_missing := _missing(offsets[-1])).any():
+                cause = f"no PARAMS record has the offset {table.ids(column)[is_missing.argmax()]}"
+                self.records.refuse(table, is_missing, cause)
+        return _Edges(kind, indices, offsets, to_values(table.numbers, kind.value), information)
+
+
+def _missing(values: Floats) -> Any:
+    return np.isnan(values).any(axis=tuple(range(1, values.ndim)))
+
+
+def _follow(poses: Floats, edges: Sequence[_Edges]) -> None:
+    """Breadth first from the poses that are known, and from the identity where none is."""
+    neighbours = defaultdict(list)
+    for _, (i, j), offsets, steps, _ in edges:
+        steps = offsets[0] @ steps @ np.linalg.inv(offsets[1]) if offsets else steps
+        for a, b, forth, back in zip(
+            i.tolist(), j.tolist(), steps, np.linalg.inv(steps), strict=True
+        ):
+            neighbours[a].append((b, forth))
+            neighbours[b].append((a, back))
+    missing = _missing(poses)
+
+    def spread(queue: deque[int]) -> None:
+        while queue:
+            for b, step in neighbours[a := queue.popleft()]:
+                if missing[b]:
+                    poses[b], missing[b] = poses[a] @ step, False
+                    queue.append(b)
+
+    spread(deque(np.flatnonzero(~missing).tolist()))
+    for root in range(len(poses)):
+        if missing[root]:
+            poses[root], missing[root] = np.eye(poses.shape[-1]), False
+            spread(deque([root]))
+
+
+def _fill(known: Floats, index: Any, values: Floats) -> None:
+    """Each missing one from the first of its values."""
+    wanted = _missing(known)[index]
+    known[index[wanted][::-1]] = values[wanted][::-1]
+
+
+def _place_missing(known: dict[str, Floats], every: list[_Edges]) -> None:
+    """Give values to the variables that have no vertex line."""
+    poses, points = known["pose"], known["point"]
+
+    def of_role(role: str) -> list[_Edges]:
+        return [edges for edges in every if edges.kind.role == role]
+
+    for kind, (i,), offsets, values, _ in of_role("prior"):
+        _fill(
+            known[kind.ids[0]],
+            i,
+            values @ np.linalg.inv(offsets[0]) if offsets else values,
+        )
+    if _missing(poses).any():
+        _follow(poses, of_role("between"))
+    for kind, (i, j), offsets, seen, _ in of_role("sighting") + of_role("bearing"):
+        if kind.role == "bearing":  # One unit along the ray.
+            seen = np.c_[np.cos(seen), np.sin(seen)]
+        sensors = poses[i] @ offsets[0] if offsets else poses[i]
+        _fill(points, j, (sensors[:, :-1, :-1] @ seen[..., None])[..., 0] + sensors[:, :-1, -1])
+
+
+def _factor(edges: _Edges, groups: dict[str, Any]) -> Factor:
     kind, indices, offsets, values, information = edges
     name = kind.ids[0]
     if kind.role == "between" and not offsets:
@@ -44,12 +158,12 @@ def _factor(edges: Edges, groups: dict[str, Any]) -> Factor:
     return Factor(_RESIDUALS[kind.role], variables, (values, *offsets), (), information)
 
 
-def _with_anchors(contents: Contents) -> Masks:
+def _with_anchors(stated: Masks, every: list[_Edges]) -> Masks:
     """The fixed variables, and the first pose of each part that nothing else holds."""
-    held, count = np.concatenate(list(contents.fixed.values())), len(contents.ids["pose"])
+    held, count = np.concatenate(list(stated.values())), len(stated["pose"])
     # Poses and points are numbered together, points last. An edge with one end is a prior.
     links = [np.zeros((2, 0), int)]
-    for edges in contents.edges:
+    for edges in every:
         ends = [
             index + count * (name == "point")
             for name, index in zip(edges.kind.ids, edges.indices, strict=False)
@@ -61,106 +175,35 @@ def _with_anchors(contents: Contents) -> Masks:
     pairs = np.hstack(links)
     _, part = connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (len(held),) * 2))
     parts, first = np.unique(part[:count], return_index=True)
-    fixed = contents.fixed["pose"].copy()
+    fixed = stated["pose"].copy()
     fixed[first[~np.isin(parts, part[held])]] = True
-    return contents.fixed | {"pose": fixed}
-
-
-@dataclass
-class _Text:
-    """What it takes to write the file again."""
-
-    format: str
-    tags: dict[str, str]
-    """The vertex record of each name."""
-    texts: dict[int, str]
-    """The records as they were written, by line number."""
-    vertex_lines: dict[int, tuple[str, int]]
-    """For the line of each vertex, the name and the index of its variable."""
-    comments: list[str]
-    ids: dict[str, list[int]]
-    fixed_ids: list[int]
-    """Those on the file's `FIX` lines."""
-    fixed: Masks
-    """As they were read, with the poses that the reader chose to hold."""
-
-    def lines(
-        self,
-        path: FilePath,
-        params: dict[str, Floats],
-        changed: Masks,
-        fixed: Masks,
-    ) -> Iterator[str]:
-        if self.format == "g2o":
-            warn_about_ids(path, [x for ids in self.ids.values() for x in ids])
-        numbers = {name: to_numbers(x, KINDS[self.tags[name]].value) for name, x in params.items()}
-
-        def vertex(name: str, k: int) -> str:
-            return format_row(self.tags[name], self.ids[name][k], *numbers[name][k].tolist())
-
-        # Offsets come first in g2o, and a vertex before its edges.
-        offsets = {line for line, (name, _) in self.vertex_lines.items() if name == "offset"}
-        yield from (self.texts[line] for line in sorted(offsets))
-        listed = set(self.vertex_lines.values())
-        everyone = ((name, k) for name, x in params.items() for k in range(len(x)))
-        yield from (vertex(*which) for which in everyone if which not in listed)
-        for line, text in self.texts.items():
-            if line not in offsets:
-                which = self.vertex_lines.get(line)
-                yield vertex(*which) if which and changed[which[0]][which[1]] else text
-        # Last, for GTSAM reads no further than one of these.
-        yield from (f"FIX {id_}" for id_ in self._fixed_ids(fixed))
-        yield from (f"#{comment}" for comment in self.comments)
-
-    def _fixed_ids(self, fixed: Masks) -> list[int]:
-        if all(np.array_equal(mask, self.fixed[name]) for name, mask in fixed.items()):
-            return self.fixed_ids
-        ids = {name: [self.ids[name][k] for k in np.flatnonzero(x)] for name, x in fixed.items()}
-        if shared := {*ids.get("point", ())} & {*self.ids["pose"]}:
-            expected = "hold no point with a pose's id, for FIX is the pose's"
-            raise BadArgument("graph.fixed", expected, min(shared))
-        of_other_vertices = {*self.fixed_ids} - {*self.ids["pose"], *self.ids["point"]}
-        return [*itertools.chain(*ids.values()), *sorted(of_other_vertices)]
+    return stated | {"pose": fixed}
 
 
 def read_tagged(
-    path: FilePath, lines: Iterable[Line], format: str | None, convention: str
-) -> FileGraph:
-    records = Records(path, KINDS, keeps_text=True).read(lines)
-    wanted, format, skipped = format, file_format(records, format), records.skipped_summary
-    if convention == "isam" or holds_square_roots(records, format, wanted):
-        # Written again it has vertices, and nothing else would tell it from TORO's.
-        convention = "isam"
-        records.comments += [ROOTS_NOTE] * (ROOTS_NOTE not in records.comments)
-    contents = Contents(records, convention)
-    names = [name for name in ("pose", "point") if contents.ids[name]]
-    if not names:
-        raise ValueError(f"{path} holds no poses or points" + (skipped and f", only {skipped}"))
-    if records.skipped.keys() - {"EQUIV"}:  # TORO's are redundant.
-        warn_about(path, f"the records {skipped} are kept for writing, but are not in the cost")
-    place_missing(contents)
+    records: Records, format: str | None, convention: str | None, clip_information: bool
+) -> tuple[FactorGraph, Script]:
+    """For g2o, TORO and iSAM, whose lines each start with a record type."""
+    is_stated, format, variables = format is not None, records.format(format), _Variables(records)
+    if not (names := [name for name in ("pose", "point") if variables.ids[name]]):
+        raise ValueError(f"{records.text.path} holds no poses or points")
+    convention = convention_of(records, format, is_stated, convention)
+    tables = {tag: x for tag, x in records.tables.items() if x.kind.weights}
+    edges = [
+        variables.edges(x, information_of(records, x, convention, clip_information))
+        for x in tables.values()
+    ]
+    _place_missing(variables.values, edges)
     groups: dict[str, Any] = {"pose": se3 if records.dimension == 3 else se2, "point": None}
     params, groups, fixed = (
         {name: x[name] for name in names}
-        for x in (contents.values, groups, _with_anchors(contents))
+        for x in (variables.values, groups, _with_anchors(variables.fixed, edges))
     )
-    # In reverse, so that the first record type that fits each name is the one that stays.
-    tags = {
-        kind.ids[0]: tag
-        for tag, kind in reversed(KINDS.items())
-        if kind.role == "vertex" and kind.dimension == records.dimension and format in kind.formats
-    }
-    text = _Text(
-        format,
-        tags,
-        records.texts,
-        contents.vertex_lines,
-        records.comments,
-        contents.ids,
-        list(records.fixed),
-        fixed,
-    )
-    factors = [_factor(edges, groups) for edges in contents.edges]
-    return FileGraph.of(
-        FactorGraph(params, groups, factors, fixed), text.lines, contents.ids["pose"]
-    )
+    script = Script(
+        format=format, dimension=records.dimension, convention=convention, ids=variables.ids,
+        texts=records.texts, vertex_lines=variables.lines,
+        edge_lines={tag: x.lines for tag, x in tables.items()},
+        comments=[x for x in records.comments if not noted(x)],
+        fixed_ids=list(records.fixed), fixed=fixed,
+    )  # fmt: skip
+    return FactorGraph(params, groups, [_factor(x, groups) for x in edges], fixed), script

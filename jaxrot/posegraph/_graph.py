@@ -54,6 +54,8 @@ class PoseGraph(HoldsGroups, SpecialGraph):
         group: Any group of a fixed size, which may be your own. It is static, and by default `se2`
             or `se3` as the shape of the poses says.
             With `so3` or `quat`, solving is rotation averaging.
+        convention: The one that `read_g2o` read it in, for writing it again. It is no part of the
+            pytree, so a graph that has been through `jit` has none.
     """
 
     poses: Array
@@ -63,6 +65,10 @@ class PoseGraph(HoldsGroups, SpecialGraph):
     ids: NDArray[np.integer[Any]] | None = None
     fixed: Array | None = None
     group: Any = None
+    convention: str | None = None
+
+    def _as_given(self, options: Options) -> CheckedGraph:
+        return as_checked(self, None, options)
 
     def _as_solved(self, options: Options) -> CheckedGraph:
         graph = as_checked(self, None, options)
@@ -112,7 +118,7 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
 
 def validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
     """With arrays for fields and no default left open, and the dtype of results. Or a refusal."""
-    graph = _of_factors(graph) if isinstance(graph, FactorGraph) else graph
+    graph = of_factors(graph) if isinstance(graph, FactorGraph) else graph
     if not isinstance(graph, PoseGraph):
         raise BadArgument(
             "graph", "be a PoseGraph, or come from io.read_graph", type(graph).__name__, TypeError
@@ -144,7 +150,7 @@ def validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
     return graph, common_dtype([x.dtype for x, is_typed in floats if is_typed])
 
 
-def _of_factors(graph: FactorGraph) -> PoseGraph:
+def of_factors(graph: FactorGraph) -> PoseGraph:
     """The poses and the edges of a factor graph that holds nothing else."""
     expected = "hold only poses and plain edges between them (or use `factorgraph`)"
     if len(graph.params) != 1 or None in graph.groups.values():
@@ -164,8 +170,9 @@ def _of_factors(graph: FactorGraph) -> PoseGraph:
         parts.append((edges, *x.args, information))
     nothing = np.zeros((0, 2), int), poses[:0], one[None][:0]
     edges, Z, information = (concatenated(x) for x in zip(*parts or [nothing], strict=True))
-    ids = getattr(getattr(graph, "source", None), "ids", None)
-    return PoseGraph(poses, edges, Z, information, ids, (graph.fixed or {}).get(name), group)
+    source, fixed = getattr(graph, "source", None), (graph.fixed or {}).get(name)
+    ids, convention = (getattr(source, x, None) for x in ("ids", "convention"))
+    return PoseGraph(poses, edges, Z, information, ids, fixed, group, convention)
 
 
 ALIASES = {

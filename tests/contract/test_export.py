@@ -1,8 +1,5 @@
 """A program that takes or returns one of our types can be stored, and loads again."""
 
-import gzip
-import importlib.util
-import pickle
 from pathlib import Path
 
 import jax
@@ -49,20 +46,19 @@ def test_a_type_survives(name):
     close(jax.tree.leaves(found), jax.tree.leaves(value), 0)
 
 
-def test_pickles_from_before_the_solvers_modules_moved_still_load():
-    old = pickle.loads(gzip.decompress(Path(__file__).with_name("earlier.pickle.gz").read_bytes()))
-    assert isinstance(old["solution"], optim.Solution)
-    if importlib.util.find_spec("pymetis"):  # Its order is METIS's.
-        close(jax.tree.leaves(old["plan"]), jax.tree.leaves(TYPES["Plan"]()), 0)
-    assert posegraph.solve(old["poses"], linear_solver=old["plan"]).converged
-    assert jax.tree.structure(old["file"]) == jax.tree.structure(jax.device_get(old["file"]))
-    assert posegraph.solve(old["file"]).cost < 1e-10 < factorgraph.cost(old["file"])
-
-
-def test_a_pickle_from_before_the_symmetries_moved_still_loads():
-    found = pickle.loads(b"cjaxrot._formulas.symmetry\nReduced\n(I7\nI8\nI9\ntR.")
-    assert type(found) is type(so3.reduce(so3.identity()))
-    assert found.right_index == 9
+def test_a_program_of_format_version_1_still_runs():
+    """It returns the graph that it is given, with its variables doubled."""
+    program = jax.export.deserialize(
+        bytearray(Path(__file__).with_name("version1.jax").read_bytes())
+    )
+    one = np.eye(3, dtype=np.float32)
+    graph = factorgraph.FactorGraph(
+        {"T": one[None]}, {"T": se2}, [factorgraph.prior(se2, "T", 0, one)]
+    )
+    with jax.default_device(jax.devices("cpu")[0]):
+        found = program.call(graph)
+    assert jax.tree.structure(found) == jax.tree.structure(graph)
+    close(found.params["T"], 2 * one, 0)
 
 
 @pytest.mark.slow

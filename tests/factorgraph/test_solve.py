@@ -128,7 +128,7 @@ def test_covariances_against_a_dense_inverse(traced):
 )
 @pytest.mark.x64
 def test_gtsams_covariances(name, pose, variances, data):
-    graph = posegraph.read_g2o(data / f"{name}.g2o")
+    graph = posegraph.read_g2o(data / f"{name}.g2o", convention="gtsam")
     group, poses = se2 if name == "intel" else se3, posegraph.solve(graph).params
     edges = between(group, "T", graph.edges, graph.measurements, graph.information)
     loose = FactorGraph({"T": poses}, {"T": group}, [edges])

@@ -106,7 +106,7 @@ def test_the_derivative_in_the_scale_of_a_loss(way, dtype, eps, compilations):
 @pytest.mark.slow
 @pytest.mark.x64
 def test_the_derivative_with_a_robust_loss_and_a_weak_prior(data):
-    poses = posegraph.read_g2o(data / "smallGrid3D.g2o")
+    poses = posegraph.read_g2o(data / "smallGrid3D.g2o", convention="gtsam")
     start = posegraph.solve(poses).params
 
     def last_x(s, **options):

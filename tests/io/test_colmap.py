@@ -28,7 +28,7 @@ def test_one_camera(points, read):
 
 @pytest.mark.parametrize(("header", "format"), [(WHOLE_HEADER, None), ("", "colmap")])
 def test_each_pose_takes_what_its_camera_sees_into_the_world(header, format, read, rng):
-    names = ["a.png", "left/b 2 c.jpg", "0003", "shot #4.png", "e,f.png"]
+    names = ["a;1.jpg", "#1.jpg", "0003", "left/b 2 #4.png", "e,f.png"]
     R, t, point = Rotation.random(5, rng=rng), rng.normal(size=(5, 3)), rng.normal(size=3)
     numbers = np.c_[R.as_quat(scalar_first=True), t].tolist()
     lines = (

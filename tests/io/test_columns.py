@@ -1,7 +1,7 @@
 """Trajectories as other programs write them: the right poses, or an error with the cure."""
 
+import contextlib
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +45,20 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     ("header", "cells", "time"),
     [
-        ("time,x,y,z,w,x,y,z", f"0.5 {FIRST}", 0.5),
+        ("time,w,x,y,z,x,y,z", "0.5 qw qx qy qz x y z", 0.5),
         ("time,x,y,z,x,y,z,w", f"0.5 {LAST}", 0.5),
-        ("time,x,y,z,w,x.1,y.1,z.1", f"0.5 {FIRST}", 0.5),
+        ("time,x,y,z,x.1,y.1,z.1,w", f"0.5 {LAST}", 0.5),
+        (f"gps_time,{NAMES}", f"0.5 {LAST}", 0.5),
+        (f"elapsed_time,{NAMES}", f"0.5 {LAST}", 0.5),
+        (f"t [min],{NAMES}", f"0.5 {LAST}", 30),
+        (f"id,{NAMES}", f"3 {LAST}", None),
+        ("frame,east,north,up,qw,qx,qy,qz", f"3 {FIRST}", None),
+        (f"# focal length in mm: 35\nt,{NAMES}", f"0.5 {LAST}", 0.5),
+        ("# focal length in mm: 35", f"0.5 {LAST}", 0.5),
+        (f"t,place,{NAMES}", f'0.5 "Lab,_room_2" {LAST}', 0.5),
+        (f"t,place,{NAMES}", f"0.5 a;b {LAST}", 0.5),
+        (f"t,{NAMES},vx,vy,vz", f"0.5 {LAST}", 0.5),
+        ("", f" 0.5 {LAST}", 0.5),
         (f"exposure_time,timestamp,{NAMES}", f"0.01 5.5 {LAST}", 5.5),
         (f"sec,usec,{NAMES}", f"5 500000 {LAST}", 5.5),
         (f"tv_sec,tv_nsec,{NAMES}", f"5 500000000 {LAST}", 5.5),
@@ -67,7 +78,6 @@ def read(tmp_path):
         (",x,y,z,qx,qy,qz,qw", f"0 {LAST}", None),
         ("Unnamed: 0,x,y,z,qx,qy,qz,qw", f"0 {LAST}", None),
         (",0,1,2,3,4,5,6,7", f"0 0.5 {LAST}", 0.5),
-        (",0,1,2,3,4,5,6", f"0 {LAST}", None),
         (",t,x,y,z,qx,qy,qz,qw", f" 0.5 {LAST}", 0.5),
         ("# format: timestamp tx ty tz qx qy qz qw", f"0.5 {LAST}", 0.5),
         ("# timestamp (ms) tx ty tz qx qy qz qw", f"500 {LAST}", 0.5),
@@ -86,7 +96,6 @@ def read(tmp_path):
         ),
         ("t,r00,r01,r02,r10,r11,r12,r20,r21,r22,tx,ty,tz",
          "0.5 r11 r12 r13 r21 r22 r23 r31 r32 r33 x y z", 0.5),
-        ("", LAST, None),
         ("", f"0.5 {MATRIX}", 0.5),
         ("", f"{MATRIX} 0 0 0 1", None),
         ("", f"{NS} {MATRIX} 0 0 0 1", UNIX),
@@ -100,44 +109,65 @@ def test_what_other_programs_write(header, cells, time, read):
 
 
 @pytest.mark.parametrize(
-    ("header", "cells", "time", "doubt"),
+    ("header", "cells", "time"),
     [
-        ("time,x,y,z,q0,q1,q2,q3", f"0.5 {FIRST}", 0.5, "scalar first"),
-        ("timestamp [us],x,y,z,vx,vy,vz,q[0],q[1],q[2],q[3]",
-         "5e5 x y z 1 1 1 qw qx qy qz", 0.5, "scalar first"),
-        ("frame,east,north,up,qw,qx,qy,qz", f"3 {FIRST}", 3, r"\(frame\) was taken as the time"),
-        (f"exposure_time,{NAMES}", f"3 {LAST}", 3, "exposure time"),
-        (f"time,timestamp,{NAMES}", f"3 4 {LAST}", 3, "as the time"),
-        (f"gps_time,timestamp,{NAMES}", f"3 4 {LAST}", 4, "as the time"),
-        (f"time_s,time_ns,{NAMES}", f"5.5 5500000000 {LAST}", 5.5, "no fraction"),
-        ("t,a,b,c,qx,qy,qz,qw", f"3 {LAST}", 3, "as the position"),
-        (f"t,{NAMES},tx,ty,tz", f"3 {LAST} 9 9 9", 3, "as the position"),
-        ("t,x,y,z,gt_qx,gt_qy,gt_qz,gt_qw", f"3 {LAST}", 3, "as the rotation"),
-        ("%time," + ros("field.goal."), f"500000000 {LAST}", 0.5, "as the position"),
-        ("# time, position, quaternion (w first)", f"3 {LAST}", 3, "line 1.*was not understood"),
-        ("# the scalar comes before the vector", LAST, None, "was not understood"),
-        ("t,x [mm],y [mm],z [mm],qx,qy,qz,qw", f"3 {LAST}", 3, "lengths in mm"),
-        ("t,x_cm,y_cm,z_cm,qx,qy,qz,qw", f"3 {LAST}", 3, "lengths in cm"),
-        (f"t,{NAMES}\ns,ft,ft,ft,-,-,-,-", f"3 {LAST}", 3, "lengths in ft"),
-        (f"# lengths in millimetres\nt,{NAMES}", f"3 {LAST}", 3, "lengths in millimetres"),
+        ("time,x,y,z,q0,q1,q2,q3", f"0.5 {FIRST}", 0.5),
+        ("time,x,y,z,quat_0,quat_1,quat_2,quat_3", f"0.5 {LAST}", 0.5),
+        ("time,x,y,z,q1,q2,q3,q4", f"0.5 {LAST}", 0.5),
+        ("timestamp [us],x,y,z,vx,vy,vz,q[0],q[1],q[2],q[3]", "5e5 x y z 1 1 1 qw qx qy qz", 0.5),
+        ("Frame,Time,X,Y,Z,W,X,Y,Z", "7 0.5 qx qy qz qw x y z", 0.5),
+        ("Frame,Time,X,Y,Z,W,X,Y,Z", f"7 0.5 {FIRST}", 0.5),
+        (f"exposure_time,{NAMES}", f"0.01 {LAST}", None),
+        (f"capture_time,{NAMES}", f"0.5 {LAST}", 0.5),
+        (f"time,timestamp,{NAMES}", f"3 4 {LAST}", 4),
+        (f"gps_time,timestamp,{NAMES}", f"3 4 {LAST}", 3),
+        (f"time_s,time_ns,{NAMES}", f"5.5 5500000000 {LAST}", 5.5),
+        (f"time,{NAMES}", f"2024-05-01T12:00 {LAST}", None),
+        ("", FIRST, None),
+        ("", LAST, None),
     ],
-)  # fmt: skip
-def test_a_doubt_brings_a_warning_with_the_argument_that_ends_it(header, cells, time, doubt, read):
-    text = f"{header}\n{row(cells)}\n"
-    with pytest.warns(UserWarning, match=doubt) as caught:
-        found = read(text)
-    close(found, (time, POSE), 1e-15)
-    with warnings.catch_warnings(action="error"):
-        columns = re.findall(r'columns="([^"]*)"', str(caught[0].message))[-1]
-        close(read(text, columns=columns), found, 0)
-
-
-@pytest.mark.parametrize("stem", ["q", "quat_"])
-def test_numbered_components_may_have_the_scalar_last(stem, read):
-    text = f"t,x,y,z,{','.join(stem + k for k in '0123')}\n" + row(f"5.5 {LAST}")
-    with pytest.warns(UserWarning, match=f'scalar first. If it is last, pass columns="t {LAST}"'):
+)
+def test_a_doubt_is_refused_with_an_argument_that_ends_it(header, cells, time, read):
+    text, fitting = f"{header}\n{row(cells)}\n", 0
+    with pytest.raises(ValueError, match=r"file, line \d: ") as caught:
         read(text)
-    close(read(text, columns=f"t {LAST}"), (5.5, POSE), 1e-15)
+    for columns in re.findall(r'columns="([^"]*)"', str(caught.value)):
+        with contextlib.suppress(ValueError):  # The other reading may hold no rotation.
+            times, poses = read(text, columns=columns)
+            fitting += np.allclose(poses, POSE, 0, 1e-15) and times == time
+    assert fitting == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "position"),
+    [
+        ("t,x [mm],y [mm],z [mm],qx,qy,qz,qw", "1000 2000 3000"),
+        ("t,x_cm,y_cm,z_cm,qx,qy,qz,qw", "100 200 300"),
+        ("# t x (km) y (km) z (km) qx qy qz qw", "0.001 0.002 0.003"),
+        ("t,x,y,z [ft],qx,qy,qz,qw", f"1 2 {3 / 0.3048}"),
+        (f"t,{NAMES}\ns,in,m,mm,-,-,-,-", f"{1 / 0.0254} 2 3000"),
+        (f"# lengths in millimetres\nt,{NAMES}", "1000 2000 3000"),
+        ("Format Version,1.23,Length Units,Centimeters,Coordinate Space,Global", "100 200 300"),
+    ],
+)
+def test_lengths_come_in_metres(header, position, read):
+    text = f"{header}\n" + row(f"0.5 {position} 0 0 0 1")
+    for options in {}, {"columns": f"t {LAST}"}:
+        close(read(text, **options).poses[0, :3, 3], [1, 2, 3], 1e-15)
+    written = np.array(position.split(), float)
+    close(read(text, length_unit="m").poses[0, :3, 3], written, 0)
+    close(read(text, length_unit="ft").poses[0, :3, 3], 0.3048 * written, 0, 1e-15)
+
+
+@pytest.mark.parametrize("gap", ["nan", "-inf", ""])
+@pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.parametrize(("header", "pose"), [(f"t,{NAMES}", LAST), ("", f"{MATRIX} 0 0 0 1")])
+def test_a_lost_frame_is_nan(gap, lost, header, pose, read):
+    cells = [pose, pose]
+    cells[lost] = " ".join([gap] * len(pose.split()))
+    times, poses = read(f"{header}\n{row('0.5 ' + cells[0])}\n{row('0.75 ' + cells[1])}")
+    assert np.isnan(poses[lost]).all()
+    close((times, poses[1 - lost]), (np.array([0.5, 0.75]), POSE), 1e-15)
 
 
 def test_the_docs_show_the_known_names_and_each_is_read(read):
@@ -162,25 +192,50 @@ def test_rows_of_several_bodies(read):
     tf = text("field.transforms0.child_frame_id", "base_link", "laser")
     with pytest.raises(ValueError, match=f'line 3: .*base_link, laser.*columns="t _ {LAST}"'):
         read(tf, time_unit="s")
-    with pytest.warns(UserWarning, match="more than one 'robot id': 1, 2"):
-        read(text("robot_id", 1, 2, 1))
-    with warnings.catch_warnings(action="error"):
-        assert len(read(tf, columns=f"t _ {LAST}", time_unit="s").poses) == 2
-        assert len(read(text("child_frame_id", "laser", "laser")).poses) == 2
-        assert len(read(text("frame_id", 1, 2, 3)).poses) == 3
+    for column, owners in ("robot_id", "12"), ("id", "121"):
+        with pytest.raises(ValueError, match=f"line 3: .*more than one '{column}': 1, 2"):
+            read(text(column, *owners))
+    assert len(read(tf, columns=f"t _ {LAST}", time_unit="s").poses) == 2
+    assert len(read(text("child_frame_id", "laser", "laser")).poses) == 2
+    assert len(read(text("frame_id", 1, 2, 3)).poses) == 3
 
 
-def test_ticks_that_have_been_through_a_float(read):
-    def text(*stamps):
-        return "\n".join(row(f"{x} {LAST}", " ") for x in stamps)
+TUM_HEADER = "# timestamp tx ty tz qx qy qz qw"
 
-    since_boot = text("41000000123.000000", "41100000455.999992")
-    with pytest.raises(ValueError, match="time_unit="):
-        read(since_boot)
-    close(read(since_boot, time_unit="ns").times, [41.000000123, 41.100000456], 1e-12)
-    for stamps in ("1000000.000000", "34333333.333333"), ("5200000000.25", "5200000000.5"):
-        with pytest.warns(UserWarning, match="look like ticks. Pass time_unit="):
-            assert read(text(*stamps)).times.tolist() == list(map(float, stamps))
+
+@pytest.mark.parametrize(
+    ("header", "format", "stamps", "unit"),
+    [
+        (f"timestamp,{NAMES}", None, "0 33 67", "ms"),
+        (TUM_HEADER, None, "0 33 67", "ms"),
+        ("", None, "0.000000 33.333333 66.666667", "ms"),
+        ("", None, "0 1 2", "s"),
+        (TUM_HEADER, None, "41000000123.000000 41100000455.999992", "ns"),
+        (f"t,{NAMES}", None, "1500000000 1500033333", "us"),
+        ("", "euroc", "1403715524.907 1403715524.912", "s"),
+        ("", "euroc", "1403715524 1403715525", "s"),
+        ("", "euroc", "1403715524.907", "s"),
+        ("", "euroc", "1403715524907143 1403715524940476", "us"),
+        ("", "tum", f"{NS}.000000", "ns"),
+        (f"time [s],{NAMES}", None, "1700000000000 1700000000033", "ms"),
+        (f"time [ms],{NAMES}", None, NS, "ns"),
+        (f"time (UTC),{NAMES}", None, "0.5", "s"),
+    ],
+)
+def test_times_of_a_doubtful_unit_are_refused(header, format, stamps, unit, read):
+    text = "\n".join([header, *(row(f"{x} {LAST}", " ") for x in stamps.split())])
+    with pytest.raises(ValueError, match=r"line 2: .*time_unit="):
+        read(text, format)
+    seconds = np.array(stamps.split(), float) / {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[unit]
+    close(read(text, format, time_unit=unit).times, seconds, 0, 1e-15)
+
+
+@pytest.mark.parametrize(
+    "stamps", ["0 0.1 0.2 60", "1305031102.175 1305031104.5", "5200000000.25 5200000000.5"]
+)
+def test_plain_seconds(stamps, read):
+    text = "\n".join(row(f"{x} {LAST}", " ") for x in stamps.split())
+    assert read(text).times.tolist() == list(map(float, stamps.split()))
 
 
 @given(
@@ -198,19 +253,37 @@ def test_a_header_in_any_order(names, separator, index, tmp_path_factory):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("t,x,y,z,a,b,c,d\n" + row(f"0.5 {FIRST}"), "header in line 1.*Pass columns"),
-        ("t,x,y,z,q1,q2,q3,q4\n" + row(f"0.5 {FIRST}"), "Pass columns"),
+        ("t,x,y,z,a,b,c,d\n" + row(f"0.5 {FIRST}"), "line 1: the header.*Pass columns"),
+        ("# t pos_x pos_y pos_z e0 e1 e2 e3\n" + row(f"0.5 {FIRST}", " "), "Pass columns"),
         ("t x y z roll pitch yaw\n0 1 2 0 0 0 1", "Pass columns"),
-        ("t,vx,vy,vz,qx,qy,qz,qw\n" + row(f"0.5 {LAST}"), "Pass columns"),
+        ("time,gx,gy,gz,qx,qy,qz,qw\n" + row(f"0.5 {LAST}"), "Pass columns"),
+        (f"t,{NAMES},tx,ty,tz\n" + row(f"0.5 {LAST} 9 9 9"), "Pass columns"),
         ("# position, and then rotation as w x y z\n" + row(f"0.5 {FIRST}"), "Pass columns"),
+        ("# the scalar comes before the vector\n" + row(f"0.5 {FIRST}"), "Pass columns"),
+        ("id,a,b,c,d,e,f,g,h,i,j,k,l\n" + row(f"1 {MATRIX}"), "Pass columns"),
         ("t,x,y,z,qx,qy,qz,qw\n" + row(f"51874000000 {LAST}"), "Pass time_unit"),
-        ("t [min],x,y,z,qx,qy,qz,qw\n" + row(f"1 {LAST}"), "cannot be read in 'min'"),
+        ("t,x [deg],y [deg],z,qx,qy,qz,qw\n" + row(f"1 {LAST}"), "in 'deg'. Pass length_unit"),
+        ("# t x y z [mm] qx qy qz qw\n" + row(f"1 {LAST}", " "), "z alone.*Pass length_unit"),
+        ("# everything is in mm\n" + row(f"1 {LAST}"), "line 1: .*Pass length_unit"),
+        (
+            'time,qw,qx,qy,qz,x,y,z\n0.5,1,0,0,0,"1,234.5",20.25,3.5',
+            "line 2: .*'1,234.5'.*thousands",
+        ),
+        ('time,qw,qx,qy,qz,x,y,z\n1,1,0,0,0,"1,234",20,3', "line 2: .*'1,234'.*thousands"),
+        (
+            "time,qw,qx,qy,qz,x,y,z\n0.5,1,0,0,0,1,234.5,20.25,3.5",
+            "line 2: expected 8 cells, got 9",
+        ),
+        ("0,5;1.234;2;3;0;0;0;1", "line 1: .*thousands"),
+        ('{"frames": [{"transform_matrix": [[1, 0, 0, 0]]}]}', "is JSON"),
+        ("\x01\0\0\0\0\0\0\0a.png\0\x07", "binary, as COLMAP's images.bin"),
+        ("1 0 0 1\n0 1 0 2\n0 0 1 3\n0 0 0 1", "a matrix with a line for each row"),
+        ("VERTEX_SE3:QUAT 0 0 0 0 0 0 0 1", "this is a graph"),
         (row(f"0 {FIRST}") + "\n" + row(f"103600000 {FIRST}"), "as VINS does"),
         (row(f"0.5 {LAST}") + "\n" + row(f"#DIV/0! {LAST}"), "line 2: .*#DIV/0!"),
         (row(f"#N/A {LAST}") + "\n" + row(f"0.5 {LAST}"), "line 1: .*#N/A"),
         (row("0.5 x y z 0 0 0 1.#QNAN"), "line 1: .*#QNAN"),
-        (f"t,a,{NAMES}\n" + row(f"0 b;c {LAST}") + "\n" + row(f"1 b {LAST}"), "line 2: "),
-        ("0.5,,,,0,,,1\n" + row(f"1 {LAST}"), "line 1: expected a finite number"),
+        ("0.5,,,,0,,,1\n" + row(f"1 {LAST}"), "line 1: x is empty or not finite"),
         (row(f"{MATRIX} 0 0 0 1") + "\n" + row(f"{MATRIX} 5 6 7 1"), "line 2: the last row"),
     ],
 )
@@ -233,8 +306,6 @@ def test_the_error_for_a_vins_file_gives_arguments_that_read_it(velocity, read):
 def test_the_arguments(read):
     orb_slam = row(f"{NS}.000000 {LAST}", " ")
     close(read(orb_slam, time_unit="ns"), (UNIX, POSE), 1e-15)
-    with pytest.warns(UserWarning, match="too large for seconds"):
-        read(orb_slam, "tum")
     text = "when [ms],who,a,b,c,d,e,f,g\n" + row(f"500 car {FIRST}")
     close(read(text, columns=f"t _ {FIRST}"), (0.5, POSE), 1e-15)
     close(read(text, columns=["t", "_", *FIRST.split()], time_unit="s"), (500, POSE), 1e-15)

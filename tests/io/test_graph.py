@@ -1,6 +1,5 @@
 import copy
 import pickle
-import warnings
 from dataclasses import replace
 
 import jax
@@ -8,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxrot import se2, se3, so3
-from jaxrot.factorgraph import cost, solve
+from jaxrot import posegraph, quat_pose, se2, se3, so3
+from jaxrot.factorgraph import FactorGraph, between, cost, errors, prior, solve
 from jaxrot.io import read_graph, write_graph
 from tests.helpers import close
 
@@ -82,7 +81,9 @@ def test_each_g2o_record_by_its_definition(n, read, rng):
     for start, value, r in records[n]:
         root = rng.normal(size=(len(r), len(r)))
         edge = start, *value, *(root @ root.T)[np.triu_indices(len(r))]
-        graph = read("\n".join(" ".join(map(str, line)) for line in [*lines, edge]))
+        graph = read(
+            "\n".join(" ".join(map(str, line)) for line in [*lines, edge]), convention="gtsam"
+        )
         close(cost(graph), np.sum((np.asarray(r) @ root) ** 2) / 2, 0, 1e-12)
 
 
@@ -107,12 +108,9 @@ def test_toro_and_isam(read):
         1e-15,
     )
     close(graph.factors[0].information, np.eye(6), 0)
-    with pytest.warns(UserWarning, match="read as covariances"):
-        graph = read("ODOMETRY 0 1 1 0 0 4 1 0 3 0 2\nLANDMARK 1 2 3 4 2 0 4")
+    graph = read("ODOMETRY 0 1 1 0 0 4 1 0 3 0 2\nLANDMARK 1 2 3 4 2 0 4", convention="gtsam")
     close(graph.factors[0].information[0] @ [[4, 1, 0], [1, 3, 0], [0, 0, 2]], np.eye(3), 1e-15)
     close(graph.params["point"], [4, 4], 0)
-    with pytest.warns(UserWarning, match="read as square roots of information"):
-        close(read("ODOMETRY 0 1 1 0 0 50 0 0 50 0 50").factors[0].information, 2500 * np.eye(3), 0)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +124,7 @@ def test_toro_and_isam(read):
 )
 @pytest.mark.x64
 def test_public_files_and_their_round_trip(name, start, data, tmp_path, rng):
-    graph = read_graph(data / name)
+    graph = read_graph(data / name, convention="gtsam")
     close(cost(graph), start, 0, 2e-7)
     poses = graph.params["pose"]
     moved = graph.groups["pose"].plus(poses, rng.normal(size=3 * poses.shape[-1] - 6))
@@ -155,8 +153,7 @@ def test_a_prior_holds_its_part_and_the_first_pose_any_other(read):
 def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
     gtsam = pytest.importorskip("gtsam")
 
-    with pytest.warns(UserWarning, match=r"ROBOTLASER1 \(1\) are kept"):
-        graph = read(PLANE)
+    graph = read(PLANE)
     assert graph.params["pose"][0, :2, 2].tolist() == [500000.123456789, 5400000.987654321]
     write_graph(tmp_path / "out", jax.jit(lambda graph: graph)(graph))
     written = (tmp_path / "out").read_text("utf-8").splitlines()
@@ -179,7 +176,7 @@ def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
         ),
         ("\nEDGE_SE3_XYZ_PRIOR 0 3 1 1 1 1 0 0 1 0 1", "line 2: no PARAMS record has the offset 3"),
         (
-            "ODOMETRY 0 1 0 0 0 1 2 0 1 0 0.1",
+            'ODOMETRY 0 1 0 0 0 1 2 0 1 0 0.1\n# convention="gtsam"',
             "line 1: the covariance, by rows, is not positive definite",
         ),
         ("1 1 1\n0 1 0 0", "line 2: there is no point 1"),
@@ -254,8 +251,18 @@ def test_two_edges_of_isam_that_are_each_sure_of_one_axis(read):
         "EDGE2 0 1 1 0 1.5707963 100 0 0 1 0 1000\nEDGE2 0 1 2 1 1.5707963 1 0 0 100 0 1000"
     )
     close(solve(graph).params["pose"][1, :2, 2], [1, 1], 1e-3)
-    with pytest.warns(UserWarning, match="weights of roll, pitch and yaw"):
-        read(f"EDGE3 0 1 1 0 0 1.5 0 0 {ROOT3}", format="isam")
+
+
+@pytest.mark.x64
+def test_isam_weighs_the_euler_angles_of_a_tilted_edge(read, rng):
+    measured, error = np.array([1, 0, 0, 1.5, -0.7, 2]), 1e-6 * rng.normal(size=6)
+    rows = [
+        ("VERTEX3 0", *[0] * 6),
+        ("VERTEX3 1", *(measured + error)),
+        ("EDGE3 0 1", *measured, ROOT3),
+    ]
+    graph = read("\n".join(" ".join(map(str, row)) for row in rows), format="isam")
+    close(cost(graph), np.sum((error * [10, 10, 10, 100, 100, 25]) ** 2) / 2, 0, 1e-5)
 
 
 def test_isam_numbers_its_points_apart(read, tmp_path):
@@ -265,22 +272,97 @@ def test_isam_numbers_its_points_apart(read, tmp_path):
         write_graph(tmp_path / "out", replace(graph, fixed={"point": [True, False]}))
 
 
-def test_weights_that_fit_two_readings_bring_a_warning(read, data):
-    with pytest.warns(UserWarning, match='as covariances.*square roots.*convention="isam"'):
-        graph = read("ODOMETRY 0 1 1 0 0 2 0 0 2 0 5")
-    close(graph.factors[0].information, np.diag([0.5, 0.5, 0.2]), 1e-16)
-    with pytest.warns(UserWarning, match='format="toro".*format="isam"'):
+@pytest.mark.parametrize("weights", ["10 0 0 10 0 5", "50 0 0 50 0 50", "0.1 0 0 0.1 0 0.01"])
+@pytest.mark.parametrize("format", [None, "isam"])
+def test_weights_that_fit_two_readings_are_refused(weights, format, read):
+    text, diagonal = f"ODOMETRY 0 1 1 0 0 {weights}", np.array(weights.split(), float)[[0, 3, 5]]
+    with pytest.raises(ValueError, match=r'line 1: .*convention="isam".*convention="gtsam"'):
+        read(text, format=format)
+    for convention, power in ("isam", 2), ("gtsam", -1):
+        found = read(text, format=format, convention=convention).factors[0].information
+        close(found, np.diag(diagonal**power), 0, 1e-15)
+
+
+def test_public_files_that_do_not_say_what_their_weights_are(data):
+    for name in "sphere2500.g2o", "parking-garage.g2o":
+        with pytest.raises(ValueError, match=r'convention="g2o".*convention="gtsam"'):
+            read_graph(data / name)
+    with pytest.raises(ValueError, match=r'format="isam".*format="toro"'):
         read_graph(data / "sphere400.txt")
-    with warnings.catch_warnings(action="error"):
-        read_graph(data / "victoria_park.txt")
-        sphere = read_graph(data / "sphere400.txt", "isam")
+    sphere = read_graph(data / "sphere400.txt", "isam")
     close(sphere.factors[0].information, np.diag([100, 100, 100, 1e4, 1e4, 625]), 0)
+
+
+@pytest.mark.parametrize("tag", ["EDGE_SE2_LINE2D", "BR", "EGDE_SE2"])
+def test_an_unknown_measurement_is_refused_or_skipped_and_kept(tag, read, tmp_path):
+    lines = [f"{tag} 0 1 1 0 0.5", "VERTEX_SE2 0 0 0 0", "ROBOTLASER1 0 1", "VERTEX_TAG 7 a 1"]
+    with pytest.raises(ValueError, match=rf"line 1: {tag} is an unknown.*skip=\['{tag}'\]"):
+        read("\n".join(lines))
+    write_graph(tmp_path / "out", read("\n".join(lines), skip=[tag]))
+    assert (tmp_path / "out").read_text().splitlines() == lines
+
+
+def test_negative_eigenvalues_are_clipped_only_if_they_are_rounding_or_that_is_asked_for(read):
+    rounded = read("EDGE_SE2 0 1 1 0 0 0.333333 0.666667 0 1.33333 0 1").factors[0].information
+    assert np.linalg.eigvalsh(rounded).min() > -1e-15
+    close(rounded, [[1 / 3, 2 / 3, 0], [2 / 3, 4 / 3, 0], [0, 0, 1]], 1e-5)
+    text = "\nEDGE_SE2 0 1 1 0 0 1 2 0 1 0 1"
+    with pytest.raises(ValueError, match=r"line 2: .*negative eigenvalue.*clip_information=True"):
+        read(text)
+    clipped = read(text, clip_information=True).factors[0].information
+    close(clipped, [[1.5, 1.5, 0], [1.5, 1.5, 0], [0, 0, 1]], 1e-15)
+
+
+def test_map_coordinates_keep_their_digits_through_a_solve(read, tmp_path):
+    graph = read(
+        "VERTEX_SE2 0 500000.125 5400000.234 0\nVERTEX_SE2 1 500000 5400000 0\n"
+        "EDGE_SE2 0 1 0.011 0.022 0 1 0 0 1 0 1"
+    )
+    for params in solve(graph).params, {"pose": posegraph.solve(graph).params}:
+        write_graph(tmp_path / "out", replace(graph, params=params))
+        found = read_graph(tmp_path / "out").params["pose"][:, :2, 2]
+        close(found, [[500000.125, 5400000.234], [500000.136, 5400000.256]], 2e-9)
+
+
+@pytest.mark.parametrize(("group", "convention"), [(se2, None), (se3, "g2o"), (quat_pose, "gtsam")])
+@pytest.mark.x64
+def test_a_graph_of_priors_and_edges_is_written(group, convention, rng, tmp_path):
+    size = 3 if group is se2 else 6
+    g, root = group.exp(rng.normal(size=(6, size))), rng.normal(size=(2, size, size))
+    factors = [
+        prior(group, "T", 2, g[3]),
+        between(group, "T", [[0, 1], [2, 1]], g[4:], root @ root.mT),
+    ]
+    graph = FactorGraph({"T": g[:3]}, {"T": group}, factors, {"T": np.array([False, True, False])})
+    write_graph(tmp_path / "out", graph, convention=convention)
+    found = read_graph(tmp_path / "out")
+    close(errors(found), errors(graph), 0, 1e-12)
+    assert found.fixed["pose"].tolist() == [False, True, False]
+    for refused, message in [
+        (
+            replace(graph, factors=[replace(factors[0], loss="huber")]),
+            r"factors\[0\]` must .* no loss",
+        ),
+        (FactorGraph({"T": g, "x": g}, {"T": group, "x": group}, []), "hold only poses"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            write_graph(tmp_path / "out", refused, convention=convention)
+
+
+def test_a_file_keeps_its_other_records_when_its_factors_change(read, tmp_path):
+    graph = read(PLANE, skip=["EDGE_SE2_XY"])
+    added = prior(se2, "pose", 1, np.eye(3))
+    write_graph(tmp_path / "out", replace(graph, factors=[*graph.factors, added]))
+    written = (tmp_path / "out").read_text("utf-8").splitlines()
+    assert {x for x in PLANE.splitlines() if not x.startswith("EDGE_SE2 ")} <= set(written)
+    found = read_graph(tmp_path / "out", skip=["EDGE_SE2_XY"])
+    close(jax.tree.leaves(found.factors[0]), jax.tree.leaves(graph.factors[0]), 1e-15)
+    close(found.factors[1].args, added.args, 0)
 
 
 def test_a_fixed_vertex_of_an_unknown_type_is_kept(read, tmp_path):
     lines = ["VERTEX_SE2 0 0 0 0", "VERTEX_LINE2D 2 0 1 -1 -1", "FIX 2"]
-    with pytest.warns(UserWarning, match="VERTEX_LINE2D"):
-        graph = read("\n".join(lines))
+    graph = read("\n".join(lines))
     for given in graph, replace(graph, fixed=None):
         write_graph(tmp_path / "out", given)
         assert (tmp_path / "out").read_text().splitlines() == lines
@@ -293,7 +375,7 @@ def test_a_fixed_vertex_of_an_unknown_type_is_kept(read, tmp_path):
     "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 )
 def test_a_copy_is_the_same_graph(text, clone, read, tmp_path):
-    graph = read(text)
+    graph = read(text, convention="gtsam")
     assert clone(graph).groups == graph.groups
     assert clone(graph).factors[0].residual == graph.factors[0].residual
     write_graph(tmp_path / "out", clone(graph))

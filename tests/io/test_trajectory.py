@@ -59,7 +59,37 @@ def test_the_order_of_a_quaternion_is_never_guessed(tmp_path):
     close(read(row, "euroc").poses, np.eye(4), 0)
     close(read("t,x,y,z,qx,qy,qz,qw\n" + row).poses, half_turn, 0)
     close(read("# time x y z qw qx qy qz\n2.5 0 0 0 1 0 0 0"), (2.5, np.eye(4)), 0)
-    with pytest.raises(ValueError, match="the header has the quaternion as wxyz, and tum as xyzw"):
+    with pytest.raises(ValueError, match="the header has the rotation as wxyz, and tum as xyzw"):
         read("t x y z qw qx qy qz\n2.5 0 0 0 1 0 0 0", "tum")
     with pytest.raises(ValueError, match="line 1: the quaternion is not of unit length"):
         read("2.5 0 0 0 1 5 6 7")
+
+
+@pytest.mark.parametrize("format", ["tum", "euroc", "kitti"])
+def test_a_lost_frame_is_written_and_comes_back(format, tmp_path):
+    poses = np.stack([np.full((4, 4), np.nan), np.eye(4)])
+    write_trajectory(tmp_path / "out", poses, format=format)
+    np.testing.assert_array_equal(read_trajectory(tmp_path / "out").poses, poses)
+
+
+MOVED = np.tile(np.eye(4) + np.eye(4, k=3), (3, 1, 1))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((MOVED.mT,), "`poses` must have the last row.*Transpose"),
+        ((MOVED * [1.01, 1.01, 1.01, 1],), "`poses` must each hold a rotation, got a scale"),
+        ((MOVED * [1, 1, -1, 1],), "a reflection at index 0"),
+        ((MOVED * [1, 1, 1, np.nan],), "`poses` must be finite"),
+        ((MOVED, np.float32(1.7e9 + np.arange(3) / 30)), "`times` must keep their digits"),
+        ((MOVED[:1], np.float32([1.7e9])), "`times` must keep their digits"),
+        ((MOVED, [0, 1, 2], "kitti"), '`times` must be None, as "kitti" has no place'),
+    ],
+)
+def test_what_a_file_would_lose_is_refused(arguments, message, tmp_path):
+    write_trajectory(path := tmp_path / "out", np.float32(MOVED), np.float32([0, 0.1, 0.2]))
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        write_trajectory(path, *arguments)
+    assert path.read_bytes() == before

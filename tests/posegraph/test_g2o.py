@@ -1,4 +1,6 @@
+import itertools
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,9 +29,9 @@ PLANE = "VERTEX_SE2 4 1 2 0.5\nVERTEX_SE2 9 0 0 -3\nFIX 9\nEDGE_SE2 4 9 1 0 0.25
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, encoding="utf-8"):
-        (tmp_path / "graph.g2o").write_bytes(text.encode(encoding))
-        return read_g2o(tmp_path / "graph.g2o")
+    def read(text, saved_as="utf-8", **options):
+        (tmp_path / "graph.g2o").write_bytes(text.encode(saved_as))
+        return read_g2o(tmp_path / "graph.g2o", convention="gtsam", **options)
 
     return read
 
@@ -58,7 +60,7 @@ LINES = SPACE.splitlines()
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        *((SPACE, encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        (SPACE, "utf-8-sig"),
         (SPACE.replace("\n", "\r\n").replace(" ", "\t"), "utf-8"),
         (SPACE.replace("\n", " \r").strip() + "\x1a", "utf-8"),
         ("# Größe\n\n" + SPACE.replace("\n", " # note\n\n  "), "cp1252"),
@@ -66,7 +68,7 @@ LINES = SPACE.splitlines()
         ("\n".join(LINES[3:]), "utf-8"),
         ("\n".join(LINES[1:2] + LINES[3:]), "utf-8"),
     ],
-    ids=["bom", "utf-16", "bare", "utf-32", "crlf", "cr", "comments", "order", "edges", "vertex"],
+    ids=["bom", "crlf", "cr", "comments", "order", "edges", "vertex"],
 )  # fmt: skip
 @pytest.mark.x64
 def test_files_as_people_have_them(text, encoding, read):
@@ -89,15 +91,15 @@ def test_round_trip(text, read, tmp_path):
     assert_same(read_g2o(tmp_path / "out.g2o"), read(text))
 
 
-@pytest.mark.x64
-def test_one_warning_each_for_other_records_and_for_indefinite_information(read):
-    extra = "EDGE_SE2 4 9 0 0 0 1 2 0 1 0 1\nVERTEX_XY 3 1 1\nEDGE_SE2_XY 4 3 1 1 1 0 1\n"
-    with pytest.warns(UserWarning, match="graph.g2o") as caught:
-        graph = read(PLANE + 2 * extra)
-    skipped, clipped = (str(warning.message) for warning in caught)
-    assert "VERTEX_XY (2), EDGE_SE2_XY (2)" in skipped
-    assert "2 of 3 information matrices" in clipped
-    close(graph.information[1], [[1.5, 1.5, 0], [1.5, 1.5, 0], [0, 0, 1]], 1e-15)
+@pytest.mark.parametrize(
+    "record",
+    ["EDGE_PRIOR_SE2 4 100 200 0 1 0 0 1 0 1", "EDGE_SE2_XY 4 3 1 1 1 0 1", "EDGE_NEW 4 1"],
+)
+def test_no_measurement_is_left_out_unless_that_is_asked_for(record, read):
+    tag, text = record.split()[0], f"{PLANE}{record}\nVERTEX_XY 3 1 1\nROBOTLASER1 0 1.5"
+    with pytest.raises(ValueError, match=rf"line 5: .*{tag}.*skip=\['{tag}'\]"):
+        read(text)
+    assert_same(read(text, skip=[tag]), read(PLANE), 0)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +108,7 @@ def test_one_warning_each_for_other_records_and_for_indefinite_information(read)
         (LINES[3][:-6], "EDGE_SE3:QUAT needs 30 numbers, got 29"),
         ("EDGE_S", "the line is cut off"),
         ("VERTEX_SE3:QUAT 5 nan 0 0 0 0 0 1", "expected a finite number.*'nan'"),
-        ("VERTEX_SE3:QUAT 5 0,5 0 0 0 0 0 1", "expected a finite number with a decimal point"),
+        ("VERTEX_SE3:QUAT 5 0,5 0 0 0 0 0 1", "expected a finite number, got '0,5'"),
         ("VERTEX_SE3:QUAT 5.5 0 0 0 0 0 0 1", "expected an id"),
         ("VERTEX_SE3:QUAT 5 0 0 0 0 0 0 0", "the quaternion is zero"),
         ("VERTEX_SE3:QUAT 0 9 0 0 0 0 0 1", "vertex 0 already has a different pose"),
@@ -121,8 +123,10 @@ def test_bad_lines(line, message, read):
 
 
 def test_a_file_without_poses(read):
-    with pytest.raises(ValueError, match=r"holds no SE.* only VERTEX3 \(1\)"):
+    with pytest.raises(ValueError, match="VERTEX3 is a record of toro"):
         read("VERTEX3 0 0 0 0 0 0 0")
+    with pytest.raises(ValueError, match="holds no poses"):
+        read("VERTEX_XY 0 0 0")
 
 
 def test_a_failed_write_leaves_the_old_file(read, tmp_path, monkeypatch):
@@ -146,7 +150,7 @@ def test_files_of_format_version_1_still_open(name, group, size):
         Path(__file__).with_name(f"version1_{name}.g2o"),
         np.arange(1, 3 * size + 1).reshape(3, size) / 7,
     )
-    graph, whole = read_g2o(path), io.read_graph(path)
+    graph, whole = (f(path, convention="gtsam") for f in (read_g2o, io.read_graph))
     assert (graph.ids.tolist(), graph.edges.tolist()) == ([-4, 7, 2**40], [[0, 1], [2, 1]])
     assert graph.fixed.tolist() == whole.fixed["pose"].tolist() == [False, True, False]
     close(
@@ -163,17 +167,37 @@ def test_conventions(tmp_path):
         f"{LINES[0]}\nVERTEX_SE3:QUAT 1 0 0 0 0 0 0.1 {0.99**0.5}\n"
         f"EDGE_SE3:QUAT 0 1 0 0 0 0 0 0 1 {unit_information}"
     )
-    close(2 * cost(read_g2o(path)), 0.0401, 5e-5)
+    with pytest.raises(ValueError, match=r'line 3: .*convention="g2o".*convention="gtsam"'):
+        read_g2o(path)
+    close(2 * cost(read_g2o(path, convention="gtsam")), 0.0401, 5e-5)
     close(2 * cost(graph := read_g2o(path, convention="g2o")), 0.01, 0, 0.01)
-    close(io.read_graph(path, convention="g2o").factors[0].information, graph.information, 0)
-    write_g2o(path, graph, convention="g2o")
-    close(read_g2o(path).information, np.eye(6), 0)
+    close(
+        (whole := io.read_graph(path, convention="g2o")).factors[0].information,
+        graph.information,
+        0,
+    )
+    with pytest.raises(
+        ValueError, match=r'`convention` must .*convention="g2o".*convention="gtsam"'
+    ):
+        write_g2o(path, jax.device_put(graph))
+    # It is written as it was read, unless another convention is asked for. The file says which.
+    for given, (convention, last) in itertools.product(
+        (graph, whole), [(None, 1), ("gtsam", 0.25)]
+    ):
+        write_g2o(path, given, convention=convention)
+        assert float(re.search("EDGE.*", path.read_text())[0].split()[-1]) == last
+        close(read_g2o(path).information, graph.information, 0)
+    with pytest.raises(ValueError, match="the conventions 'g2o' and 'gtsam' at once"):
+        read_g2o(path, convention="g2o")
 
 
 @pytest.mark.slow
 def test_g2os_own_optimum(data):
     path = data / "smallGrid3D.g2o"
-    graph, weights = read_g2o(path, convention="g2o"), read_g2o(path).information
+    graph, weights = (
+        read_g2o(path, convention="g2o"),
+        read_g2o(path, convention="gtsam").information,
+    )
     T = np.asarray(posegraph.solve(graph).params)[np.asarray(graph.edges)]
     E = np.linalg.solve(T[:, 0] @ graph.measurements, T[:, 1])
     r = np.c_[E[:, :3, 3], Rotation.from_matrix(E[:, :3, :3]).as_quat(canonical=True)[:, :3]]
@@ -191,23 +215,27 @@ def test_gtsam_opens_what_is_written(text, read, tmp_path):
     close(cost(graph), factors.error(values), 1e-12, 1e-12)
 
 
-def test_warnings_for_wide_ids_and_lost_digits(read, tmp_path):
+def test_ids_that_g2o_cannot_read_bring_a_warning(read, tmp_path):
     with pytest.warns(UserWarning, match="g2o reads only non-negative 32-bit ids"):
         write_g2o(tmp_path / "out.g2o", replace(read(PLANE), ids=np.array([-1, 2])))
-    with pytest.warns(UserWarning, match="float32 moves.*io.read_graph"):
-        read(PLANE.replace("4 1 2", "4 1 5400000.2"))
+
+
+def test_map_coordinates_keep_their_digits(read, tmp_path):
+    graph = read(PLANE.replace("9 0 0", "9 0 5400000.234"))
+    write_g2o(tmp_path / "out.g2o", replace(graph, poses=posegraph.solve(graph).params))
+    found = read_g2o(tmp_path / "out.g2o")
+    assert found.poses[1, 1, 2] == 5400000.234
+    close(cost(found), 0, 1e-15)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("text", [SPACE, PLANE], ids=["space", "plane"])
 def test_what_read_graph_gives_serves_as_a_pose_graph(text, read, tmp_path):
-    poses, factors = read(text), io.read_graph(tmp_path / "graph.g2o")
+    poses, factors = read(text), io.read_graph(tmp_path / "graph.g2o", convention="gtsam")
     for function in posegraph.solve, posegraph.errors, cost, posegraph.analyse:
         close(jax.tree.leaves(function(factors)), jax.tree.leaves(function(poses)), 1e-6, 1e-6)
     write_g2o(tmp_path / "again.g2o", factors)
-    assert_same(
-        read_g2o(tmp_path / "again.g2o"), replace(poses, fixed=factors.fixed["pose"]), 1e-13
-    )
+    assert_same(read_g2o(tmp_path / "again.g2o"), poses, 1e-13)
 
 
 def test_reads_of_one_file_share_a_trace(tmp_path):

@@ -41,7 +41,7 @@ def two_laps(group, rng, noise=0.01):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["kitti_05", "smallGrid3D"])
 def test_public_graphs_with_four_false_closures_to_each_true_one(name, data):
-    graph = posegraph.read_g2o(data / f"{name}.g2o")
+    graph = posegraph.read_g2o(data / f"{name}.g2o", convention="gtsam")
     clean = posegraph.solve(graph).params
     dirty, odometry = with_false_closures(graph, 4, seed=0)
     found = posegraph.solve(dirty, loss="truncated", trusted=odometry)

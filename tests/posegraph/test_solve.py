@@ -50,7 +50,7 @@ def two_rings(group, rng, noise=0.05):
     ],
 )
 def test_public_graphs(name, linear_solver, data, dtype):
-    graph = cast(read_g2o(data / f"{name}.g2o"), dtype)
+    graph = cast(read_g2o(data / f"{name}.g2o", convention="gtsam"), dtype)
     solution = solve(graph, linear_solver=linear_solver)
     assert solution.converged
     close(cost(graph), PUBLISHED[name][0], 0, 1e-5)

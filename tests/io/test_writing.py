@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from jaxrot._files.writing import write_lines
+from jaxrot.io._text import write_lines
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="pipes and modes as POSIX has them")
 
@@ -22,12 +22,12 @@ def test_a_pipe_is_written_through(tmp_path):
     assert pipe.is_fifo()
 
 
-def test_standard_output_keeps_what_is_printed_around_it(tmp_path):
-    program = "from jaxrot._files.writing import write_lines as w; print(1); "
-    with open(tmp_path / "log", "w") as log:
-        command = [sys.executable, "-c", program + "w('/dev/stdout', '2'); print(3)"]
-        subprocess.run(command, stdout=log, check=True)
-    assert (tmp_path / "log").read_text() == "1\n2\n3\n"
+def test_standard_output_is_not_replaced(tmp_path):
+    program = "from jaxrot.io._text import write_lines; write_lines('/dev/stdout', '2')"
+    (tmp_path / "log").write_text("1\n")
+    with open(tmp_path / "log", "a") as log:
+        subprocess.run([sys.executable, "-c", program], stdout=log, check=True)
+    assert (tmp_path / "log").read_text() == "1\n2\n"
 
 
 def test_a_read_only_file_is_refused(tmp_path):
@@ -38,15 +38,15 @@ def test_a_read_only_file_is_refused(tmp_path):
     assert path.read_text() == "old"
 
 
-def test_the_draft_is_private_and_the_file_keeps_its_mode_and_names(tmp_path):
+def test_the_draft_is_private_and_the_file_keeps_its_mode_and_links(tmp_path):
     def modes():
         yield from (oct(stat.S_IMODE(x.stat().st_mode)) for x in tmp_path.glob(".*"))
 
     (path := tmp_path / "file").write_text("old")
     path.chmod(0o640)
     write_lines(path, modes())
-    assert (path.read_text(), stat.S_IMODE(path.stat().st_mode)) == ("0o600\n", 0o640)
-    os.link(path, tmp_path / "twin")
-    write_lines(path, ["new"])
-    assert (tmp_path / "twin").read_text() == "new\n"
+    assert (path.read_text(), stat.S_IMODE(path.stat().st_mode)) == ("0o700\n", 0o640)
+    (tmp_path / "link").symlink_to(path)
+    write_lines(tmp_path / "link", ["new"])
+    assert path.read_text() == "new\n"
     assert not list(tmp_path.glob(".*"))

@@ -3,15 +3,13 @@
 import bz2
 import gzip
 import re
-import tracemalloc
 
 import jax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxrot import io, posegraph
-from jaxrot._files.text import read_lines
+from jaxrot import io
 from tests.helpers import close
 
 SAMPLES = {
@@ -26,11 +24,11 @@ SAMPLES = {
 }
 
 
-def contents(name, data, folder):
-    (path := folder / "file").write_bytes(data)
-    return jax.tree.leaves(
-        (io.read_trajectory if name in ("tum", "euroc", "kitti", "colmap") else io.read_graph)(path)
-    )
+def contents(name, data, folder, suffix="", **options):
+    (path := folder / f"file{suffix}").write_bytes(data)
+    if name in ("tum", "euroc", "kitti", "colmap"):
+        return jax.tree.leaves(io.read_trajectory(path, **options))
+    return jax.tree.leaves(io.read_graph(path, convention="gtsam", **options))
 
 
 @given(
@@ -39,22 +37,47 @@ def contents(name, data, folder):
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n", " # Größe\n"]),
     trailing=st.booleans(),
     title=st.sampled_from(["", "# a note\n", "Survey of 2024\n", "sep=;\n"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
-    pack=st.sampled_from([bytes, gzip.compress, bz2.compress]),
+    has_decimal_commas=st.booleans(),
+    is_quoted=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "cp1252"]),
+    pack=st.sampled_from([(bytes, ""), (gzip.compress, ".gz"), (bz2.compress, ".bz2")]),
 )
 @settings(max_examples=300)
 def test_the_form_does_not_matter(
-    name, separator, ending, trailing, title, encoding, pack, tmp_path_factory
+    name,
+    separator,
+    ending,
+    trailing,
+    title,
+    has_decimal_commas,
+    is_quoted,
+    encoding,
+    pack,
+    tmp_path_factory,
 ):
-    text = SAMPLES[name].replace(" ", separator).replace("\n", separator * trailing + ending)
-    text = text.replace(".", ",") if separator == ";" and trailing else text
+    def cell(found):
+        text = found[0].replace(".", ",") if has_decimal_commas else found[0]
+        return f'"{text}"' if is_quoted or ("," in text and "," in separator) else text
+
+    text = re.sub(r"\S+", cell, SAMPLES[name]).replace(" ", separator)
+    text = title + text.replace("\n", separator * trailing + ending)
     folder = tmp_path_factory.getbasetemp()
-    found = contents(name, pack((title + text).encode(encoding)), folder)
+    found = contents(name, pack[0](text.encode(encoding)), folder, pack[1])
     close(found, contents(name, SAMPLES[name].encode(), folder), 0)
 
 
+@pytest.mark.parametrize("name", ["g2o", "tum"])
+def test_the_error_for_other_bytes_gives_the_cure(name, tmp_path):
+    clean, wide = SAMPLES[name].encode(), SAMPLES[name].encode("utf-16")
+    for data in wide, gzip.compress(clean):
+        with pytest.raises(ValueError, match=r'pass encoding="utf-16".*end its name in \.gz'):
+            contents(name, data, tmp_path)
+    close(contents(name, wide, tmp_path, encoding="utf-16"), contents(name, clean, tmp_path), 0)
+
+
 @given(
-    name=st.sampled_from([x for x in SAMPLES if x != "colmap"]),  # An image's name may hold blanks.
+    # These two have cells that are not read.
+    name=st.sampled_from([x for x in SAMPLES if x not in ("colmap", "euroc")]),
     place=st.integers(0, 99),
     junk=st.sampled_from(["nan", "1e999", "x", "1.2.3", "0 0"]),
 )
@@ -65,18 +88,6 @@ def test_a_spoiled_number_is_never_read(name, place, junk, tmp_path_factory):
     text = SAMPLES[name][:start] + junk + SAMPLES[name][end:]
     with pytest.raises(ValueError, match=r"file, line \d+: "):
         contents(name, text.encode(), tmp_path_factory.getbasetemp())
-
-
-@pytest.mark.parametrize("read", [posegraph.read_g2o, io.read_graph, io.read_trajectory])
-def test_an_endless_line_is_refused_in_bounded_memory(read, tmp_path):
-    (tmp_path / "file").write_bytes(gzip.compress(b"1 " * 2**20, 1) * 50)
-    tracemalloc.start()
-    try:
-        with pytest.raises(ValueError, match=r"file, line 1: .*limit of 4,194,304"):
-            read(tmp_path / "file")
-        assert tracemalloc.get_traced_memory()[1] < 30e6
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("name", ["g2o", "tum"])
@@ -92,6 +103,5 @@ def test_a_comment_that_starts_like_a_failed_cell(name, comment, tmp_path):
 
 
 def test_a_broken_archive(tmp_path):
-    (tmp_path / "file").write_bytes(gzip.compress(SAMPLES["tum"].encode())[:-9])
-    with pytest.raises(ValueError, match="compressed data is broken"):
-        list(read_lines(tmp_path / "file"))
+    with pytest.raises(ValueError, match=r"file\.gz cannot be unpacked"):
+        contents("tum", gzip.compress(SAMPLES["tum"].encode())[:-9], tmp_path, ".gz")

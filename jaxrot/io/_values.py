@@ -1,29 +1,31 @@
-"""Between the numbers of a record and poses or information matrices."""
+"""Between the numbers of a record and poses."""
 
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from jaxrot._calling.arrays import as_numbers
-from jaxrot._calling.errors import BadArgument, one_of
-from jaxrot._files.kinds import POSES, SIZES
+from jaxrot._calling.errors import BadArgument
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
-# What an information matrix's rotation block weighs, as a multiple of the rotation vector.
-_ROTATION_UNITS = {"gtsam": 1.0, "g2o": 0.5}
+SIZES = {"angle": 1, "xy": 2, "xyz": 3, "planar": 3, "rpy": 6, "quaternion": 7}
+"""The forms in which a value is written, each with its count of numbers."""
+_POSES = "planar", "rpy", "quaternion"
 LARGEST = 1e100  # Products of larger coordinates would overflow.
-MOST_ROUNDING = 0.05  # Of a rotation's entries.
+MOST_ROUNDING = 0.05  # Of a rotation's entries, in a file that keeps two digits.
+_MOST_DRIFT = 1e-3  # Of a pose to be written. A million float32 products leave about this.
 
 
 def rotation_defects(R: Floats) -> Floats:
-    """How far each matrix is from orthogonal, and 1 for a mirror."""
+    """How far each matrix is from orthogonal, and 1 for a reflection."""
     R = R.clip(-2, 2)
-    return np.where(np.linalg.det(R) > 0, abs(R.mT @ R - np.eye(3)).max(axis=(1, 2)), 1)
+    return np.where(np.linalg.det(R) > 0, abs(R.mT @ R - np.eye(R.shape[-1])).max(axis=(1, 2)), 1)
 
 
 def as_poses(rotations: Floats, translations: Floats) -> Floats:
@@ -45,9 +47,9 @@ def from_matrices(describe: Callable[[Rotation], Floats], matrices: Floats) -> F
 
 def to_values(numbers: Floats, form: str) -> Floats:
     """Poses from rows (x, y, θ), (x, y, z, roll, pitch, yaw) or (x, y, z, qx, qy, qz, qw)."""
-    numbers = np.array(numbers[:, : SIZES[form]])
-    if form not in POSES:
-        return numbers
+    numbers = numbers[:, : SIZES[form]]
+    if form not in _POSES:
+        return numbers.copy()
     if form == "planar":
         return as_poses(to_matrices(Rotation.from_rotvec, numbers * [0, 0, 1]), numbers[:, :2])
     read = partial(Rotation.from_euler, "xyz") if form == "rpy" else Rotation.from_quat
@@ -55,7 +57,7 @@ def to_values(numbers: Floats, form: str) -> Floats:
 
 
 def to_numbers(values: Floats, form: str) -> Floats:
-    if form not in POSES:
+    if form not in _POSES:
         return values
     if form == "planar":
         return np.column_stack([values[:, :2, 2], np.arctan2(values[:, 1, 0], values[:, 0, 0])])
@@ -76,31 +78,18 @@ def finite_floats(argument: str, x: Any) -> Floats:
     return values
 
 
-def convention_scale(convention: str, form: str) -> Floats | float:
-    """The factors from a file's information matrix to that of the tangent."""
-    one_of("convention", convention, _ROTATION_UNITS)
-    units = np.repeat([1, _ROTATION_UNITS[convention]], 3)
-    return np.outer(units, units) if form == "quaternion" else 1.0
-
-
-def symmetric(triangles: Floats, size: int) -> Floats:
-    matrices = np.empty((len(triangles), size, size))
-    i, j = np.triu_indices(size)
-    matrices[:, i, j] = matrices[:, j, i] = triangles
-    return matrices
-
-
-def least_eigenvalues(matrices: Floats) -> Floats:
-    """At a unit diagonal, where six-digit rounding is about 1e-6 in any units."""
-    scale = np.sqrt(abs(np.diagonal(matrices, axis1=1, axis2=2)))[:, None]
-    scale[scale == 0] = 1
-    with np.errstate(over="ignore"):
-        return np.linalg.eigvalsh((matrices / scale / scale.mT).clip(-LARGEST, LARGEST))[:, 0]
-
-
-def clip_eigenvalues(matrices: Floats) -> int:
-    """Make the matrices positive semi-definite in place, and say how many were not."""
-    indefinite = least_eigenvalues(matrices) < -1e-6
-    values, vectors = np.linalg.eigh(matrices[indefinite])
-    matrices[indefinite] = vectors * values.clip(0)[:, None] @ vectors.mT
-    return int(indefinite.sum())
+def rigid_poses(argument: str, x: Any) -> Floats:
+    """`finite_floats` of matrices (count, n, n). A file would lose what is no rigid motion."""
+    T, (given, is_typed) = finite_floats(argument, x), as_numbers(argument, x)
+    allowed = max(_MOST_DRIFT, 4 * float(jnp.finfo(given.dtype).eps) if is_typed else 0)
+    if (is_bad := abs(T[:, -1] - np.eye(T.shape[-1])[-1]).max(axis=1) > allowed).any():
+        got = (
+            f"{T[is_bad.argmax(), -1]} at index {is_bad.argmax()}. Transpose poses for row vectors"
+        )
+        raise BadArgument(argument, "have the last row (0, …, 0, 1)", got)
+    if (is_bad := rotation_defects(T[:, :-1, :-1]) > allowed).any():
+        got = (
+            f"a scale, a shear or a reflection at index {is_bad.argmax()}. `project` removes those"
+        )
+        raise BadArgument(argument, "each hold a rotation", got)
+    return T

@@ -3,7 +3,7 @@
 import contextlib
 import time
 import tracemalloc
-import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxrot import io, posegraph
-from jaxrot._files.kinds import KINDS
-from tests.files.test_text import SAMPLES
+from jaxrot.io._records import KINDS
+from tests.io.test_text import SAMPLES
 
-READERS = io.read_trajectory, io.read_graph, posegraph.read_g2o
+READERS = io.read_trajectory, partial(io.read_graph, convention="gtsam"), posegraph.read_g2o
 NUMBERS = "0 1 2 -1 0.5 50 1e308 -1e308 1e-320 1e160 18446744073709551615 0e99999999999999999999"
 WORDS = 't time[ms] x y z qx qy qz qw w q0 r11 nsec FIX VERTEX_X # ( ] ; , " nan #N/A ١ ² \0'
 CELL = st.sampled_from(NUMBERS.split()) | st.sampled_from("001")
@@ -23,9 +23,7 @@ CELL = st.sampled_from(NUMBERS.split()) | st.sampled_from("001")
 
 def outcomes(path):
     for read in READERS:
-        with contextlib.suppress(ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            warnings.simplefilter("error", RuntimeWarning)
+        with contextlib.suppress(ValueError):
             yield read(path)
 
 
