@@ -24,12 +24,15 @@ def round_trip(kind: str, count: int) -> dict:
         start = time.perf_counter()
         found = io.read_graph(path) if kind == "g2o" else io.read_trajectory(path)
         middle = time.perf_counter()
+        plain = None if kind == "g2o" else np.loadtxt(path)
+        again = time.perf_counter()
         io.write_graph(path, found) if kind == "g2o" else io.write_trajectory(path, *found[::-1])
     return {
         "format": kind,
         "records": count,
         "read (s)": middle - start,
-        "write (s)": time.perf_counter() - middle,
+        "write (s)": time.perf_counter() - again,
+        "read ÷ np.loadtxt": "" if plain is None else (middle - start) / (again - middle),
     }
 
 

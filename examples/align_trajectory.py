@@ -1,7 +1,7 @@
 """Align an estimated trajectory to the truth, by gradient descent and in closed form.
 
 Each file is in the format of TUM, EuRoC or KITTI. Poses are paired by time, or in order if a file
-has no times. With no files, a noisy pair is made up.
+has no times, and lost frames are left out. With no files, a noisy pair is made up.
 """
 
 import argparse
@@ -37,14 +37,15 @@ def read_pair(
                 f"without times poses are paired in order, but {truth_path} has {len(truth)} "
                 f"and {estimate_path} has {len(estimate)}"
             )
-        return truth[:, :3], estimate[:, :3]
-    if len(times) < len(other_times):
+        i = j = np.arange(len(truth))
+    elif len(times) < len(other_times):
         i, j = nearest_in_time(times, other_times, most)
     else:
         j, i = nearest_in_time(other_times, times, most)
-    if len(i) < 3:
-        raise ValueError(f"only {len(i)} poses are within {most} s of a partner. See --max-gap")
-    return truth[i, :3], estimate[j, :3]
+    is_tracked = np.isfinite(truth[i, 0, 0] + estimate[j, 0, 0])
+    if (count := is_tracked.sum()) < 3:
+        raise ValueError(f"only {count} poses are within {most} s of a partner. See --max-gap")
+    return truth[i[is_tracked], :3], estimate[j[is_tracked], :3]
 
 
 def make_pair(count: int = 1000) -> tuple[np.ndarray, np.ndarray]:

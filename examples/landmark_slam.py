@@ -2,7 +2,8 @@
 
 Dead reckoning drifts so far that solving everything at once ends in a poor local minimum. Adding
 a stretch at a time keeps each start close to its optimum, and no new size compiles anything.
-The file is in iSAM's or g2o's format. With none, a drive among trees is made up.
+The file is in iSAM's or g2o's format, and GTSAM's victoria_park.txt needs --convention gtsam. With
+none, a drive among trees is made up.
 """
 
 import argparse

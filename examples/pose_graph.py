@@ -1,7 +1,7 @@
 """Optimise a pose graph in 2D or 3D, and plot it before and after.
 
-The file is in the format of g2o, TORO or iSAM. With none, a graph is made up, and with
---loss some of its loop closures are false.
+The file is in the format of g2o, TORO or iSAM. A 3D one needs --convention, such as g2o for
+sphere2500.g2o. With none, a graph is made up, and with --loss some of its loop closures are false.
 """
 
 import argparse

@@ -218,9 +218,9 @@ def rates(angles: ArrayLike, angular_velocity: ArrayLike, seq: str) -> Array:
     """
     (a, b, c), last_turn = _turning_axes(angles, seq)
     omega, volume = last_turn @ vector(angular_velocity), a @ b.cross(c)
-    # At the lock the largest float stands in for 1/0, so that it leaves zero as it is.
-    pole = jnp.where(abs(volume) < tiny(volume), jnp.finfo(volume.dtype).max, 1 / divisor(volume))
-    third = (a.cross(b) @ omega) * pole
+    # At the lock 1/0 is the largest float twice over, which leaves zero and overflows all else.
+    huge = jnp.where(abs(volume) < tiny(volume), jnp.finfo(volume.dtype).max, jnp.ones_like(volume))
+    third = (a.cross(b) @ omega) * huge * (huge / divisor(volume))
     # The middle axis is at right angles to the others, so its rate has no pole.
     return join(Vec(a @ omega - (a @ c) * third, b @ omega, third))
 

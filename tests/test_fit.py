@@ -79,7 +79,9 @@ def test_averages_ignore_padding(average, rng, dtype, eps):
     expected = np.asarray(average(R, w))  # Wait, for JAX may still be reading R.
     R[30:] = np.resize([0, np.nan, np.inf, 1e30], 20)[:, None, None]
     close(average(R, w), expected, 8 * eps)
-    close(average(R, 0 * w), np.eye(3), eps)
+    close(average(R[:, None], 0 * w), np.eye(3), eps)  # In a batch it is padding.
+    with pytest.raises(ValueError, match="`weights` must not all be zero"):
+        average(R, 0 * w)
 
 
 def test_align_vectors_agrees_with_scipy(rng, dtype, eps):

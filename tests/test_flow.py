@@ -152,7 +152,7 @@ def test_times_far_from_zero():
         flow(1.7e9, jax.jit(lambda t: t - 1.7e9))
     with pytest.raises(ValueError, match="Subtract the first time"):
         flow(1.7e9, lambda t: 0, diffusion=lambda t: t - 1.7e9, key=KEY)
-    with pytest.warns(UserWarning, match="multiples of 0.0625. Subtract the first time"):
+    with pytest.raises(ValueError, match=r"multiples of 0.0625. Subtract the first time"):
         flow(1e6, lambda t: t - 1e6)
     close(so3.angle(flow(1.7e9, jax.jit(lambda t: 0.5))), 0.5, 1e-6)  # It never asks for the time.
     assert np.isnan(jax.jit(lambda t0: flow(t0, lambda t: t - t0))(1_700_000_000)).all()

@@ -314,12 +314,11 @@ def test_time_units():
         return found.duration, found.velocity, found.position
 
     close(jax.jit(lambda: run(ticks, time_unit="ms"))(), (0.5, 1, 0.25), 1e-6)
-    with pytest.warns(UserWarning, match='read as seconds, 5 apart. Pass time_unit="s", "ms"'):
-        jax.eval_shape(lambda: run(ticks))
-    with pytest.warns(UserWarning, match="integers of no stated unit. Pass time_unit"):
+    for given in ticks, ticks / 1.5, 1000 * ticks, 1.7e12 + ticks / 10:
+        with pytest.raises(ValueError, match=r'`times` must have a unit.*time_unit="s", "ms"'):
+            run(given)
+    with pytest.raises(ValueError, match=r"`times` must have a unit, got int32. Pass time_unit"):
         jax.eval_shape(run, ticks)
-    with pytest.raises(ValueError, match=r"`times` must be in seconds.* Pass time_unit"):
-        run(1000 * ticks)
     with pytest.raises(ValueError, match=r"imu.preintegrate: `time_unit` must be one of .*'min'"):
         run(ticks, time_unit="min")
 

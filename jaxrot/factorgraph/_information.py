@@ -51,9 +51,10 @@ def needs_clipping(backend: Backend, matrices: Floats) -> Flags:
     return _is_indefinite(backend, matrices, 4 * matrices.shape[-1] * eps(matrices))
 
 
-def is_beyond_rounding(backend: Backend, matrices: Floats, given_eps: float) -> Flags:
-    """Whether each has a negative eigenvalue that neither a file nor its dtype explains."""
-    return _is_indefinite(backend, matrices, _DIGITS_LOST, matrices.shape[-1] * given_eps)
+def is_beyond_rounding(backend: Backend, matrices: Floats, given_eps: float = 0) -> Flags:
+    """Whether each has a negative eigenvalue that no rounding to a file or a dtype explains."""
+    floor = matrices.shape[-1] * max(given_eps, float(np.finfo(np.float32).eps))
+    return _is_indefinite(backend, matrices, _DIGITS_LOST, floor)
 
 
 def clipped(backend: Backend, matrices: Floats, which: Flags) -> Floats:

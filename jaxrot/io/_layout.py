@@ -34,6 +34,7 @@ TUM, EUROC = ["t", *POSITION, *SCALAR_LAST], ["t", *POSITION, *SCALAR_FIRST]
 BY_FORMAT = {"tum": TUM, "euroc": EUROC, "kitti": MATRIX}
 _MATRICES = {len(x): x for x in (MATRIX, ["t", *MATRIX], HOMOGENEOUS, ["t", *HOMOGENEOUS])}
 _EUROC_WIDTH = 17  # Its ground truth has a velocity and two biases after the pose.
+_SAMPLE_ROWS = 100  # A column that is empty in so many is no part of the pose.
 _LENGTHS = "lengths|length units?|positions?|translations?|coordinates|units?"
 
 
@@ -48,8 +49,8 @@ def both_readings(width: int, unit: str | None) -> str:
     formats = 'Pass format="tum" or format="euroc". Or pass' if width == len(TUM) else "Pass"
     tum, euroc = argument(TUM, width), argument(EUROC, width)
     return (
-        f"this could be TUM (seconds, scalar last) or EuRoC (nanoseconds, scalar first). {formats} "
-        f"{tum} as ORB-SLAM3 writes, or {euroc} as VINS does{units}"
+        f"rows of {width} cells could be TUM (seconds, scalar last), EuRoC (nanoseconds, scalar "
+        f"first) or neither. {formats} {tum} as ORB-SLAM3 writes, or {euroc} as VINS does{units}"
     ) + '. For COLMAP\'s images.txt, pass format="colmap"' * (width >= 10)
 
 
@@ -101,7 +102,8 @@ class Layout:
         if self.header is not None:
             return self._from_header(self.header, format)
         # A spreadsheet may have empty columns first, and pandas its index.
-        skipped = next(k for k, cell in enumerate(self.row) if cell)
+        rows = map(self.text.cells, self.text.lines[self.first - 1 :][:_SAMPLE_ROWS])
+        skipped = min(next(k for k, cell in enumerate(x) if cell) for x in rows if any(x))
         for cells in map(self.text.cells, self.above.values()):
             skipped += _counts_columns(cells) and sum(map(bool, cells)) == width - skipped - 1
         cells = self.row[skipped:width]

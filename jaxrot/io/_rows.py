@@ -1,13 +1,13 @@
 """The poses and the times in a trajectory's rows, once the roles of its columns are known."""
 
-import contextlib
 import decimal
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxrot._calling.clock import MOST_SECONDS, PASS_THE_UNIT, UNIX_NANOSECONDS
 from jaxrot.io._header import FRACTIONS, MATRIX, POSITION, SCALAR_LAST, SECONDS, Column
@@ -22,21 +22,26 @@ _BODY = r".*childframe(id)?|((rigid)?body|object|robot|agent|vehicle|track|marke
 _LABEL = r".*frameid|id|name|camera(id|name)?"
 _UNIX_SECONDS = UNIX_NANOSECONDS[0] / 1e9, UNIX_NANOSECONDS[1] / 1e9
 _MICROSECOND_TICKS = 1000  # A clock in microseconds looks like Unix seconds, but takes such steps.
+_LONGEST_STEP_WITH_FRACTIONS = 2  # In milliseconds it would take poses at over 500 Hz.
 _EXACT = decimal.Context(prec=60, traps=[])
 
 
 class Rows:
-    """The cells of the lines with these numbers, by column. The time is kept as it was written."""
+    """The cells of the lines with these numbers, by column. An empty one is NaN."""
 
     def __init__(
-        self, text: Text, numbers: Sequence[int], lines: Sequence[str], roles: list[str]
+        self,
+        text: Text,
+        numbers: Sequence[int] | NDArray[np.intp],
+        lines: Sequence[str],
+        roles: list[str],
     ) -> None:
-        self.text, self.numbers, self.roles = text, numbers, roles
-        dtype = np.dtype([("", object if role in ("_", "t") else float) for role in roles])
+        self.text, self.numbers, self.lines, self.roles = text, numbers, lines, roles
+        dtype = np.dtype([("", object if role == "_" else float) for role in roles])
         try:  # Ten times as fast, for the files that hold nothing but plain numbers and words.
             table = np.loadtxt(lines, dtype, None, text.separator, ndmin=1, quotechar='"')
         except ValueError:
-            table = np.array(list(map(self._parsed, numbers, lines)), dtype)
+            table = np.array(list(map(self._parsed, map(int, numbers), lines)), dtype)
         self.columns = [table[name] for name in dtype.names or ()]
         self.by_role = dict(zip(roles, self.columns, strict=True))
 
@@ -46,11 +51,20 @@ class Rows:
             count = filled(cells) if filled(cells) > width else len(cells)
             raise self.text.error(number, f"expected {width} cells, got {count}")
         row: list[Any] = cells[:width]
-        for k in (k for k, role in enumerate(self.roles) if role not in ("_", "t")):
+        for k in (k for k, role in enumerate(self.roles) if role != "_"):
             if row[k] and (not is_number(row[k]) or "," in row[k]):
-                raise self.text.error(number, not_a_number(row[k]))
+                cure = (
+                    self._without_times()
+                    if (self.roles[k], number) == ("t", self.numbers[0])
+                    else ""
+                )
+                raise self.text.error(number, f"{not_a_number(row[k])}{cure}")
             row[k] = float(row[k] or "nan")
         return tuple(row)
+
+    def _without_times(self) -> str:
+        roles = ["_" if x in ("t", *FRACTIONS) else x for x in self.roles]
+        return f". To leave the times out, pass {argument(roles)}"
 
     def refuse(self, is_bad: Any, cause: str | Callable[[int], object]) -> None:
         """The first row that is bad."""
@@ -100,23 +114,21 @@ class Rows:
 
     def stamps(self, is_lost: Any) -> Floats:
         """The times in their own unit. Only a lost frame may have none."""
-        cells = self.by_role["t"]
-        cells[is_lost] = [x.strip() or "nan" for x in cells[is_lost]]
-        with contextlib.suppress(ValueError):
-            if (np.isfinite(stamps := cells.astype(float)) | is_lost).all():
-                return np.where(np.isfinite(stamps), stamps, np.nan)
-        cells = [x.strip() for x in cells]
-        is_good = [is_number(x) and "," not in x and np.isfinite(float(x)) for x in cells]
-        k = next(k for k, x in enumerate(cells) if not (is_good[k] or (is_lost[k] and x == "nan")))
-        skipped = argument(["_" if x in ("t", *FRACTIONS) else x for x in self.roles])
-        cure = f". To leave the times out, pass {skipped}" * (k == 0)
-        raise self.text.error(self.numbers[k], f"in the time, {not_a_number(cells[k])}{cure}")
+        is_finite = np.isfinite(self.by_role["t"])
+        self.refuse(
+            ~(is_finite | is_lost), f"the time is empty or not finite{self._without_times()}"
+        )
+        return np.where(is_finite, self.by_role["t"], np.nan)
+
+    def written_stamps(self) -> Iterator[str]:
+        column = self.roles.index("t")
+        return (self.text.cells(line)[column] for line in self.lines)
 
     def seconds(self, stamps: Floats, unit: str) -> Floats:
         """Each is rounded only once, from its own digits."""
         times, size = stamps, SECONDS[unit]
         if size != 1:
-            exact = (_EXACT.create_decimal(x.strip()) for x in self.by_role["t"])
+            exact = map(_EXACT.create_decimal, self.written_stamps())
             times = np.array([_EXACT.multiply(x, size) for x in exact], float)
         for role in FRACTIONS.keys() & self.roles:
             part = self.by_role[role] / float(1 / SECONDS[FRACTIONS[role]])
@@ -154,7 +166,10 @@ def plain_unit(stamps: Floats) -> str | None:
     if UNIX_NANOSECONDS[0] <= least and most < UNIX_NANOSECONDS[1]:
         return "ns"
     is_slow = step == 0 or (least >= _UNIX_SECONDS[0] and step < _MICROSECOND_TICKS)
-    is_seconds = (0 < step < 1 and most <= MOST_SECONDS) or (is_slow and most < _UNIX_SECONDS[1])
+    longest = _LONGEST_STEP_WITH_FRACTIONS if (stamps % 1).any() else 1
+    is_seconds = (0 < step < longest and most <= MOST_SECONDS) or (
+        is_slow and most < _UNIX_SECONDS[1]
+    )
     return "s" if is_seconds else None
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, SupportsIndex, TypeAlias
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -65,9 +65,9 @@ class Text:
         content = content.replace("\ufeff", "").rstrip("\x1a\0")
         if "\0" in content:
             raise ValueError(
-                f'{path} is not {encoding} text. If it is UTF-16, pass encoding="utf-16". If it is '
-                "compressed, end its name in .gz or .bz2. If it is binary, as COLMAP's images.bin "
-                "or a workbook is, export it as text"
+                f"{path} holds NUL bytes, and so is not {encoding} text. If it is UTF-16, pass "
+                'encoding="utf-16". If it is compressed, end its name in .gz or .bz2. If it is '
+                "binary, as COLMAP's images.bin or a workbook is, export it as text"
             )
         if re.match(r'\s*[{\[]\s*["{\[]', content):
             raise ValueError(f"{path} is JSON, as a NeRF's transforms.json is. Use json.load")
@@ -84,7 +84,7 @@ class Text:
 
         return max((";", "\t", ",", None), key=most_numbers)
 
-    def error(self, number: int, cause: object) -> ValueError:
+    def error(self, number: SupportsIndex, cause: object) -> ValueError:
         return ValueError(f"{self.path}, line {number}: {cause}")
 
     def parts(self, line: str) -> tuple[str, str | None]:

@@ -50,9 +50,9 @@ def _given_roles(columns: str | Sequence[str]) -> list[str]:
 
 def _unit_of(stamps: Floats, rows: Rows, layout: Layout, format: str | None, is_given: bool) -> str:
     """From the file, or else its format, or else the numbers if they leave no doubt."""
-    stated, first = layout.time_unit(rows.roles), rows.by_role["t"][0].strip()
+    stated, first = layout.time_unit(rows.roles), next(rows.written_stamps())
     # As `write_trajectory` writes, whatever the steps are. Others copy the header over ticks.
-    if _HEADERS["tum"] in layout.above.values() and first == repr(float(first)):
+    if _HEADERS["tum"] in layout.above.values() and first == repr(float(first or "nan")):
         stated = stated or "s"
     if unit := stated or _UNITS.get(format or ""):
         shortest = _SHORTEST_STATED_STEP if stated else _SHORTEST_USUAL_STEP
@@ -110,8 +110,8 @@ def read_trajectory(
         return Trajectory(None, read_colmap(layout, METRES[length_unit or "m"]))
 
     roles, below = layout.roles(format, given, time_unit), text.lines[layout.first - 1 :]
-    has_data = [line[:1].isdigit() or text.has_data(line) for line in below]
-    numbers = (layout.first + np.flatnonzero(has_data)).tolist()
+    has_data = ["0" <= line < ":" or text.has_data(line) for line in below]  # A digit is quick.
+    numbers = layout.first + np.flatnonzero(has_data)
     rows = Rows(text, numbers, list(itertools.compress(below, has_data)), roles)
     if layout.header and not given:
         rows.refuse_several_bodies(layout.columns(layout.header))

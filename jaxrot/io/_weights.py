@@ -140,8 +140,7 @@ def information_of(records: Records, table: Table, convention: str | None, clip:
         records.refuse(table, is_large, "the information overflows")
         if not (is_negative := needs_clipping(HOST, information)).any():
             return information
-        # Whatever wrote the file may have worked in float32.
-        is_bad = is_beyond_rounding(HOST, information, float(np.finfo(np.float32).eps))
+        is_bad = is_beyond_rounding(HOST, information)
     cause = f"{is_bad.sum()} of {len(is_bad)} information matrices have a negative eigenvalue"
     records.refuse(
         table, is_bad & (not clip), f"{cause}. To set those to 0, pass clip_information=True"

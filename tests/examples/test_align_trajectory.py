@@ -26,16 +26,16 @@ def test_kitti(run, data):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (POSE + "1 2 3\n", r"b.txt, line 2: expected 12 numbers, got 3"),
+        (POSE + "1 2 3\n", r"b.txt, line 2: expected 12 cells, got 3"),
         (POSE + "\n" + POSE.replace("1", "x"), r"b.txt, line 3: expected a finite number.*'x'"),
-        (POSE.replace("1", "nan"), r"b.txt, line 1: expected a finite number.*'nan'"),
+        (POSE.replace("1", "nan"), r"b.txt, line 1: r11 is empty or not finite"),
         (POSE, r"a.txt has 2 and .*b.txt has 1"),
         (3 * POSE, r"a.txt has 2 and .*b.txt has 3"),
         ("", r"b.txt holds no poses"),
     ],
 )
 def test_bad_files(text, message, tmp_path):
-    (tmp_path / "a.txt").write_text(2 * POSE, encoding="utf-16")
+    (tmp_path / "a.txt").write_text(2 * POSE, encoding="utf-8-sig")
     (tmp_path / "b.txt").write_text(text, encoding="utf-8-sig")
     with pytest.raises(ValueError, match=message):
         read_pair(tmp_path / "a.txt", tmp_path / "b.txt")

@@ -84,7 +84,7 @@ def test_an_error_names_the_factor_as_it_was_given():
         solve(with_last(2, 0.0))
     with pytest.raises(ValueError, match=r"factors\[2\].args\[0\]` must be finite.* item 1"):
         solve(with_last(0, np.nan))
-    with pytest.warns(UserWarning, match=r"factors\[2\].information` has negative .* item 0"):
+    with pytest.raises(ValueError, match=r"factors\[2\].information` must .* negative .* item 0"):
         solve(with_last(0, 0.0, -1.0))
 
 

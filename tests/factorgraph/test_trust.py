@@ -35,33 +35,42 @@ def of_x(start, *factors, group=None):
 
 @pytest.mark.slow
 @pytest.mark.x64
-def test_negative_eigenvalues_count_as_zero():
+def test_negative_eigenvalues_of_rounding_count_as_zero():
     def fit(information):
-        weak = prior(None, "x", 0, np.array([3.0, 3]), 1e-3 * np.eye(2))
+        weak = prior(None, "x", 0, np.array([3.0, 3]), 1e-9 * np.eye(2))
         return solve(of_x([[0.0, 0]], weak, prior(None, "x", [0, 0], np.ones((2, 2)), information)))
 
-    expected, traced = [[2.003 / 2.001, 3]], jax.jit(fit)
-    for negative in -1e-9, -1:
-        information = np.array([np.diag([1.0, 0]), np.diag([1, negative])])
-        with pytest.warns(UserWarning, match=r"factors\[1\].information` has negative .* item 1"):
-            found = fit(information)
-        for x in found, traced(information):
-            assert x.converged
-            close(x.params["x"], expected, 1e-9)
+    information = np.array([np.diag([1.0, 0]), np.diag([1, -1e-8])])
+    for found in fit(information), jax.jit(fit)(information):
+        assert found.converged
+        close(found.params["x"], [[1 + 1e-9, 3]], 1e-9)
+
+
+def cost_with(information):
+    return cost(of_x([[0.3, -2]], prior(None, "x", 0, np.zeros(2), information)))
+
+
+@pytest.mark.parametrize(
+    ("information", "cause"),
+    [
+        (-np.eye(2), "a negative eigenvalue"),
+        ([[0.3, 0.7], [0.7, 0.3]], "a negative eigenvalue"),
+        ([[1e4, 0], [0, -1]], "a negative eigenvalue"),
+        ([[2, 1], [0, 2]], "triangles that differ"),
+    ],
+)
+def test_information_that_is_none_is_refused(information, cause):
+    with pytest.raises(ValueError, match=rf"factors\[0\].information` must .*{cause} at item 0"):
+        cost_with(np.float32(information))
+    assert np.isnan(jax.jit(cost_with)(np.float32(information)))
 
 
 @pytest.mark.slow
-@pytest.mark.x64
-def test_the_derivative_of_clipped_information(rng):
-    information, step = np.array([[1.0, 2], [2, 1]]), rng.normal(size=(2, 2))
-
-    @jax.jit
-    def value(information):
-        return cost(of_x([[0.3, -2]], prior(None, "x", 0, np.zeros(2), information)))
-
-    close(value(information), 3 * 1.7**2 / 4, 1e-14)
-    ahead, behind = (value(information + h * step) for h in (1e-6, -1e-6))
-    close(np.sum(jax.grad(value)(information) * step), (ahead - behind) / 2e-6, 1e-8)
+@eager_and_traced
+def test_rounded_information_keeps_its_derivative(run):
+    rounded, r = np.float32([[0.333333, 0.666667], [0.666668, 1.33333]]), np.array([0.3, -2])
+    value, slope = run(jax.value_and_grad(cost_with))(rounded)
+    close((value, slope), ((r @ [1, 2]) ** 2 / 6, np.outer(r, r) / 2), 1e-5)
 
 
 @pytest.mark.slow

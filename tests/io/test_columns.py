@@ -231,7 +231,8 @@ def test_times_of_a_doubtful_unit_are_refused(header, format, stamps, unit, read
 
 
 @pytest.mark.parametrize(
-    "stamps", ["0 0.1 0.2 60", "1305031102.175 1305031104.5", "5200000000.25 5200000000.5"]
+    "stamps",
+    ["0 0.1 0.2 60", "0.5 1.5 2.5", "1305031102.175 1305031104.5", "5200000000.25 5200000000.5"],
 )
 def test_plain_seconds(stamps, read):
     text = "\n".join(row(f"{x} {LAST}", " ") for x in stamps.split())
@@ -278,6 +279,7 @@ def test_a_header_in_any_order(names, separator, index, tmp_path_factory):
         ('{"frames": [{"transform_matrix": [[1, 0, 0, 0]]}]}', "is JSON"),
         ("\x01\0\0\0\0\0\0\0a.png\0\x07", "binary, as COLMAP's images.bin"),
         ("1 0 0 1\n0 1 0 2\n0 0 1 3\n0 0 0 1", "a matrix with a line for each row"),
+        (row(f" {LAST}") + "\n" + row(f"0.5 {LAST}"), "line 1: the time is empty"),
         ("VERTEX_SE3:QUAT 0 0 0 0 0 0 0 1", "this is a graph"),
         (row(f"0 {FIRST}") + "\n" + row(f"103600000 {FIRST}"), "as VINS does"),
         (row(f"0.5 {LAST}") + "\n" + row(f"#DIV/0! {LAST}"), "line 2: .*#DIV/0!"),

@@ -238,7 +238,7 @@ def test_refusals(rng, tmp_path):
         posegraph.solve(replace(graph, group="so3"))
     with pytest.raises(ValueError, match=r"`trusted` must be a mask of shape \(59,\)"):
         posegraph.solve(graph, trusted=np.ones(58, bool))
-    with pytest.raises(ValueError, match=r"`graph\.group` must be se2, se3 or quat_pose"):
+    with pytest.raises(ValueError, match=r"`graph` must hold only poses of se2, se3 or quat_pose"):
         posegraph.write_g2o(tmp_path / "rotations.g2o", graph)
     pair = factorgraph.prior(so3, "R", 0, np.eye(3), loss=lambda s: jnp.stack([s, s]))
     with pytest.raises(ValueError, match="loss` must give one number"):

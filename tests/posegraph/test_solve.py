@@ -207,7 +207,7 @@ def test_float32_far_from_the_origin(traced, data):
 
 def test_a_warning_where_float32_cannot_hold_the_optimum(data):
     graph = cast(moved(read_g2o(data / "MIT.g2o"), 500_000, 5_400_000), np.float32)
-    with pytest.warns(UserWarning, match="Rounding the optimum to float32.*jax_enable_x64"):
+    with pytest.warns(UserWarning, match="Rounding the optimum to float32.*NumPy float64"):
         solve(graph)
 
 
