@@ -23,8 +23,8 @@ TIME_UNITS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
 # A Unix time has been above 1e11 in milliseconds since 1973, and reaches that in seconds in 5138.
 MOST_SECONDS = 1e11
-# The years 2001 to 2106. No other common clock is in this range: Windows counts 1e17 and .NET 6e17.
-UNIX_NANOSECONDS = 1e18, 2**32 * 1e9
+# The years 2001 to 2106. In nanoseconds no other clock is near: Windows is at 1e17, .NET at 6e17.
+UNIX_SECONDS = 1e9, 2.0**32
 # Rounding leaves times whole if a step spans the first so many of its errors, and all the second.
 _RESOLVED_STEP, _RESOLVED_SPAN = 16, 256
 _RESOLVED_INSTANT = 1e-3  # The most that rounding may hide between times that are all equal.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._backend import DEVICE, HOST, Backend, Flags, Floats
+from jaxrot._backend import DEVICE, HOST, Backend, Flags, Floats, magnitude
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._compiler.implicit import implicit
@@ -34,7 +34,7 @@ def _is_indefinite(backend: Backend, matrices: Floats, margin: float, floor: flo
     """
     xp, one = backend.xp, np.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
     if floor:
-        matrices = matrices + floor * abs(matrices).max(axis=(1, 2), keepdims=True) * one
+        matrices = matrices + floor * magnitude(matrices).max(axis=(1, 2), keepdims=True) * one
     scale = xp.sqrt(abs(matrices.diagonal(0, 1, 2)))[:, None]
     scale = xp.where(scale == 0, 1, scale)
     shifted = (matrices + matrices.mT) / (2 * scale * scale.mT) + margin * one
@@ -71,12 +71,12 @@ def _unchanged(_: Array, __: Array, change: Array) -> Array:
 
 
 @jit("given_eps")
-def _checked_on_device(information: Array, given_eps: float) -> Array:
+def _checked_on_device(information: Any, given_eps: float) -> Array:
     values = lax.stop_gradient(information)
     finite = _finite(DEVICE, values)
     is_lopsided, is_negative = is_asymmetric(finite, given_eps), needs_clipping(DEVICE, finite)
 
-    def mend(values: Floats) -> Floats:
+    def mend(values: Any) -> Any:
         is_bad = is_lopsided | is_beyond_rounding(DEVICE, finite, given_eps)
         return DEVICE.nan_unless(~is_bad[:, None, None], clipped(DEVICE, values, is_negative))
 

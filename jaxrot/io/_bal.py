@@ -16,24 +16,6 @@ from jaxrot.io._text import Text, as_floats, as_id, format_row
 from jaxrot.io._values import LARGEST, Floats, as_poses, from_matrices, to_matrices
 
 
-def _counts(fields: list[str]) -> list[int]:
-    # Any number of up to 18 digits fits 64 bits.
-    if len(fields) != 3 or not all(x.isdecimal() and len(x) < 19 for x in fields):
-        raise ValueError(
-            "expected a record type, or BAL's counts of cameras, points and observations"
-        )
-    return list(map(int, fields))
-
-
-def _observation(fields: list[str], counts: list[int]) -> list[float]:
-    if len(fields) != 4:
-        raise ValueError(f"an observation needs 4 numbers, got {len(fields)}")
-    for name, cell, count in zip(("camera", "point"), fields, counts, strict=False):
-        if not 0 <= as_id(cell) < count:
-            raise ValueError(f"there is no {name} {cell} among the {count}")
-    return as_floats(fields)
-
-
 class BalScript(NamedTuple):
     """What it takes to write the file again."""
 
@@ -52,30 +34,34 @@ class BalScript(NamedTuple):
         yield from map(format_row, np.r_[new.ravel(), params["point"].ravel()].tolist())
 
 
+def _numbers(words: list[str], counts: list[int], is_observation: bool) -> list[float]:
+    if is_observation and len(words) != 4:
+        raise ValueError(f"an observation needs 4 numbers, got {len(words)}")
+    for name, word, count in zip(("camera", "point") * is_observation, words, counts, strict=False):
+        if not 0 <= as_id(word) < count:
+            raise ValueError(f"there is no {name} {word} among the {count}")
+    if max(map(abs, numbers := as_floats(words))) > LARGEST:
+        raise ValueError(f"a number is beyond {LARGEST}")
+    return numbers
+
+
 def read_bal(text: Text) -> tuple[FactorGraph, BalScript]:
-    counts: list[int] = []
-    numbers, seen, expected, last = array("d"), 0, 0, 0
-    for number, line in text.numbered():
+    rows = ((number, words) for number, line in text.numbered() if (words := text.words(line)))
+    last, words = next((x for x in rows if not is_title(x[1])), (1, []))
+    if len(words) != 3 or not all(x.isdecimal() and len(x) < 19 for x in words):  # Within 64 bits.
+        raise text.error(last, "expected a record type, or BAL's three counts")
+    counts, numbers = list(map(int, words)), array("d")
+    # An observation has 4 numbers, a camera 9 and a point 3.
+    seen, expected = 4 * counts[2], 4 * counts[2] + 9 * counts[0] + 3 * counts[1]
+    for last, words in rows:
         try:
-            if not (fields := text.words(line)) or (not counts and is_title(fields)):
-                continue
-            last = number
-            if not counts:
-                counts = _counts(fields)
-                # An observation has 4 numbers, a camera 9 and a point 3.
-                seen, expected = 4 * counts[2], 4 * counts[2] + 9 * counts[0] + 3 * counts[1]
-                continue
-            numbers.extend(
-                _observation(fields, counts) if len(numbers) < seen else as_floats(fields)
-            )
-            if max(map(abs, numbers[-len(fields) :])) > LARGEST:
-                raise ValueError(f"a number is beyond {LARGEST}")
-            if len(numbers) > expected:
-                raise ValueError(f"the counts {counts} leave no place for this number")
+            numbers.extend(_numbers(words, counts, len(numbers) < seen))
         except ValueError as error:
-            raise text.error(number, error) from None
-    if not counts or len(numbers) < expected:
-        raise text.error(last, f"the file ends {expected - len(numbers) or 3} numbers early")
+            raise text.error(last, error) from None
+        if len(numbers) > expected:
+            raise text.error(last, f"the counts {counts} leave no place for this number")
+    if len(numbers) < expected:
+        raise text.error(last, f"the file ends {expected - len(numbers)} numbers early")
     observations, cameras, points = np.split(np.frombuffer(numbers), [seen, seen + 9 * counts[0]])
     observations, cameras = observations.reshape(-1, 4), cameras.reshape(-1, 9)
     (i, j), pixels = observations[:, :2].T.astype(np.int64), observations[:, 2:]

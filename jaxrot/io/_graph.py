@@ -62,10 +62,8 @@ def read_graph(
     """
     one_of("format", format, (None, "g2o", "toro", "isam", "bal"))
     one_of("convention", convention, (None, *CONVENTIONS))
-    tags, text = (
-        [x.upper() for x in ([skip] if isinstance(skip, str) else skip)],
-        Text(path, encoding),
-    )
+    tags = [x.upper() for x in ([skip] if isinstance(skip, str) else skip)]
+    text = Text(path, encoding)
     graph, script = (
         read_bal(text)
         if format == "bal" or (format is None and _is_bal(text))
@@ -105,12 +103,9 @@ def _measurements(graph: CheckedGraph, name: str, group: Any) -> Iterator[Measur
         if not is_plain or x.residual.loss.name is not None:
             expected = "be as it was read, or a `prior` or a `between` of poses with no loss"
             raise BadArgument(label, expected, "another factor, which g2o has no record for")
-        poses, size = _matrices("measurements", group, x.args[0]), 3 if group is se2 else 6
-        information = np.eye(size) if x.information is None else x.information
-        weights = np.broadcast_to(
-            finite_floats("information", information), (len(poses), size, size)
-        )
-        yield np.column_stack(x.indices), poses, weights
+        poses, size = _matrices(label, group, x.args[0]), 3 if group is se2 else 6
+        weights = np.eye(size) if x.information is None else finite_floats(label, x.information)
+        yield np.column_stack(x.indices), poses, np.broadcast_to(weights, (len(poses), size, size))
 
 
 def _as_read(graph: FactorGraph, source: Source, convention: str | None) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What the lines above a trajectory say about its columns and their units.
+"""The names of a trajectory's columns and of their units.
 
 Each column has a role, named as in the argument `columns`. One that is skipped has the role "_",
 and one in the last row of a 4×4 matrix has the role "0" or "1", which is what it must hold.
@@ -40,27 +40,22 @@ _COMPASSES = ["east", "north", "up"], ["north", "east", "down"]
 _UNNAMED = {"xyzxyzw": [*POSITION, *SCALAR_LAST], "wxyzxyz": [*SCALAR_FIRST, *POSITION]}
 
 
-def _units(**spellings: tuple[str, str]) -> dict[str, Decimal]:
-    """Each spelling, with a plural for the longer ones."""
-    return {
-        word + plural: Decimal(size)
-        for name, (size, others) in spellings.items()
-        for word in (name, *others.split())
-        for plural in ("", "s" * (len(word) > 2))
-    }
+def _units(sizes: dict[str, str]) -> dict[str, Decimal]:
+    """Each spelling, and the plural of the longer ones."""
+    words = {word: Decimal(size) for spellings, size in sizes.items() for word in spellings.split()}
+    return words | {f"{word}s": size for word, size in words.items() if len(word) > 2}
 
 
-SECONDS = _units(
-    s=("1", "sec second"), min=("60", "minute"), h=("3600", "hour"), day=("86400", ""),
-    ms=("1e-3", "msec milli millisec millisecond"), ns=("1e-9", "nsec nano nanosec nanosecond"),
-    us=("1e-6", "µs μs usec micro microsec microsecond"),
-)  # fmt: skip
-METRES = _units(
-    m=("1", "metre meter"), km=("1e3", "kilometre kilometer"), dm=("0.1", ""),
-    cm=("0.01", "centimetre centimeter"), mm=("1e-3", "millimetre millimeter"),
-    um=("1e-6", "µm μm micron micrometre micrometer"),
-    ft=("0.3048", "foot feet"), inch=("0.0254", "in inches"),
-)  # fmt: skip
+SECONDS = _units({
+    "s sec second": "1", "min minute": "60", "h hour": "3600", "day": "86400",
+    "ms msec milli millisec millisecond": "1e-3", "ns nsec nano nanosec nanosecond": "1e-9",
+    "us µs μs usec micro microsec microsecond": "1e-6",
+})  # fmt: skip
+METRES = _units({
+    "m metre meter": "1", "km kilometre kilometer": "1e3", "cm centimetre centimeter": "0.01",
+    "mm millimetre millimeter": "1e-3", "um µm μm micron micrometre micrometer": "1e-6",
+    "ft foot feet": "0.3048", "in inch inches": "0.0254",
+})  # fmt: skip
 _LONGEST_LINE, _LONGEST_NAME = 2**15, 200  # They bound the time that the patterns can take.
 
 
@@ -100,13 +95,10 @@ def _pose_roles(keys: list[str]) -> list[str]:
     if "w" not in bare and "qw" not in map(table.get, keys):
         for stem in ("", *_STEMS["matrix"]):
             first = int(f"{stem}00" not in keys)
-            table |= {
-                f"{stem}{first + k // 4}{first + k % 4}": x for k, x in enumerate(HOMOGENEOUS)
-            }
-    in_turn = iter(_UNNAMED.get(bare, ["_"] * len(bare)))
-    return [
-        next(in_turn) if len(bare) > 4 and x in tuple(bare) else table.get(x, "_") for x in keys
-    ]
+            places = (f"{stem}{first + k // 4}{first + k % 4}" for k in range(16))
+            table |= zip(places, HOMOGENEOUS, strict=True)
+    turns = iter(_UNNAMED.get(bare, "_" * len(bare)))
+    return [next(turns) if bare[4:] and x in tuple(bare) else table.get(x, "_") for x in keys]
 
 
 def roles_of(columns: Sequence[Column]) -> list[str]:
@@ -126,34 +118,35 @@ def roles_of(columns: Sequence[Column]) -> list[str]:
 
 def columns_in(line: str) -> list[Column]:
     """The line as a header. A comment may part its names otherwise than the rows are parted."""
-    text = re.sub(r'^[\s"]*[#%/]+\s*([A-Za-z ]{1,40}: )?', "", line[:_LONGEST_LINE]).rstrip(" \t,;")
-    readings = [split(text, x) for x in ";\t," if x in text][:1]
-    readings.append(re.findall(r"[^\s\[(]+(?: ?[\[(][^\[\]()]*[\])])?", text))
-    each = [[Column.of(name) for name in names[: filled(names)]] for names in readings]
-    return max(
-        each, key=lambda x: (names_one_pose(roles := roles_of(x)), len(x) - roles.count("_"))
+    text = re.sub(r'^\s*("?)[#%/]+\s*([A-Za-z ]{1,40}: )?', r"\1", line[:_LONGEST_LINE]).rstrip(
+        " \t,;"
     )
+    readings = [split(text, x) for x in ";\t," if x in text][:1]
+    readings.append(split(re.sub(r" ([\[(])", r"\1", text), None))  # A unit may stand apart.
+    each = [[Column.of(name) for name in names[: filled(names)]] for names in readings]
+    return max(each, key=lambda x: len(x) - roles_of(x).count("_"))
 
 
-def speaks_of_columns(line: str, width: int) -> bool:
+def speaks_of_columns(line: str, columns: Sequence[Column], width: int) -> bool:
     """Whether a line that names no pose may still contradict the usual order of the columns."""
-    words = r"\b(q?[wxyz]|q_?\d|quat\w*|scalar|orient\w*|rot(ation)?s?|roll|real part)\b"
-    roles = roles_of(columns_in(line))
-    known = len(roles) - roles.count("_")
-    has_names = known >= 3 or (len(roles) == width and (known or re.search("[,;\t]", line)))
-    return bool(has_names or re.search(words, line[:_LONGEST_LINE], re.IGNORECASE))
+    words = r"(?i)\b(q?[wxyz]|q_?\d|quat\w*|scalar|orient\w*|rot(ation)?s?|roll|real part)\b"
+    known = len(columns) - roles_of(columns).count("_")
+    has_names = known >= 3 or (len(columns) == width and (known or re.search("[,;\t]", line)))
+    return bool(has_names or re.search(words, line[:_LONGEST_LINE]))
 
 
-def unit_in_remark(line: str, of: str, units: dict[str, Decimal]) -> str | None:
-    """As in "lengths are in mm" or "Length Units,Millimeters", where `of` matches the subject."""
-    start, link = r"(?:^|[,;.])\W{0,9}(?:all |the )?", r"(?:\W{1,9}(?:are|is|given|in|units?))*"
-    for word in re.findall(rf"{start}(?:{of}){link}\W{{1,9}}(\w+)", line[:_LONGEST_LINE].lower()):
-        if word in units and word != "in":
-            return str(word)
-    return None
+def units_in_remark(line: str) -> dict[str, str]:
+    """By role, as in "lengths are in mm" or "Length Units,Millimeters".
 
-
-def mentions_other_lengths(line: str) -> bool:
-    """Whether it has a unit other than metres, and no number that the unit could belong to."""
-    words = re.findall(r"[^\W_]+", line[:_LONGEST_LINE].lower())
-    return not re.search(r"\d", line) and any(METRES.get(x, 1) != 1 and x != "in" for x in words)
+    A unit of length that belongs to no number and no such subject gives the whole line, to refuse.
+    """
+    text, units = line[:_LONGEST_LINE].lower(), {}
+    words = [] if re.search(r"\d", text) else re.findall(r"\w+", text)
+    if any(METRES.get(x, 1) != 1 and x != "in" for x in words):
+        units = dict.fromkeys(POSITION, line[:200])
+    subjects = r"(time\w{0,6})|lengths|length units?|positions?|translations?|coordinates|units?"
+    start, links = r"(?:^|[,;.])\W{0,9}(?:all )?", r"(?:\W{1,9}(?:are|is|given|in|units?)\b)*+"
+    for time, unit in re.findall(rf"{start}(?:{subjects}){links}\W{{1,9}}(\w+)", text):
+        if unit in (SECONDS if time else METRES):
+            units |= dict.fromkeys(["t"] if time else POSITION, unit)
+    return units

@@ -93,7 +93,8 @@ class Table:
 
 def is_title(words: list[str]) -> bool:
     """Mostly words, so that a first row with one bad number is not taken for one."""
-    return 2 * sum(map(is_number, words)) <= len(words)
+    is_record = re.match(r"[A-Z_]{2,}[\w:]*[ ,;|]+-?\d", " ".join(words[:2]))
+    return not is_record and 2 * sum(map(is_number, words)) <= len(words)
 
 
 class Records:
@@ -103,8 +104,8 @@ class Records:
         self.text, self.skip, self.dimension = text, skip, 0
         self.tables: dict[str, Table] = {}
         self.fixed: dict[int, int] = {}
-        """From id to line."""
-        self.other_vertices: set[int] = set()
+        self.other_vertices: dict[int, int] = {}
+        """Both from id to line."""
         self.texts: dict[int, str] = {}
         """By line, with blanks between the words."""
         self.comments: list[str] = []
@@ -131,29 +132,21 @@ class Records:
             raise ValueError(f"the line is cut off after {tag!r}")
         elif tag in self.skip or (_NO_MEASUREMENT.fullmatch(tag) and re.fullmatch(r"[\w:]+", tag)):
             self.texts[number] = " ".join(words) if self.text.separator else data
-            if tag.startswith("VERTEX") and rest and rest[0].lstrip("-").isdecimal():
-                self.other_vertices.add(as_id(rest[0]))
-        elif not re.search(r"\d", data) or (
-            not self.tables
-            and is_title(words)
-            and not re.match(r"[A-Z_]{2,}[\w:]*[\s,;|]+-?\d", data)
-        ):
+            if tag.startswith("VERTEX") and re.fullmatch(r"-?\d+", "".join(rest[:1])):
+                self.other_vertices[as_id(rest[0])] = number
+        elif not re.search(r"\d", data) or (not self.tables and is_title(words)):
             self.comments.append(f" {data}")
         elif re.fullmatch(r"[A-Z][\w:]*", tag):
             cure = f"To leave it out of the cost, pass skip={[*self.skip, tag[:40]]}"
             raise ValueError(f"{tag[:40]} is an unknown record, which may be a measurement. {cure}")
         else:
-            raise ValueError(
-                f"expected a record type, then one kind of separator, got {tag[:40]!r}"
-            )
+            raise ValueError(f"expected a record type and the file's separator, got {tag[:40]!r}")
 
     def _add_record(self, tag: str, words: list[str], number: int) -> None:
         kind = KINDS[tag]
         if (table := self.tables.get(tag)) is None:
             if (self.dimension or kind.dimension) != kind.dimension:
-                raise ValueError(
-                    f"{tag} follows {self.dimension}D records, and a graph cannot mix 2D and 3D"
-                )
+                raise ValueError(f"{tag} follows {self.dimension}D records, and they cannot mix")
             self.dimension, table = kind.dimension, self.tables.setdefault(tag, Table(kind))
         count = len(kind.ids)
         # These two may leave their weights out.

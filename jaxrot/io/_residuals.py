@@ -50,3 +50,9 @@ def reprojection(pose: Array, lens: Array, point: Array, pixel: Array) -> Any:
     x = -seen[:2] / seen[2]
     squared = jnp.sum(x * x)
     return focal * x * (1 + squared * (k1 + k2 * squared)) - pixel
+
+
+BY_ROLE: dict[str, Any] = {
+    "between": sensor_between, "prior": sensor_prior, "position": position, "sighting": sighting,
+    "bearing": bearing,
+}  # fmt: skip

@@ -45,7 +45,7 @@ class Script:
         old = set(itertools.chain(*self.edge_lines.values()))
         texts = {line: text for line, text in self.texts.items() if line not in old}
         vertex_lines, ids = self.vertex_lines.copy(), np.array(self.ids["pose"], object)
-        lines, offset = itertools.count(max(self.texts, default=0) + 1), []
+        lines, offset = itertools.count(max(self.texts, default=0) + 1), list[int]()
         for indices, poses, information in every:
             kind = KINDS[tag := _TAGS[self.dimension][indices.shape[1] - 1]]
             if kind.value == "quaternion" and convention not in ("gtsam", "g2o"):
@@ -57,28 +57,23 @@ class Script:
                 vertex_lines[line] = "offset", 0
             weights = (information + information.mT) / 2 / scale(convention, kind)
             upper = weights[:, *np.triu_indices(kind.residual_size)]
-            numbers, own = (
-                np.c_[to_numbers(poses, kind.value), upper],
-                offset * ("offset" in kind.ids),
-            )
+            numbers = np.c_[to_numbers(poses, kind.value), upper]
+            own = offset if "offset" in kind.ids else []
             for named, row in zip(ids[indices], numbers, strict=True):
                 texts[next(lines)] = format_row(tag, *named, *own, *row.tolist())
-        convention = convention if self.dimension == 3 else None
-        return replace(self, convention=convention, texts=texts, vertex_lines=vertex_lines)
+        noted = convention if self.dimension == 3 else None
+        # With no masks as read, all that is held gets a FIX: a new prior would free a first pose.
+        return replace(self, convention=noted, texts=texts, vertex_lines=vertex_lines, fixed={})
 
     def lines(self, params: dict[str, Floats], changed: Masks, fixed: Masks) -> Iterator[str]:
         """A variable that has not `changed` keeps the digits that it was read from."""
         ids = [x for name in params for x in self.ids[name]]
         if self.format == "g2o" and not 0 <= min(ids) <= max(ids) < 2**31:
-            warn(
-                f"the ids span {min(ids)} to {max(ids)}, but g2o reads only non-negative 32-bit ids"
-            )
-        # In reverse, so that the first record type that fits each name is the one that stays.
+            warn(f"ids span {min(ids)} to {max(ids)}, but g2o reads only non-negative 32-bit ids")
+        # The first record type that fits each name.
+        kinds = [(tag, x) for tag, x in KINDS.items() if self.format in x.formats][::-1]
         tags = {
-            kind.ids[0]: tag
-            for tag, kind in reversed(KINDS.items())
-            if (kind.role, kind.dimension) == ("vertex", self.dimension)
-            and self.format in kind.formats
+            x.ids[0]: tag for tag, x in kinds if x.dimension == self.dimension and not x.weights
         }
         numbers = {name: to_numbers(x, KINDS[tags[name]].value) for name, x in params.items()}
 

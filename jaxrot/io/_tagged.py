@@ -1,7 +1,7 @@
 """The graph that a file's records describe, with its variables in the order of their ids."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +16,6 @@ from jaxrot.io._records import Kind, Records, Table
 from jaxrot.io._script import Masks, Script
 from jaxrot.io._values import Floats, to_values
 from jaxrot.io._weights import convention_of, information_of, noted
-
-_RESIDUALS: dict[str, Callable[..., Any]] = {
-    "between": _residuals.sensor_between,
-    "prior": _residuals.sensor_prior,
-    "position": _residuals.position,
-    "sighting": _residuals.sighting,
-    "bearing": _residuals.bearing,
-}
 
 
 class _Edges(NamedTuple):
@@ -55,6 +47,10 @@ class _Variables:
         for table in records.tables.values():
             if table.kind.role == "vertex":
                 self._add_vertices(table)
+        is_missing = _missing(self.values["pose"])
+        for id_, line in records.other_vertices.items():
+            if id_ in named["pose"] and is_missing[self._index["pose"][id_]]:
+                raise records.text.error(line, f"pose {id_} has a vertex of an unknown type")
         self.fixed = {name: np.zeros(len(named[name]), bool) for name in ("pose", "point")}
         for id_, line in records.fixed.items():
             if owner := next((name for name in self.fixed if id_ in named[name]), None):
@@ -98,9 +94,8 @@ def _follow(poses: Floats, edges: Sequence[_Edges]) -> None:
     neighbours = defaultdict(list)
     for _, (i, j), offsets, steps, _ in edges:
         steps = offsets[0] @ steps @ np.linalg.inv(offsets[1]) if offsets else steps
-        for a, b, forth, back in zip(
-            i.tolist(), j.tolist(), steps, np.linalg.inv(steps), strict=True
-        ):
+        each = zip(i.tolist(), j.tolist(), steps, np.linalg.inv(steps), strict=True)
+        for a, b, forth, back in each:
             neighbours[a].append((b, forth))
             neighbours[b].append((a, back))
     missing = _missing(poses)
@@ -133,11 +128,7 @@ def _place_missing(known: dict[str, Floats], every: list[_Edges]) -> None:
         return [edges for edges in every if edges.kind.role == role]
 
     for kind, (i,), offsets, values, _ in of_role("prior"):
-        _fill(
-            known[kind.ids[0]],
-            i,
-            values @ np.linalg.inv(offsets[0]) if offsets else values,
-        )
+        _fill(known[kind.ids[0]], i, values @ np.linalg.inv(offsets[0]) if offsets else values)
     if _missing(poses).any():
         _follow(poses, of_role("between"))
     for kind, (i, j), offsets, seen, _ in of_role("sighting") + of_role("bearing"):
@@ -155,7 +146,7 @@ def _factor(edges: _Edges, groups: dict[str, Any]) -> Factor:
     if kind.role == "prior" and not offsets:
         return prior(groups[name], name, indices[0], values, information)
     variables = list(zip(kind.ids, indices, strict=False))
-    return Factor(_RESIDUALS[kind.role], variables, (values, *offsets), (), information)
+    return Factor(_residuals.BY_ROLE[kind.role], variables, (values, *offsets), (), information)
 
 
 def _with_anchors(stated: Masks, every: list[_Edges]) -> Masks:

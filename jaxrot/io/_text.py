@@ -1,5 +1,6 @@
 """Text files as people save them: their lines, the cells in a line, and a safe way to write."""
 
+import contextlib
 import csv
 import fileinput
 import math
@@ -12,7 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, SupportsIndex, TypeAlias
+from typing import IO, Any, TypeAlias
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -84,7 +85,7 @@ class Text:
 
         return max((";", "\t", ",", None), key=most_numbers)
 
-    def error(self, number: SupportsIndex, cause: object) -> ValueError:
+    def error(self, number: object, cause: object) -> ValueError:
         return ValueError(f"{self.path}, line {number}: {cause}")
 
     def parts(self, line: str) -> tuple[str, str | None]:
@@ -128,21 +129,18 @@ class Text:
 
 
 def not_a_number(cell: str) -> ValueError:
-    cause = f"expected a finite number, got {cell[:40]!r}" if cell else "a cell is empty"
+    cause = f"expected a finite number, got {cell[:40]!r}"
     if re.fullmatch(r"[-+]?\d[\d.]*,[\d.,]+", cell):
         cause += ". A comma beside decimal points, or before three digits, could part thousands"
     return ValueError(cause)
 
 
 def as_floats(cells: Sequence[str]) -> list[float]:
-    try:
+    with contextlib.suppress(ValueError):
         if all(map(math.isfinite, numbers := list(map(float, cells)))):
             return numbers
-    except ValueError:
-        pass
-    raise not_a_number(
-        next(x for x in cells if "," in x or not is_number(x) or "n" in str(float(x)))
-    )
+    bad = (x for x in cells if not is_number(x) or "," in x or not math.isfinite(float(x)))
+    raise not_a_number(next(bad))
 
 
 def as_id(cell: str) -> int:

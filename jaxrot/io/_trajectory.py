@@ -1,6 +1,7 @@
 """Reading and writing trajectories, which have a row of text for each pose."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -8,25 +9,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers
-from jaxrot._calling.clock import KEEP_DIGITS, MOST_SECONDS, PASS_THE_UNIT, TIME_UNITS, Clock
+from jaxrot._calling.clock import (
+    KEEP_DIGITS,
+    MOST_SECONDS,
+    PASS_THE_UNIT,
+    TIME_UNITS,
+    UNIX_SECONDS,
+    Clock,
+)
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._calling.pytrees import exportable_tuple
-from jaxrot.io._colmap import has_colmaps_header, read_colmap
-from jaxrot.io._header import METRES, names_one_pose
-from jaxrot.io._layout import BY_FORMAT, TUM, Layout, both_readings
-from jaxrot.io._rows import Rows, contradiction, plain_unit
-from jaxrot.io._text import FilePath, Text, format_row, write_lines
-from jaxrot.io._values import Floats, finite_floats, rigid_poses, to_numbers
+from jaxrot.io._header import METRES, POSITION, SCALAR_FIRST, SECONDS, names_one_pose
+from jaxrot.io._layout import BY_FORMAT, TUM, Layout
+from jaxrot.io._rows import Rows
+from jaxrot.io._text import FilePath, Text, format_row, is_number, write_lines
+from jaxrot.io._values import Floats, as_poses, finite_floats, rigid_poses, to_numbers
 
 _HEADERS = {
     "tum": "# timestamp tx ty tz qx qy qz qw",
     "euroc": "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],"
     "q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
 }
-_UNITS = {"tum": "s", "euroc": "ns"}
-_LENGTH_UNITS = "m", "km", "cm", "mm", "um", "ft", "in"
+_COLMAP = "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME"
 # In seconds. A unit that makes poses closer than these is wrong: in a header, or by the format.
 _SHORTEST_STATED_STEP, _SHORTEST_USUAL_STEP = 1e-6, 1e-4
+_MICROSECOND_TICKS = 1000  # A clock in microseconds looks like Unix seconds, but takes such steps.
 
 
 @exportable_tuple
@@ -48,24 +55,54 @@ def _given_roles(columns: str | Sequence[str]) -> list[str]:
     return roles
 
 
-def _unit_of(stamps: Floats, rows: Rows, layout: Layout, format: str | None, is_given: bool) -> str:
-    """From the file, or else its format, or else the numbers if they leave no doubt."""
-    stated, first = layout.time_unit(rows.roles), next(rows.written_stamps())
+def _time_unit(rows: Rows, layout: Layout, format: str | None) -> str | None:
+    """The file's, or else its format's, or else the only one that the numbers can be in."""
+    stamps, first = rows.by_role["t"][np.isfinite(rows.by_role["t"])], next(rows.written_stamps())
+    if not stamps.size:
+        return "s"
+    steps, least, most = abs(np.diff(stamps)), abs(stamps).min(), abs(stamps).max()
+    step, has_fractions = np.median(steps[steps > 0]) if steps.any() else 0, (stamps % 1).any()
     # As `write_trajectory` writes, whatever the steps are. Others copy the header over ticks.
-    if _HEADERS["tum"] in layout.above.values() and first == repr(float(first or "nan")):
-        stated = stated or "s"
-    if unit := stated or _UNITS.get(format or ""):
+    is_ours = _HEADERS["tum"] in layout.text.lines[: layout.first] and first == str(stamps[0])
+    stated = layout.units(rows.roles).get("t", "s" if is_ours else None)
+    if unit := stated or {"tum": "s", "euroc": "ns"}.get(format or ""):
+        size = float(SECONDS.get(unit, 0))
         shortest = _SHORTEST_STATED_STEP if stated else _SHORTEST_USUAL_STEP
-        if cause := contradiction(stamps, unit, shortest):
-            raise layout.text.error(layout.first, cause)
+        are_seconds = size == 1e-9 and has_fractions and most < UNIX_SECONDS[1]
+        is_too_fine = size < 1 and (are_seconds or 0 < step * size < shortest)
+        if not size or most > MOST_SECONDS / size or is_too_fine:
+            raise layout.error(f"times such as {first[:40]} cannot be in {unit!r}. {PASS_THE_UNIT}")
         return unit
-    unit, is_assumed = plain_unit(stamps), not (is_given or layout.header) and rows.roles == TUM
-    if is_assumed and unit != "s" and abs(stamps).max() > 1 / _SHORTEST_STATED_STEP:
-        raise layout.text.error(layout.first, both_readings(len(TUM), None))
-    if unit is None:
-        cause = f"the times, from {first[:40]}, have no unit and are not plainly seconds"
-        raise layout.text.error(layout.first, f"{cause}. {PASS_THE_UNIT}")
-    return unit
+    if UNIX_SECONDS[0] <= least / 1e9 and most / 1e9 < UNIX_SECONDS[1]:
+        return "ns"
+    # A count of frames takes steps of 1. So do milliseconds, or with fractions at over 500 Hz.
+    is_quick = 0 < step < (2 if has_fractions else 1) and most <= MOST_SECONDS
+    is_slow = step == 0 or (least >= UNIX_SECONDS[0] and step < _MICROSECOND_TICKS)
+    return "s" if is_quick or (is_slow and most < UNIX_SECONDS[1]) else None
+
+
+def _holds_points(words: list[str]) -> bool:
+    """Triples of x, y and an id. The first few are enough to tell them from an image's line."""
+    are_ids = all(x.lstrip("-").isdecimal() for x in words[2:12:3])
+    return len(words) % 3 == 0 and are_ids and all(map(is_number, [*words[:12], words[-1]]))
+
+
+def _colmap_poses(layout: Layout, metres: Decimal) -> Floats:
+    """Each image has a line with the inverse of its pose, and perhaps one with its points."""
+    text, images, follows_image = layout.text, {}, False
+    for number, line in text.numbered():
+        if number < layout.first or not (words := text.words(line)):
+            continue
+        words += ["name"] * (len(words) == 9 and bool(re.search(r"#\S", line)))  # As "#1.jpg" is.
+        if follows_image and _holds_points(words):
+            follows_image = False
+        elif len(words) > 9 and words[0].isdecimal() and words[8].isdecimal():
+            images[number], follows_image = (text.separator or " ").join(words[1:8]), True
+        else:
+            raise text.error(number, f"expected {_COLMAP}, or then triples, got {line[:80]!r}")
+    rows = Rows(text, list(images), list(images.values()), [*SCALAR_FIRST, *POSITION])
+    R = (poses := rows.poses([metres] * 3))[:, :3, :3].mT
+    return as_poses(R, -(R @ poses[:, :3, 3:])[..., 0])
 
 
 @reporting
@@ -99,29 +136,37 @@ def read_trajectory(
     """
     one_of("format", format, (None, *BY_FORMAT, "colmap"))
     one_of("time_unit", time_unit, (None, *TIME_UNITS))
-    one_of("length_unit", length_unit, (None, *_LENGTH_UNITS))
+    one_of("length_unit", length_unit, (None, "m", "km", "cm", "mm", "um", "ft", "in"))
     given = None if columns is None else _given_roles(columns)
     layout = Layout(text := Text(path, encoding))
-    if format == "colmap" or (not given and has_colmaps_header(layout)):
+    headers = (" ".join(x.name.upper() for x in columns) for columns in layout.above.values())
+    if format == "colmap" or (not given and any(x.startswith(_COLMAP[:-5]) for x in headers)):
         if format not in (None, "colmap"):
-            raise text.error(layout.first, f"the header is COLMAP's, and `format` is {format}")
+            raise layout.error(f"the header is COLMAP's, and `format` is {format}")
         if given:
             raise BadArgument("columns", 'be None with format="colmap"', repr(columns))
-        return Trajectory(None, read_colmap(layout, METRES[length_unit or "m"]))
+        return Trajectory(None, _colmap_poses(layout, METRES[length_unit or "m"]))
 
     roles, below = layout.roles(format, given, time_unit), text.lines[layout.first - 1 :]
     has_data = ["0" <= line < ":" or text.has_data(line) for line in below]  # A digit is quick.
     numbers = layout.first + np.flatnonzero(has_data)
     rows = Rows(text, numbers, list(itertools.compress(below, has_data)), roles)
-    if layout.header and not given:
-        rows.refuse_several_bodies(layout.columns(layout.header))
-    poses = rows.poses([METRES[length_unit]] * 3 if length_unit else layout.metres(roles))
+    rows.refuse_several_bodies([] if given else layout.header)
+    units = [length_unit or layout.units(roles).get(axis, "m") for axis in POSITION]
+    if unknown := [x for x in units if x not in METRES]:
+        cure = 'Pass length_unit, as in length_unit="m", "mm" or "ft"'
+        raise layout.error(f"positions cannot be read in {unknown[0]!r}. {cure}")
+    poses = rows.poses([METRES[x] for x in units])
     if "t" not in roles:
         return Trajectory(None, poses)
-    stamps = rows.stamps(np.isnan(poses[:, 0, 0]))
-    if time_unit is None and (known := stamps[np.isfinite(stamps)]).size:
-        time_unit = _unit_of(known, rows, layout, format, bool(given))
-    return Trajectory(rows.seconds(stamps, time_unit or "s"), poses)
+    is_missing = ~np.isfinite(rows.by_role["t"]) & np.isfinite(poses[:, 0, 0])
+    rows.refuse(is_missing, "the time is empty or not finite")
+    unit, is_assumed = time_unit or _time_unit(rows, layout, format), not (given or layout.header)
+    if is_assumed and roles == TUM and not (format or time_unit) and unit in (None, "ns"):
+        raise layout.either_order(len(TUM))
+    if unit is None:
+        raise layout.error(f"the times have no unit, and are not plainly seconds. {PASS_THE_UNIT}")
+    return Trajectory(rows.seconds(unit), poses)
 
 
 def _seconds_to_write(times: ArrayLike, count: int) -> Floats:
@@ -129,9 +174,7 @@ def _seconds_to_write(times: ArrayLike, count: int) -> Floats:
     if seconds.shape != (count,) or abs(seconds).max() > MOST_SECONDS:
         got = f"shape {seconds.shape}, up to {abs(seconds).max(initial=0):.3g}"
         raise BadArgument("times", f"be {count} times in seconds", got)
-    ordered = np.sort(seconds)[
-        [0, *range(count)]
-    ]  # With a repeat, so that one alone is judged too.
+    ordered = np.sort(np.r_[seconds[0], seconds])  # With a repeat, so that one alone is judged too.
     if given.dtype == np.float32 and Clock((ordered.astype(np.float32),)).blurs().any():
         raise BadArgument("times", "keep their digits", f"float32 near {seconds[0]}. {KEEP_DIGITS}")
     return seconds

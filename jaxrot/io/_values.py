@@ -83,13 +83,9 @@ def rigid_poses(argument: str, x: Any) -> Floats:
     T, (given, is_typed) = finite_floats(argument, x), as_numbers(argument, x)
     allowed = max(_MOST_DRIFT, 4 * float(jnp.finfo(given.dtype).eps) if is_typed else 0)
     if (is_bad := abs(T[:, -1] - np.eye(T.shape[-1])[-1]).max(axis=1) > allowed).any():
-        got = (
-            f"{T[is_bad.argmax(), -1]} at index {is_bad.argmax()}. Transpose poses for row vectors"
-        )
+        got = f"{T[is_bad.argmax(), -1]} at index {is_bad.argmax()}. Transpose it, if need be"
         raise BadArgument(argument, "have the last row (0, …, 0, 1)", got)
     if (is_bad := rotation_defects(T[:, :-1, :-1]) > allowed).any():
-        got = (
-            f"a scale, a shear or a reflection at index {is_bad.argmax()}. `project` removes those"
-        )
+        got = f"a scale, a shear or a reflection at index {is_bad.argmax()}. See `project`"
         raise BadArgument(argument, "each hold a rotation", got)
     return T

@@ -124,9 +124,7 @@ def _as_written(records: Records, table: Table, convention: str | None) -> Float
     if kind.weights != "covariance":
         return matrices * scale(convention, kind)
     sizes = np.sqrt(abs(matrices.diagonal(0, 1, 2)))[:, None]
-    correlations = np.nan_to_num(matrices / sizes / sizes.mT, nan=0, posinf=2, neginf=-2).clip(
-        -2, 2
-    )
+    correlations = np.nan_to_num(matrices / sizes / sizes.mT).clip(-2, 2)
     cause = f"the covariance, by rows, is not positive definite. {_ROOTS}"
     records.refuse(table, np.linalg.eigvalsh(correlations)[:, 0] <= 1e-15, cause)
     return np.linalg.inv(matrices)
@@ -141,8 +139,6 @@ def information_of(records: Records, table: Table, convention: str | None, clip:
         if not (is_negative := needs_clipping(HOST, information)).any():
             return information
         is_bad = is_beyond_rounding(HOST, information)
-    cause = f"{is_bad.sum()} of {len(is_bad)} information matrices have a negative eigenvalue"
-    records.refuse(
-        table, is_bad & (not clip), f"{cause}. To set those to 0, pass clip_information=True"
-    )
+    cause = "the information has a negative eigenvalue. To zero those, pass clip_information=True"
+    records.refuse(table, is_bad & (not clip), cause)
     return np.asarray(clipped(HOST, information, is_negative))

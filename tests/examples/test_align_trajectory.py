@@ -28,7 +28,7 @@ def test_kitti(run, data):
     [
         (POSE + "1 2 3\n", r"b.txt, line 2: expected 12 cells, got 3"),
         (POSE + "\n" + POSE.replace("1", "x"), r"b.txt, line 3: expected a finite number.*'x'"),
-        (POSE.replace("1", "nan"), r"b.txt, line 1: r11 is empty or not finite"),
+        (POSE.replace("1", "nan"), r"b.txt, line 1: a cell of the pose is empty or not finite"),
         (POSE, r"a.txt has 2 and .*b.txt has 1"),
         (3 * POSE, r"a.txt has 2 and .*b.txt has 3"),
         ("", r"b.txt holds no poses"),

@@ -42,7 +42,7 @@ def test_each_pose_takes_what_its_camera_sees_into_the_world(header, format, rea
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("7 1 0 0 0 1 2 3 1 a.png", {}, 'pass format="colmap"'),
+        ("7 1 0 0 0 1 2 3 1 a.png", {}, 'format="colmap"'),
         (
             f"{HEADER}7 1 0 0 0 1 2 3 1 a.png\n\n8 0.6 0.8 0 0 1.5 2 3 1",
             {},

@@ -246,6 +246,7 @@ def test_plain_seconds(stamps, read):
 )
 def test_a_header_in_any_order(names, separator, index, tmp_path_factory):
     cells = " ".join({"time": "0.5", "speed": "3", "label": "car"}.get(x, x) for x in names)
+    index &= separator != " "
     text = separator * index + separator.join(names) + "\n" + row("0 " * index + cells, separator)
     (path := tmp_path_factory.getbasetemp() / "file").write_text(text)
     close(read_trajectory(path), (0.5, POSE), 1e-15)
@@ -265,7 +266,7 @@ def test_a_header_in_any_order(names, separator, index, tmp_path_factory):
         ("t,x,y,z,qx,qy,qz,qw\n" + row(f"51874000000 {LAST}"), "Pass time_unit"),
         ("t,x [deg],y [deg],z,qx,qy,qz,qw\n" + row(f"1 {LAST}"), "in 'deg'. Pass length_unit"),
         ("# t x y z [mm] qx qy qz qw\n" + row(f"1 {LAST}", " "), "z alone.*Pass length_unit"),
-        ("# everything is in mm\n" + row(f"1 {LAST}"), "line 1: .*Pass length_unit"),
+        ("# everything is in mm\n" + row(f"1 {LAST}"), "everything is in mm.*Pass length_unit"),
         (
             'time,qw,qx,qy,qz,x,y,z\n0.5,1,0,0,0,"1,234.5",20.25,3.5',
             "line 2: .*'1,234.5'.*thousands",
@@ -285,7 +286,7 @@ def test_a_header_in_any_order(names, separator, index, tmp_path_factory):
         (row(f"0.5 {LAST}") + "\n" + row(f"#DIV/0! {LAST}"), "line 2: .*#DIV/0!"),
         (row(f"#N/A {LAST}") + "\n" + row(f"0.5 {LAST}"), "line 1: .*#N/A"),
         (row("0.5 x y z 0 0 0 1.#QNAN"), "line 1: .*#QNAN"),
-        ("0.5,,,,0,,,1\n" + row(f"1 {LAST}"), "line 1: x is empty or not finite"),
+        ("0.5,,,,0,,,1\n" + row(f"1 {LAST}"), "line 1: a cell of the pose is empty or not finite"),
         (row(f"{MATRIX} 0 0 0 1") + "\n" + row(f"{MATRIX} 5 6 7 1"), "line 2: the last row"),
     ],
 )

@@ -179,6 +179,10 @@ def test_nothing_is_lost_in_float32_mode_and_gtsam_opens_it(read, tmp_path):
             'ODOMETRY 0 1 0 0 0 1 2 0 1 0 0.1\n# convention="gtsam"',
             "line 1: the covariance, by rows, is not positive definite",
         ),
+        (
+            "VERTEX_SE22 1 5 5 0\nEDGE_SE2 0 1 1 0 0 1 0 0 1 0 1",
+            "line 1: pose 1 has a vertex of an",
+        ),
         ("1 1 1\n0 1 0 0", "line 2: there is no point 1"),
         ("1 1 999999999999\n0 0 0 0", "line 2: the file ends"),
     ],
@@ -358,6 +362,7 @@ def test_a_file_keeps_its_other_records_when_its_factors_change(read, tmp_path):
     found = read_graph(tmp_path / "out", skip=["EDGE_SE2_XY"])
     close(jax.tree.leaves(found.factors[0]), jax.tree.leaves(graph.factors[0]), 1e-15)
     close(found.factors[1].args, added.args, 0)
+    assert found.fixed["pose"].tolist() == graph.fixed["pose"].tolist()
 
 
 def test_a_fixed_vertex_of_an_unknown_type_is_kept(read, tmp_path):

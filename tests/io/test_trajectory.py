@@ -54,7 +54,7 @@ def test_the_order_of_a_quaternion_is_never_guessed(tmp_path):
         return read_trajectory(tmp_path / "file", format)
 
     row, half_turn = "1403715524907143168,0,0,0,1,0,0,0", np.diag([1, -1, -1, 1])
-    with pytest.raises(ValueError, match=r"line 1: rows of 8 cells could be TUM.*Pass format="):
+    with pytest.raises(ValueError, match=r"line 1: rows of 8 cells could be TUM.*pass format="):
         read(row)
     close(read(row, "euroc").poses, np.eye(4), 0)
     close(read("t,x,y,z,qx,qy,qz,qw\n" + row).poses, half_turn, 0)
