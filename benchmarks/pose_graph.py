@@ -82,7 +82,7 @@ def shorter(graph: posegraph.PoseGraph, by: int) -> posegraph.PoseGraph:
 def beside_gtsam(path: Path, tolerance: float) -> dict:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    graph = posegraph.read_g2o(path, convention="gtsam")
+    graph = jax.device_put(posegraph.read_g2o(path, convention="gtsam"))
     in_space = graph.poses.shape[-1] == 4
     solve = partial(posegraph.solve, init="chordal" if in_space else None, tolerance=tolerance)
     ours, theirs = partial(solve, graph), gtsam_solver(path, in_space, tolerance)

@@ -64,7 +64,8 @@ def exp(v: ArrayLike) -> Array:
 def log(g: ArrayLike) -> Array:
     """The rotation vector of g, of length at most π.
 
-    A half turn has two. The derivative there is that of the side the value is on.
+    A half turn has two. The derivative there is that of the side the value is on. A reflection has
+    none, and gives NaN.
 
     Shapes: `g (..., 3, 3) → (..., 3)`
 

@@ -21,6 +21,8 @@ from jaxrot.io._text import FilePath, Text, is_number, write_lines
 from jaxrot.io._values import Floats, finite_floats, rigid_poses
 from jaxrot.io._weights import CONVENTIONS
 
+_MOST_OF_A_STEP, _MOST_LOST = 0.01, 1e-3  # What rounding may take from a position, unnoticed.
+
 
 def _is_bal(text: Text) -> bool:
     """Whether the first record starts with a number."""
@@ -89,6 +91,16 @@ def _has_its_factors(graph: FactorGraph, read: FactorGraph) -> bool:
     return is_alike and all(_is_unchanged(*pair).all() for pair in pairs)
 
 
+def _refuse_rounded(poses: Any, read: Floats) -> None:
+    """Poses that have moved, in a dtype that is too narrow for the file's own."""
+    places, dtype = read[:, :-1, -1], np.asarray(poses).dtype
+    lost = abs(places.astype(dtype) - places).max()
+    step = np.median(abs(np.diff(places, axis=0, prepend=places[:1])).max(axis=1))
+    if lost > max(_MOST_OF_A_STEP * step, _MOST_LOST):
+        got = f"{dtype}, which moves them by {lost:.2g}. Solve eagerly, or turn on jax_enable_x64"
+        raise BadArgument("graph.params['pose']", "keep the digits that were read", got)
+
+
 def _matrices(argument: str, group: Any, poses: Any) -> Floats:
     if group is not quat_pose:
         return rigid_poses(argument, poses)
@@ -126,6 +138,8 @@ def _as_read(graph: FactorGraph, source: Source, convention: str | None) -> Iter
         floats = finite_floats if read.groups[name] is None else rigid_poses
         params[name] = floats(f"graph.params[{name!r}]", graph.params[name])
         changed[name] = ~_is_unchanged(graph.params[name], original)
+        if name == "pose" and changed[name].any():
+            _refuse_rounded(graph.params[name], original)
         params[name][~changed[name]] = original[~changed[name]]
         fixed[name] = np.asarray((graph.fixed or {}).get(name, np.zeros(len(original), bool)))
     return script.lines(params, changed, fixed)

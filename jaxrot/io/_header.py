@@ -124,7 +124,7 @@ def columns_in(line: str) -> list[Column]:
     readings = [split(text, x) for x in ";\t," if x in text][:1]
     readings.append(split(re.sub(r" ([\[(])", r"\1", text), None))  # A unit may stand apart.
     each = [[Column.of(name) for name in names[: filled(names)]] for names in readings]
-    return max(each, key=lambda x: len(x) - roles_of(x).count("_"))
+    return next((x for x in each if names_one_pose(roles_of(x))), each[0])
 
 
 def speaks_of_columns(line: str, columns: Sequence[Column], width: int) -> bool:
@@ -141,8 +141,8 @@ def units_in_remark(line: str) -> dict[str, str]:
     A unit of length that belongs to no number and no such subject gives the whole line, to refuse.
     """
     text, units = line[:_LONGEST_LINE].lower(), {}
-    words = [] if re.search(r"\d", text) else re.findall(r"\w+", text)
-    if any(METRES.get(x, 1) != 1 and x != "in" for x in words):
+    words = re.findall(r"\w+", re.sub(r"\d ?[^\W\d]+|\b\w+ ?[:=] ?\d", "", text))
+    if any(METRES.get(x, 1) != 1 and x not in ("in", "foot") for x in words):
         units = dict.fromkeys(POSITION, line[:200])
     subjects = r"(time\w{0,6})|lengths|length units?|positions?|translations?|coordinates|units?"
     start, links = r"(?:^|[,;.])\W{0,9}(?:all )?", r"(?:\W{1,9}(?:are|is|given|in|units?)\b)*+"

@@ -41,7 +41,7 @@ class Layout:
         for number, line in text.numbered():
             if _counts_columns(cells := text.cells(line)):
                 self.has_index = not cells[0] or line[0] == " "
-            elif self._is_row(cells):
+            elif self._is_row(line):
                 break
             elif columns := _header.columns_in(line):
                 self.above[number] = columns
@@ -55,8 +55,11 @@ class Layout:
         whole = (x for x in rows if sum(is_number(y) and "n" not in y.lower() for y in x) > 2)
         self.row = next(whole, cells)
 
-    def _is_row(self, cells: list[str]) -> bool:
-        """Whether it is data, and no title. A row with gaps or words is, and is refused later."""
+    def _is_row(self, line: str) -> bool:
+        """Whether it is data, and no title. A broken row is, and is refused later."""
+        cells = re.split(r"[\s,;|]", self.text.parts(line)[0].replace('"', ""))
+        if cells[:2] == ["", "ID"]:  # Motive numbers its bodies in a row of the header.
+            return False
         kinds = "".join("n" if is_number(x) else "w" for x in cells if x)
         is_under_header = bool(self.header) and "n" in kinds and len(cells) >= 7
         return 2 * kinds.count("n") > len(kinds) or "nnnn" in kinds or is_under_header
@@ -72,6 +75,9 @@ class Layout:
             return given
         if self.header:
             return self._from_header(format)
+        if width == 4:
+            cure = "Put each pose on one line, or use np.loadtxt(path).reshape(-1, 4, 4)"
+            raise self.error(f"this looks like a matrix with a line for each row. {cure}")
         # A spreadsheet may have empty columns first, and pandas its index.
         rows = map(self.text.cells, self.text.lines[self.first - 1 :][:_SAMPLE_ROWS])
         skipped = self.has_index + min(len(x) - filled(x[::-1]) for x in rows if any(x))
@@ -119,9 +125,6 @@ class Layout:
             return EUROC
         if re.match("VERTEX|EDGE", cells[0]):
             raise self.error("this is a graph. Use io.read_graph")
-        if width == 4:
-            cure = "Put each pose on one line, or use np.loadtxt(path).reshape(-1, 4, 4)"
-            raise self.error(f"this looks like a matrix with a line for each row. {cure}")
         if width < len(TUM) - 1:
             raise self.error(f"expected at least 7 numbers for a pose, got {width}")
         if width == len(TUM) - 1:

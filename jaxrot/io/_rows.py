@@ -26,6 +26,7 @@ class Rows:
 
     def __init__(self, text: Text, numbers: Any, lines: Sequence[str], roles: list[str]) -> None:
         self.text, self.numbers, self.lines, self.roles = text, numbers, lines, roles
+        self._first_width = len(text.cells(lines[0]))
         dtype = np.dtype([("", object if role == "_" else float) for role in roles])
         try:  # Ten times as fast, for the files that hold nothing but plain numbers and words.
             table = np.loadtxt(lines, dtype, None, text.separator, ndmin=1, quotechar='"')
@@ -36,9 +37,10 @@ class Rows:
 
     def _parsed(self, number: int, line: str) -> tuple[Any, ...]:
         cells, width = self.text.cells(line), len(self.roles)
-        if not filled(cells) <= width <= len(cells):
-            count = filled(cells) if filled(cells) > width else len(cells)
-            raise self.text.error(number, f"expected {width} cells, got {count}")
+        # If the last column may be empty, a trailing separator could hide a cell too many.
+        is_ragged = self.roles[-1] == "_" and len(cells) > max(width, self._first_width)
+        if is_ragged or not filled(cells) <= width <= len(cells):
+            raise self.text.error(number, f"expected {width} cells, got {len(cells)}")
         row: list[Any] = cells[:width]
         for k in (k for k, role in enumerate(self.roles) if role != "_"):
             if row[k] and (not is_number(row[k]) or "," in row[k]):
@@ -83,7 +85,7 @@ class Rows:
         for axis, size in enumerate(metres):  # Dividing by 1000 is exact where × 0.001 is not.
             if size != 1:
                 above, below = size.as_integer_ratio()
-                poses[:, axis, 3] = poses[:, axis, 3] / below * above
+                poses[:, axis, 3] = poses[:, axis, 3] * above / below
         poses[is_lost] = np.nan
         return poses
 

@@ -106,6 +106,8 @@ class Text:
 
     def _written_cells(self, line: str) -> list[str]:
         data = self.parts(line)[0]
+        if self.separator == "\t" and " " in data.strip() and all(map(is_number, data.split())):
+            return data.split()  # Tabs and blanks look alike, so they get mixed.
         # A spreadsheet that was not told about the blanks pads the line with separators.
         return split(data if self.separator else data.strip(",; "), self.separator)
 

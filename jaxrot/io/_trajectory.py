@@ -75,8 +75,8 @@ def _time_unit(rows: Rows, layout: Layout, format: str | None) -> str | None:
         return unit
     if UNIX_SECONDS[0] <= least / 1e9 and most / 1e9 < UNIX_SECONDS[1]:
         return "ns"
-    # A count of frames takes steps of 1. So do milliseconds, or with fractions at over 500 Hz.
-    is_quick = 0 < step < (2 if has_fractions else 1) and most <= MOST_SECONDS
+    # Ticks take steps of 1 or more. Few have a decimal point, and also come at over 500 Hz.
+    is_quick = 0 < step < (2 if "." in first else 1) and most <= MOST_SECONDS
     is_slow = step == 0 or (least >= UNIX_SECONDS[0] and step < _MICROSECOND_TICKS)
     return "s" if is_quick or (is_slow and most < UNIX_SECONDS[1]) else None
 
@@ -162,7 +162,8 @@ def read_trajectory(
     is_missing = ~np.isfinite(rows.by_role["t"]) & np.isfinite(poses[:, 0, 0])
     rows.refuse(is_missing, "the time is empty or not finite")
     unit, is_assumed = time_unit or _time_unit(rows, layout, format), not (given or layout.header)
-    if is_assumed and roles == TUM and not (format or time_unit) and unit in (None, "ns"):
+    may_be_euroc = unit != "s" and (abs(rows.by_role["t"]) > 1 / _SHORTEST_STATED_STEP).any()
+    if is_assumed and roles == TUM and may_be_euroc and not (format or time_unit):
         raise layout.either_order(len(TUM))
     if unit is None:
         raise layout.error(f"the times have no unit, and are not plainly seconds. {PASS_THE_UNIT}")

@@ -185,6 +185,19 @@ def test_the_docs_show_the_known_names_and_each_is_read(read):
             close(read(text, time_unit="s"), (5.5, POSE), 1e-15)
 
 
+def test_tabs_among_blanks(read):
+    text = "0.1  1\t2 3  0 0 0 1\n0.2\t1\t2\t3\t0\t0\t0\t1\n0.3 1 2 3 0 0 0 1"
+    assert read(text).times.tolist() == [0.1, 0.2, 0.3]
+
+
+def test_an_export_of_motive(read):
+    text = "Format Version,1.23,Capture Frame Rate,120,Length Units,Millimeters\n\n,ID" + ",1" * 7
+    text += "\nFrame,Time (Seconds),X,Y,Z,W,X,Y,Z\n" + row("0 0.5 qx qy qz qw 5000 6000 7000")
+    with pytest.raises(ValueError, match=r'line 4: .*columns="_ t qx qy qz qw x y z"'):
+        read(text)
+    close(read(text, columns="_ t qx qy qz qw x y z"), (0.5, POSE), 1e-15)
+
+
 def test_rows_of_several_bodies(read):
     def text(column, *owners):
         return "\n".join([f"t,{column},{NAMES}", *(row(f"5.5 {x} {LAST}") for x in owners)])
@@ -266,6 +279,10 @@ def test_a_header_in_any_order(names, separator, index, tmp_path_factory):
         ("t,x,y,z,qx,qy,qz,qw\n" + row(f"51874000000 {LAST}"), "Pass time_unit"),
         ("t,x [deg],y [deg],z,qx,qy,qz,qw\n" + row(f"1 {LAST}"), "in 'deg'. Pass length_unit"),
         ("# t x y z [mm] qx qy qz qw\n" + row(f"1 {LAST}", " "), "z alone.*Pass length_unit"),
+        ("# run 2: all values in mm\n" + row(f"1 {LAST}"), "Pass length_unit"),
+        (f"t,{NAMES},note\n0.1,1,2,3,0,0,0,1,\n0.2,1,2,0,0,0,0,1,1,", "line 3: expected 9 cells"),
+        (row(f"0.1 {LAST}", ";") + "\n" + row(f"0.2 {LAST}", ";").replace(";", "|", 4), "line 2: "),
+        (row(f"0.1 {LAST}", " ") + "\n" + row(f"0.2 {LAST}", ";"), "line 1: "),
         ("# everything is in mm\n" + row(f"1 {LAST}"), "everything is in mm.*Pass length_unit"),
         (
             'time,qw,qx,qy,qz,x,y,z\n0.5,1,0,0,0,"1,234.5",20.25,3.5',

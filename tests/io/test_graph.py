@@ -326,6 +326,8 @@ def test_map_coordinates_keep_their_digits_through_a_solve(read, tmp_path):
         write_graph(tmp_path / "out", replace(graph, params=params))
         found = read_graph(tmp_path / "out").params["pose"][:, :2, 2]
         close(found, [[500000.125, 5400000.234], [500000.136, 5400000.256]], 2e-9)
+    with pytest.raises(ValueError, match=r"float32, which moves them by 0.23. Solve eagerly"):
+        write_graph(tmp_path / "out", replace(graph, params=jax.device_put(solve(graph).params)))
 
 
 @pytest.mark.parametrize(("group", "convention"), [(se2, None), (se3, "g2o"), (quat_pose, "gtsam")])
