@@ -310,7 +310,7 @@ def test_float64_points_far_from_the_origin(rng):
     for found in align(w), jax.jit(align)(w), jax.jit(lambda: align(w))():
         close((found.rotation, found.scale), (R, 1.5), 1e-6)
         close(found.translation, 0, 4e-7 * UTM.max())
-    close(align(0 * w), (np.eye(3), np.zeros(3), 1), 0)
+    close(jax.jit(align)(0 * w), (np.eye(3), np.zeros(3), 1), 0)
 
 
 def test_padding_of_ordinary_size_among_tiny_points(rng):

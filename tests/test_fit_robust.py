@@ -116,7 +116,7 @@ def test_padding_and_too_few_matches():
     fitted = fit.align_points_robust(source, target, THRESHOLD, weights)
     assert is_near(*fitted[:2], R, t)
     assert not fitted.inliers[::2].any()
-    for few in weights * ~inliers, 0 * weights:
+    for few in weights * ~inliers, 0 * weights[None]:
         fitted = fit.align_points_robust(source, target, THRESHOLD, few)
         assert_finite(fitted)
         assert fitted.inliers.sum() <= 5

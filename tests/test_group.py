@@ -178,7 +178,8 @@ def test_check_names_the_first_bad_index_and_the_cause(case, factor, cause, rng)
         case.module.check(g)
     with pytest.raises(ValueError, match=message):
         checked(g)[0].throw()
-    np.testing.assert_array_equal(jax.jit(case.module.check)(g), g)
+    found, g[1, 1:] = np.asarray(jax.jit(case.module.check)(g)), np.nan
+    np.testing.assert_array_equal(found, g)
 
 
 def test_check_tells_reflections_and_zero_quaternions():

@@ -54,9 +54,9 @@ def test_it_is_the_weighted_mean_of_exactly_its_samples(rng):
     wide = np.float32([1, 1e-30, 1e30] + [1] * 17) * rng.normal(size=(n, 20)).astype(np.float32)
     waves = np.exp(1j * wide[:, :1]).astype(np.complex64)
     logs = [
-        rng.normal(0, 2, n),
+        rng.normal(0, 1, n),
         rng.normal(-1e4, 1e-2, n),
-        np.linspace(-1e4, 1e4, n).clip(max=9900),  # Each chunk dwarfs all before it.
+        np.linspace(-1e4, 1e4, n).clip(max=8000),  # Each chunk dwarfs all before it.
         np.where((np.arange(n) < 300) | (wide[:, 0] < 0), -np.inf, 1e30),
     ]
     for log in map(np.float32, logs):

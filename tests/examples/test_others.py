@@ -108,12 +108,13 @@ def test_rotation_heads(numbers, tmp_path):
     ("name", "file", "before", "after"),
     [
         ("bundle_adjustment", "problem-21-11315-pre.txt", 4413239.31, 30378.636),
-        ("landmark_slam", "victoria_park.txt", 66509018, 3092.061),
+        ("landmark_slam", "victoria_park.txt --convention=gtsam", 66509018, 3092.061),
         ("pose_graph", "w100.graph", 38.54458, 0.568927),
     ],
 )
 def test_public_optima(name, file, before, after, data, numbers):
-    printed = numbers(name, data / file)
+    file, *options = file.split()
+    printed = numbers(name, data / file, *options)
     close(printed["cost before"] + printed["cost after"], [before, after], 0, 1e-6)
 
 
