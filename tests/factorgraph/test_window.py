@@ -42,7 +42,7 @@ def measured(new, odometry, seen):
 def solved(graph):
     found = solve(graph)
     assert found.converged
-    return replace(graph, params=jax.tree.map(np.float32, found.params))
+    return replace(graph, params=jax.device_get(jax.device_put(found.params)))
 
 
 def smoothed(odometry, seen, size, steps=STEPS):
