@@ -129,24 +129,23 @@ def check_increasing(times: object, strictly: bool = True, argument: str = "time
 def refuse_blurred(
     times: object, argument: str = "", t: object = None, has_own_axis: bool = True
 ) -> None:
-    """Raise if rounding has spoiled concrete times (..., count), or the t (..., m) among them."""
-    if is_traced(array := as_numbers("times", times)[0]) or 0 in array.shape or not array.ndim:
+    """Raise if float32 has spoiled concrete times (..., count), or the t (..., m) among them."""
+    array, asked = as_numbers("times", times)[0], as_numbers(argument, () if t is None else t)[0]
+    may_be_spoiled = [not is_traced(x) and x.dtype == np.float32 for x in (array, asked)]
+    if is_traced(array) or 0 in array.shape or not array.ndim or not any(may_be_spoiled):
         return
 
     def refuse(argument: str, values: Any) -> None:
-        gap = np.spacing(abs(values).max())
-        got = f"{values.dtype}, which rounds them to multiples of {gap:.3g}. {KEEP_DIGITS}"
-        raise BadArgument(argument, "keep their digits", got)
+        got = f"float32, which rounds them to multiples of {np.spacing(abs(values).max()):.3g}"
+        raise BadArgument(argument, "keep their digits", f"{got}. {KEEP_DIGITS}")
 
     with np.errstate(all="ignore"):
         clock = Clock.of(array := np.asarray(array))
-        if clock.blurs().any():
+        if not Clock((clock.rounded.astype(np.float32),)).blurs().any():
+            return  # Float32 could hold even the last time, so t can stay on its device.
+        if may_be_spoiled[0]:
             refuse("times", array)
-        if t is None or is_traced(given := as_numbers(argument, t)[0]):
-            return
-        # Mostly even the last time would be whole in float32, and then t can stay on its device.
-        if Clock((clock.rounded.astype(np.float32),)).blurs().any():
-            values = np.asarray(given) if has_own_axis else np.asarray(given)[..., None]
-            with contextlib.suppress(ValueError):  # Shapes that do not fit are refused later.
-                if clock.blurs(Clock.of(values)).any():
-                    refuse(argument, values)
+        values = np.asarray(asked) if has_own_axis else np.asarray(asked)[..., None]
+        with contextlib.suppress(ValueError):  # Shapes that do not fit are refused later.
+            if clock.blurs(Clock.of(values)).any():
+                refuse(argument, values)
