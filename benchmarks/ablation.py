@@ -1,6 +1,7 @@
 """Each part of `_compiler/` turned off in turn: how much slower the rows that it serves become.
 
-A part stays only while it buys 20% on some row, or keeps a promise of the contract.
+A part stays only while it buys 20% on some row, or keeps a promise of the contract. The
+test for a reflection is no such part, but its price is measured in the same way.
 """
 
 import re
@@ -16,6 +17,7 @@ from benchmarks.graphs import last_position, torus
 from benchmarks.timing import ITEMS, cases, compiled, print_machine, race
 from jaxrot import harmonics, so3
 from jaxrot._compiler import bilinear, deferred, hints, implicit, loops, products, reductions
+from jaxrot._formulas import quaternion
 
 
 def without_rewrites(*unwanted):
@@ -71,6 +73,10 @@ PARTS = {
     "with_derivative_of": (
         mock.patch.object(implicit, "implicit", without_twins),
         "^exp$|matrix product|se3 compose$|scans: s",
+    ),
+    "reflections": (
+        mock.patch.object(quaternion, "unless_reflection", lambda _, x: x),
+        "^log( backward)?$|^matrix → |se3 log$",
     ),
 }
 
