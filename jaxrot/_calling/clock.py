@@ -25,7 +25,7 @@ PASS_THE_UNIT = 'Pass time_unit="s", "ms", "us" or "ns"'
 MOST_SECONDS = 1e11
 # The years 2001 to 2106. In nanoseconds no other clock is near: Windows is at 1e17, .NET at 6e17.
 UNIX_SECONDS = 1e9, 2.0**32
-# Rounding leaves times whole if a step spans the first so many of its errors, and all the second.
+# Far from zero, a step and the whole span must each be so many times the rounding of a time.
 _RESOLVED_STEP, _RESOLVED_SPAN = 16, 256
 _RESOLVED_INSTANT = 1e-3  # The most that rounding may hide between times that are all equal.
 FAR = 10  # With times so many of their spans from zero, counting from the first would gain a digit.
@@ -70,16 +70,13 @@ class Clock(Digits):
 
     def tolerance(self) -> Any:
         """The most `rounding` (..., 1) that a time may have, to find its place among these."""
-        xp, along = (
-            np if isinstance(self.rounded, np.ndarray) else jnp,
-            {"axis": -1, "keepdims": True},
-        )
+        xp = np if isinstance(self.rounded, np.ndarray) else jnp
         moves, span = self.spans() != 0, abs(self[..., -1:] - self[..., :1])
         # Repeats at either end are padding.
         k = xp.broadcast_to(xp.arange(moves.shape[-1], dtype=np.int32), moves.shape)
-        first = xp.where(moves, k, k.max(initial=0)).min(initial=2**31 - 1, **along)
-        count = xp.maximum(xp.where(moves, k, 0).max(initial=0, **along) - first + 1, 1)
-        step = span / count.astype(span.dtype)
+        first = xp.where(moves, k, k.max(initial=0)).min(-1, keepdims=True, initial=2**31 - 1)
+        last = xp.where(moves, k, 0).max(-1, keepdims=True, initial=0)
+        step = span / xp.maximum(last - first + 1, 1).astype(span.dtype)
         when_far = xp.minimum(step / _RESOLVED_STEP, span / _RESOLVED_SPAN)
         is_far = abs(self.rounded[..., :1]) > FAR * span
         return xp.where(span == 0, _RESOLVED_INSTANT, xp.where(is_far, when_far, step))

@@ -67,7 +67,7 @@ KINDS = {
     "POINT3": Kind("isam", 3, "sighting", _SEEN, "xyz", "root"),
 }
 # Other types that constrain nothing: vertices, parameters, raw data, and TORO's redundant EQUIV.
-_NO_MEASUREMENT = re.compile(r"(VERTEX|PARAMS).*|.*LASER\d*|.*DATA|EQUIV|ODOM|SOLVE|QUERY_STATE")
+_NO_MEASUREMENT = re.compile(r"(VERTEX|PARAMS).*|.*LASER\d*|.*DATA|EQUIV")
 
 
 @dataclass

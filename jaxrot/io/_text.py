@@ -166,7 +166,8 @@ def write_lines(path: FilePath, lines: Iterable[str]) -> None:
     path = Path(path)
     if path.is_fifo() or path.parent == Path("/dev"):  # A stream cannot be replaced.
         return write(path, "a")
-    if (path := path.resolve()).exists() and not (path.stat().st_mode & 0o222):
+    path = path.resolve()
+    if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
         raise PermissionError(f"cannot write {path}: it is read-only")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
