@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from jax import Array
+
 from jaxrot import quat, quat_pose, se2, se3, sim3, so2, so3, son
+from jaxrot._kernels.linalg import without_reflections
 
 POSE_GROUPS = se2, se3, sim3
 """Those whose matrices have a translation in the last column."""
@@ -12,3 +15,10 @@ MATRIX_GROUPS = so2, so3, son, *POSE_GROUPS
 
 AS_MATRICES: dict[Any, Any] = {quat: so3, quat_pose: se3}
 """Those whose elements end in a quaternion, each with the group of matrices that it stands for."""
+
+
+def proper(group: Any, g: Array) -> Array:
+    """Elements with NaN for each reflection, which `project` would make into some rotation."""
+    if group not in MATRIX_GROUPS:
+        return g
+    return without_reflections(g, g.shape[-1] - (group in POSE_GROUPS))

@@ -19,4 +19,4 @@ def _find(moved: dict[str, str], name: str) -> object:
 
 for _old, _moved in _MOVED.items():
     sys.modules[_old] = ModuleType(_old)
-    vars(sys.modules[_old]).update(__getattr__=partial(_find, _moved), __path__=[])
+    vars(sys.modules[_old]).update(__getattr__=partial(_find, _moved))

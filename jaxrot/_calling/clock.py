@@ -94,6 +94,10 @@ class Clock(Digits):
         return is_blurred | ((lost > tolerance) & (after >= -lost) & (before >= -lost))
 
 
+def in_unix_nanoseconds(t: Any) -> Any:
+    return (t >= 1e9 * UNIX_SECONDS[0]) & (t < 1e9 * UNIX_SECONDS[1])
+
+
 def as_clock(times: Any) -> Clock:
     """An argument that `numerical` knows as `Times`."""
     return times if isinstance(times, Clock) else Clock.of(times)

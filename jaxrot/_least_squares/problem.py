@@ -131,8 +131,8 @@ class Probed(Problem, Protocol):
         """`plus` and `linearise`, and if it `probes`, the `rough_curvature` before the step."""
 
 
-def with_all_digits(rounded: Tree, exact: Tree, start: Tree) -> Tree:
-    """The parameters of an eager solve. Each that was started in NumPy's float64 stays in that.
+def with_all_digits(rounded: Solution, exact: Solution, start: Tree) -> Solution:
+    """The result of an eager solve. Each parameter that started in NumPy's float64 stays in that.
 
     In float32 mode JAX would round it, which for a map coordinate is by half a metre.
     """
@@ -141,4 +141,4 @@ def with_all_digits(rounded: Tree, exact: Tree, start: Tree) -> Tree:
         is_wide = isinstance(start, np.ndarray | np.generic) and start.dtype.type is np.float64
         return np.array(exact, float) if is_wide and rounded.dtype != np.float64 else rounded
 
-    return jax.tree.map(chosen, rounded, exact, start)
+    return rounded._replace(params=jax.tree.map(chosen, rounded.params, exact.params, start))

@@ -19,10 +19,9 @@ from jaxrot._compiler.components import total
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import replicated, varying
 from jaxrot._compiler.typed import scan
-from jaxrot._families import MATRIX_GROUPS, POSE_GROUPS
+from jaxrot._families import proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps
-from jaxrot._kernels.linalg import without_reflections
 from jaxrot.curves._state import Leaf, State
 from jaxrot.curves._steps import METHODS, Step, Sum
 
@@ -45,9 +44,7 @@ def _carried(group: Any, start: Array) -> tuple[Any, Any, Callable[[Any], Array]
         return Sum, Sum(start, jnp.zeros_like(start)), lambda x: x.value
     if group is so3:  # A quaternion is cheaper to multiply and to project.
         return quat, quat.from_matrix(start), quat.to_matrix
-    if group in MATRIX_GROUPS:  # Projected, a reflection would become some rotation.
-        start = without_reflections(start, -1 if group in POSE_GROUPS else None)
-    return group, group.project(start), lambda g: g
+    return group, group.project(proper(group, start)), lambda g: g
 
 
 def _blurs_steps(times: Any, spans: Any, substeps: int) -> Any:
@@ -139,7 +136,7 @@ def _checked_clock(times: ArrayLike) -> Clock:
     if not in_order.all():
         k = in_order.argmin()
         raise BadArgument("times", "be monotonic", f"{t[k]} then {t[k + 1]} at index {k}")
-    refuse_blurred(t if t[-1] >= t[0] else t[::-1])
+    refuse_blurred(t)
     return Clock.of(t)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot import quat, quat_pose, se2, se3, sim3, so2, so3
+from jaxrot import quat, quat_pose, se2, se3, so2, so3
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
 from jaxrot._calling.clock import check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, reporting
@@ -23,9 +23,8 @@ from jaxrot._calling.shapes import (
     element_shape,
 )
 from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._families import AS_MATRICES
+from jaxrot._families import AS_MATRICES, proper
 from jaxrot._formulas.nans import nan_where
-from jaxrot._kernels.linalg import without_reflections
 from jaxrot._kernels.running import Motions, running_products
 from jaxrot.group import Group
 
@@ -53,8 +52,7 @@ def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
     batch_shapes({"elements": g}, {"elements": item})
     axis = batch_axis(axis, g.shape, len(item))
     if (motions := _MOTIONS.get(group)) is None:
-        g = without_reflections(g, 3) if group is sim3 else g
-        return group.project(lax.associative_scan(group.compose, g, axis=axis))
+        return group.project(lax.associative_scan(group.compose, proper(group, g), axis=axis))
 
     def products(x: Array) -> Array:
         return jnp.moveaxis(running_products(motions.multiply, jnp.moveaxis(x, axis, 0)), 0, axis)

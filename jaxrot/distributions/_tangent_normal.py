@@ -54,14 +54,13 @@ def _known(covariance: ArrayLike) -> NDArray[np.float64]:
     return finite
 
 
-def _eigenvalues(covariance: ArrayLike) -> NDArray[np.float64]:
-    """(count, 3), ascending, of the `_known` matrices."""
-    known = _known(covariance)
+def _eigenvalues(known: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(count, 3), ascending."""
     return np.linalg.eigvalsh(known + known.mT) / 2
 
 
 def _refuse_singular(covariance: Array) -> None:
-    least = _eigenvalues(covariance).min(initial=np.inf)
+    least = _eigenvalues(_known(covariance)).min(initial=np.inf)
     if least <= 0:
         raise BadArgument("covariance", "be positive definite", f"the eigenvalue {least:g}")
 
@@ -140,9 +139,9 @@ class TangentNormal(Distribution):
     def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
         super().__init__(mean=mean, covariance=covariance)
         rounding = float(np.finfo(working_dtype(self.covariance.dtype)).eps)
-        if is_asymmetric(_known(covariance), rounding).any():
+        if is_asymmetric(known := _known(covariance), rounding).any():
             raise BadArgument("covariance", "be symmetric", "triangles that differ")
-        least, _, most = _eigenvalues(covariance).T
+        least, _, most = _eigenvalues(known).T
         if (least < -_SLACK * rounding * most).any():
             expected = "be positive definite or semi-definite"
             raise BadArgument("covariance", expected, f"the eigenvalue {least.min():g}")

@@ -145,9 +145,7 @@ def solve_checked(
     else:
         found = run(values_of(graph), _solve_traced, start.params, *limits)
     if is_eager and not is_traced(graph):
-        return found.rounded._replace(
-            params=with_all_digits(found.rounded[0], found.exact[0], given)
-        )
+        return with_all_digits(found.rounded, found.exact, given)
     if graph.keeps_first is not None:
         return with_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
     return differentiable(run, graph, found.exact, found.rounded)
@@ -208,13 +206,12 @@ def _solve_eagerly(
             raise BadArgument("graph", "have a finite cost at the start", "one that overflows")
         if report is not None and int(state.steps):
             so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))  # type: ignore[arg-type]
-            rounded = jax.device_put(cast(so_far, graph.dtype))
-            report(rounded._replace(params=with_all_digits(rounded.params, so_far.params, given)))
+            report(with_all_digits(jax.device_put(cast(so_far, graph.dtype)), so_far, given))
 
     driver = Driver(HOST, lambda stage, problem, *x: run(problem, stage, *x), watch)
     found, keeps_first = values_of(_optimum(problem, start, tolerance, max_steps, driver))
     rounded = cast(found, graph.dtype)
-    kept = with_all_digits(rounded.params, found.params, given)
+    kept = with_all_digits(rounded, found, given).params
     if any(x.dtype.itemsize < graph.working.itemsize for x in kept.values()):
         warn_if_spoiled(graph, kept, float(found.cost))
     return _Found(found, jax.device_put(rounded), keeps_first)

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.clock import TIME_UNITS, Clock, as_clock, check_increasing, refuse_blurred
+from jaxrot._calling.clock import (
+    TIME_UNITS,
+    Clock,
+    as_clock,
+    check_increasing,
+    in_unix_nanoseconds,
+    refuse_blurred,
+)
 from jaxrot._calling.errors import BadArgument, checking, one_of, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.pytrees import exportable_tuple
@@ -23,12 +30,7 @@ from jaxrot._kernels.weights import refuse_negative
 from jaxrot.imu._increments import integrated
 from jaxrot.imu._padding import padded_stream
 from jaxrot.imu._pieces import cut
-from jaxrot.imu._times import (
-    in_unix_nanoseconds,
-    need_a_unit,
-    refuse_cuts_outside,
-    refuse_without_unit,
-)
+from jaxrot.imu._times import need_a_unit, refuse_cuts_outside, refuse_without_unit
 
 
 @exportable_tuple

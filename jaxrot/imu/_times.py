@@ -6,13 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers
-from jaxrot._calling.clock import MOST_SECONDS, PASS_THE_UNIT, UNIX_SECONDS
+from jaxrot._calling.clock import MOST_SECONDS, PASS_THE_UNIT, in_unix_nanoseconds
 from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
-
-
-def in_unix_nanoseconds(first: Any) -> Any:
-    return (first >= 1e9 * UNIX_SECONDS[0]) & (first < 1e9 * UNIX_SECONDS[1])
 
 
 def need_a_unit(first: Any, steps: Any) -> Any:

@@ -111,8 +111,9 @@ class Rows:
         for column, cells in zip(header, self.columns, strict=False):
             if not re.fullmatch(f"{_BODY}|{_LABEL}", column.key):
                 continue
-            owners = list(dict.fromkeys(each := [x.strip() for x in cells if x.strip()]))
-            if len(owners) > 1 and (len(owners) < len(each) or re.fullmatch(_BODY, column.key)):
+            each = [x.strip() for x in cells]
+            owners = list(dict.fromkeys(named := [x for x in each if x]))
+            if len(owners) > 1 and (len(owners) < len(named) or re.fullmatch(_BODY, column.key)):
                 cause = f"the rows are of more than one {column.name!r}: {', '.join(owners[:10])}"
                 cure = f"Keep the rows of one, or pass {argument(self.roles)} to read them all"
                 raise self.text.error(self.numbers[each.index(owners[1])], f"{cause[:300]}. {cure}")

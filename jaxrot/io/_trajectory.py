@@ -16,6 +16,7 @@ from jaxrot._calling.clock import (
     TIME_UNITS,
     UNIX_SECONDS,
     Clock,
+    in_unix_nanoseconds,
 )
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._calling.pytrees import exportable_tuple
@@ -55,7 +56,7 @@ def _given_roles(columns: str | Sequence[str]) -> list[str]:
     return roles
 
 
-def _time_unit(rows: Rows, layout: Layout, format: str | None) -> str | None:
+def _time_unit(rows: Rows, layout: Layout, stated: str | None, format: str | None) -> str | None:
     """The file's, or else its format's, or else the only one that the numbers can be in."""
     stamps, first = rows.by_role["t"][np.isfinite(rows.by_role["t"])], next(rows.written_stamps())
     if not stamps.size:
@@ -64,7 +65,7 @@ def _time_unit(rows: Rows, layout: Layout, format: str | None) -> str | None:
     step, has_fractions = np.median(steps[steps > 0]) if steps.any() else 0, (stamps % 1).any()
     # As `write_trajectory` writes, whatever the steps are. Others copy the header over ticks.
     is_ours = _HEADERS["tum"] in layout.text.lines[: layout.first] and first == str(stamps[0])
-    stated = layout.units(rows.roles).get("t", "s" if is_ours else None)
+    stated = stated or ("s" if is_ours else None)
     if unit := stated or {"tum": "s", "euroc": "ns"}.get(format or ""):
         size = float(SECONDS.get(unit, 0))
         shortest = _SHORTEST_STATED_STEP if stated else _SHORTEST_USUAL_STEP
@@ -73,7 +74,7 @@ def _time_unit(rows: Rows, layout: Layout, format: str | None) -> str | None:
         if not size or most > MOST_SECONDS / size or is_too_fine:
             raise layout.error(f"times such as {first[:40]} cannot be in {unit!r}. {PASS_THE_UNIT}")
         return unit
-    if UNIX_SECONDS[0] <= least / 1e9 and most / 1e9 < UNIX_SECONDS[1]:
+    if in_unix_nanoseconds(least) and in_unix_nanoseconds(most):
         return "ns"
     # Ticks take steps of 1 or more. Few have a decimal point, and also come at over 500 Hz.
     is_quick = 0 < step < (2 if "." in first else 1) and most <= MOST_SECONDS
@@ -152,7 +153,8 @@ def read_trajectory(
     numbers = layout.first + np.flatnonzero(has_data)
     rows = Rows(text, numbers, list(itertools.compress(below, has_data)), roles)
     rows.refuse_several_bodies([] if given else layout.header)
-    units = [length_unit or layout.units(roles).get(axis, "m") for axis in POSITION]
+    stated = layout.units(roles)
+    units = [length_unit or stated.get(axis, "m") for axis in POSITION]
     if unknown := [x for x in units if x not in METRES]:
         cure = 'Pass length_unit, as in length_unit="m", "mm" or "ft"'
         raise layout.error(f"positions cannot be read in {unknown[0]!r}. {cure}")
@@ -161,9 +163,9 @@ def read_trajectory(
         return Trajectory(None, poses)
     is_missing = ~np.isfinite(rows.by_role["t"]) & np.isfinite(poses[:, 0, 0])
     rows.refuse(is_missing, "the time is empty or not finite")
-    unit, is_assumed = time_unit or _time_unit(rows, layout, format), not (given or layout.header)
+    unit = time_unit or _time_unit(rows, layout, stated.get("t"), format)
     may_be_euroc = unit != "s" and (abs(rows.by_role["t"]) > 1 / _SHORTEST_STATED_STEP).any()
-    if is_assumed and roles == TUM and may_be_euroc and not (format or time_unit):
+    if roles == TUM and may_be_euroc and not (given or layout.header or format or time_unit):
         raise layout.either_order(len(TUM))
     if unit is None:
         raise layout.error(f"the times have no unit, and are not plainly seconds. {PASS_THE_UNIT}")
@@ -175,9 +177,11 @@ def _seconds_to_write(times: ArrayLike, count: int) -> Floats:
     if seconds.shape != (count,) or abs(seconds).max() > MOST_SECONDS:
         got = f"shape {seconds.shape}, up to {abs(seconds).max(initial=0):.3g}"
         raise BadArgument("times", f"be {count} times in seconds", got)
-    ordered = np.sort(np.r_[seconds[0], seconds])  # With a repeat, so that one alone is judged too.
-    if given.dtype == np.float32 and Clock((ordered.astype(np.float32),)).blurs().any():
-        raise BadArgument("times", "keep their digits", f"float32 near {seconds[0]}. {KEEP_DIGITS}")
+    if given.dtype == np.float32:
+        ordered = np.sort(np.r_[given[0], given])  # With a repeat, so that one alone is judged too.
+        if Clock((ordered,)).blurs().any():
+            got = f"float32 near {seconds[0]}. {KEEP_DIGITS}"
+            raise BadArgument("times", "keep their digits", got)
     return seconds
 
 

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot._calling.arrays import as_numbers
 from jaxrot._calling.errors import BadArgument
+from jaxrot._least_squares.start import first_not_finite
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 SIZES = {"angle": 1, "xy": 2, "xyz": 3, "planar": 3, "rpy": 6, "quaternion": 7}
@@ -72,9 +73,8 @@ def to_numbers(values: Floats, form: str) -> Floats:
 def finite_floats(argument: str, x: Any) -> Floats:
     """A copy in float64, to be written."""
     values = np.array(as_numbers(argument, x)[0], float)
-    is_finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    if not is_finite.all():
-        raise BadArgument(argument, "be finite", f"NaN or infinity at index {is_finite.argmin()}")
+    if (index := first_not_finite(values)) is not None:
+        raise BadArgument(argument, "be finite", f"NaN or infinity at index {index}")
     return values
 
 

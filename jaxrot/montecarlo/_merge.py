@@ -18,14 +18,15 @@ Result = TypeVar("Result", Estimate, Posterior)
 
 
 def _merge_posteriors(parts: Sequence[Posterior], count: int) -> Posterior:
-    def by_error_bar(part: Posterior) -> Weighted:
+    def by_error_bar(part: Posterior, tally: Weighted) -> Weighted:
         """After `quasi`, the evidence is much better than the effective count implies."""
-        stderr, implied = part.log_evidence_stderr, Weighted.behind(part).likelihood.deviation
+        stderr, implied = part.log_evidence_stderr, tally.likelihood.deviation
         spread = jnp.where(jnp.isinf(stderr), implied, stderr * (part.count - 1) ** 0.5)
         return Weighted.behind(part._replace(mean=None, stderr=None), spread)
 
-    merged = combine(*map(Weighted.behind, parts)).result(count)
-    evidence = combine(*map(by_error_bar, parts)).result(count)
+    tallies = list(map(Weighted.behind, parts))
+    merged = combine(*tallies).result(count)
+    evidence = combine(*map(by_error_bar, parts, tallies)).result(count)
 
     def unless_unknown(stderr: Array, *each: Array) -> Array:
         """A run with an infinite error has lost its scatter, unless one sample was all of it."""

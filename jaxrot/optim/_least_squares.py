@@ -105,9 +105,7 @@ def least_squares(
         _refuse_non_finite(constant, start, args)
     rounded = rounded if is_traced(rounded) else jax.device_put(rounded)
     found = differentiable(run, problem, exact, rounded)
-    if is_traced(found):
-        return found
-    return found._replace(params=with_all_digits(found.params, exact.params, init))
+    return found if is_traced(found) else with_all_digits(found, exact, init)
 
 
 def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:

@@ -208,6 +208,8 @@ def test_rows_of_several_bodies(read):
     for column, owners in ("robot_id", "12"), ("id", "121"):
         with pytest.raises(ValueError, match=f"line 3: .*more than one '{column}': 1, 2"):
             read(text(column, *owners))
+    with pytest.raises(ValueError, match=r"line 4: .*more than one 'robot_id'"):
+        read(text("robot_id", 1, "", 2))
     assert len(read(tf, columns=f"t _ {LAST}", time_unit="s").poses) == 2
     assert len(read(text("child_frame_id", "laser", "laser")).poses) == 2
     assert len(read(text("frame_id", 1, 2, 3)).poses) == 3
