@@ -31,7 +31,7 @@ class Group(Protocol):
         """The element that the tangent v leads to from the identity."""
 
     def log(self, g: ArrayLike) -> Array:
-        """The shortest tangent v with `exp(v) == g`."""
+        """The tangent v of least angle with `exp(v) == g`."""
 
     def compose(self, a: ArrayLike, b: ArrayLike) -> Array:
         """a·b, which applies b first."""
@@ -49,7 +49,7 @@ class Group(Protocol):
         """log(b⁻¹a)."""
 
     def interpolate(self, a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-        """The shortest geodesic, from a at t = 0 to b at t = 1 and beyond."""
+        """a·exp(t·log(a⁻¹b)), from a at t = 0 to b at t = 1 and beyond."""
 
     def adjoint(self, g: ArrayLike) -> Array:
         """The matrix A with g·exp(v)·g⁻¹ = exp(A v)."""

@@ -3,6 +3,9 @@
 `symmetries` (..., count, 3, 3) are the rotations that leave the object looking the same, in the
 object's own frame. With them the loss is the least over the targets target·S.
 
+`axis` (..., 3) says that the object looks the same after any turn about this axis of its own, as a
+bottle does. The angle θ is then that between the two images of the axis. Its length is ignored.
+
 >>> from jaxrot import losses, so3
 >>> print(losses.geodesic(so3.about_z([0.5, 2.0]), so3.identity()).round(3))
 [0.5 2. ]
@@ -18,23 +21,25 @@ from jax import Array
 from scipy.spatial.transform import Rotation
 
 from jaxrot import so3
-from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.arrays import ArrayLike, concrete, refuse_non_positive
 from jaxrot._calling.context import with_automatic_sharding
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.limits import SYMMETRY_ORDER
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants
-from jaxrot._calling.unrounded import as_digits, positions, ratios
-from jaxrot._compiler.layout import scalar
+from jaxrot._calling.unrounded import any_scale, as_digits, positions, ratios
+from jaxrot._compiler.components import Vec
+from jaxrot._compiler.layout import join, matrix, scalar, vector
+from jaxrot._compiler.newton import rsqrt
 from jaxrot._formulas import quaternion
+from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.scaling import rescale
 from jaxrot._kernels import rotations
 from jaxrot._kernels.frame_error import mean_error
 from jaxrot._kernels.symmetry import chosen, nearest_index
 from jaxrot._kernels.weights import refuse_negative
 
 __all__ = ["chordal", "frame_aligned", "geodesic", "squared_geodesic", "symmetry_group"]
-
-_loss = numerical(pred=(3, 3), target=(3, 3), symmetries=Constants(("count", 3, 3)))
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _THIRD_TURN = (1, 1, 1, 1)
@@ -45,55 +50,111 @@ _POLYHEDRA: dict[str, list[tuple[float, ...]]] = {  # Quaternions that generate 
 }
 
 
-def _nearest_target(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None) -> Array:
-    """The target·S nearest to pred. Every loss here falls as tr predᵀ·target·S rises."""
+def _refuse_zero(axis: object) -> None:
+    values = None if axis is None else concrete("axis", axis)
+    if values is not None and values.shape[-1:] == (3,) and not values.any(axis=-1).all():
+        raise BadArgument("axis", "have a direction", "a vector of zeros")
+
+
+_with_checked_axis = checking(axis=_refuse_zero)
+_loss = numerical(
+    pred=(3, 3),
+    target=(3, 3),
+    symmetries=Constants(("count", 3, 3)),
+    axis=any_scale(Constants((3,))),
+)
+
+
+def _unit_axis(axis: ArrayLike | None) -> Vec | None:
+    if axis is None:
+        return None
+    scaled, is_zero = rescale(vector(axis))
+    return scaled * nan_where(is_zero, rsqrt(scaled @ scaled))
+
+
+def _nearest_target(
+    pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None, axis: Vec | None
+) -> Array:
+    """The target·S nearest to pred. Each loss falls as tr SᵀM rises, or aᵀSᵀMa for an axis a."""
     if symmetries is None:
         return jnp.asarray(target)
     S = jnp.asarray(symmetries)
     if S.shape[-3] == 0:
         raise BadArgument("symmetries", "hold at least one rotation", f"shape {S.shape}")
-    best, _ = nearest_index(so3.compose(so3.inverse(target), pred), S)
+    M = so3.compose(so3.inverse(target), pred)
+    best, _ = nearest_index(M if axis is None else join((matrix(M) @ axis).outer(axis)), S)
     return so3.compose(target, chosen(S, best))
 
 
+def _miss(
+    pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None, axis: ArrayLike | None
+) -> Vec:
+    """A multiple of a quaternion whose angle is θ."""
+    a = _unit_axis(axis)
+    q = rotations.relative(pred, _nearest_target(pred, target, symmetries, a))
+    return q if a is None else quaternion.like_swing(q, a)
+
+
+@_with_checked_axis
 @_loss
-def geodesic(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None) -> Array:
-    """The angle between the rotations, in radians. Its slope is 1 right up to π, and 0 at 0.
+def geodesic(
+    pred: ArrayLike,
+    target: ArrayLike,
+    symmetries: ArrayLike | None = None,
+    axis: ArrayLike | None = None,
+) -> Array:
+    """The angle θ between the rotations, in radians. Its slope is 1 right up to π, and 0 at 0.
 
-    With `symmetries`, it is the least such loss over the targets target·S.
+    It ignores `symmetries` (..., count, 3, 3), and all turns about the object's own `axis`.
 
-    Shapes: `pred (..., 3, 3), target (..., 3, 3), symmetries (..., count, 3, 3) → (...)`
+    Shapes: `pred (..., 3, 3), target (..., 3, 3), axis (..., 3) → (...)`
 
     >>> geodesic(so3.about_z(1.6), so3.identity(), symmetry_group("C4")).round(4)
     Array(0.0292, dtype=float32)
+    >>> geodesic(so3.about_x(0.5) @ so3.about_z(2.0), so3.identity(), axis=[0, 0, 1]).round(4)
+    Array(0.5, dtype=float32)
     """
-    return so3.distance(pred, _nearest_target(pred, target, symmetries))
+    return scalar(quaternion.angle(_miss(pred, target, symmetries, axis)))
 
 
+@_with_checked_axis
 @_loss
 def squared_geodesic(
-    pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None
+    pred: ArrayLike,
+    target: ArrayLike,
+    symmetries: ArrayLike | None = None,
+    axis: ArrayLike | None = None,
 ) -> Array:
-    """The squared angle between the rotations, which is smooth at 0.
+    """The squared angle θ² between the rotations, which is smooth at 0.
 
-    With `symmetries`, it is the least such loss over the targets target·S.
+    It ignores `symmetries` (..., count, 3, 3), and all turns about the object's own `axis`.
 
-    Shapes: `pred (..., 3, 3), target (..., 3, 3), symmetries (..., count, 3, 3) → (...)`
+    Shapes: `pred (..., 3, 3), target (..., 3, 3), axis (..., 3) → (...)`
     """
-    v = quaternion.log(rotations.relative(pred, _nearest_target(pred, target, symmetries)))
+    v = quaternion.log(_miss(pred, target, symmetries, axis))
     return scalar(v @ v)
 
 
+@_with_checked_axis
 @_loss
-def chordal(pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None = None) -> Array:
+def chordal(
+    pred: ArrayLike,
+    target: ArrayLike,
+    symmetries: ArrayLike | None = None,
+    axis: ArrayLike | None = None,
+) -> Array:
     """‖pred − target‖², which is 8 sin²(θ/2). Its slope vanishes at θ = π.
 
-    With `symmetries`, it is the least such loss over the targets target·S.
+    It ignores `symmetries` (..., count, 3, 3), and all turns about the object's own `axis`.
 
-    Shapes: `pred (..., 3, 3), target (..., 3, 3), symmetries (..., count, 3, 3) → (...)`
+    Shapes: `pred (..., 3, 3), target (..., 3, 3), axis (..., 3) → (...)`
     """
-    difference = jnp.asarray(pred) - _nearest_target(pred, target, symmetries)
-    return jnp.sum(difference * difference, axis=(-2, -1))
+    a = _unit_axis(axis)
+    difference = jnp.asarray(pred) - _nearest_target(pred, target, symmetries, a)
+    if a is None:
+        return jnp.sum(difference * difference, axis=(-2, -1))
+    chord = matrix(difference) @ a
+    return 2 * (chord @ chord)
 
 
 @checking(

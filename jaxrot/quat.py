@@ -135,7 +135,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
 @numerical(a=_ANY_LENGTH, b=_ANY_LENGTH, t=())
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+    """a·exp(t·log(a⁻¹b)): the turn of least angle, from a at t = 0 to b at t = 1 and beyond.
 
     Shapes: `a (..., 4), b (..., 4), t (...) → (..., 4)`
     """

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxrot import quat
 from jaxrot._calling import validity
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import reporting
+from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._calling.unrounded import any_length, as_digits, positions, with_quaternion
@@ -24,7 +25,7 @@ from jaxrot._compiler.deferred import deferred
 from jaxrot._compiler.layout import join, vector
 from jaxrot._compiler.ties import settled
 from jaxrot._formulas import quaternion, screws
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.geodesics import PATHS, along_geodesic, along_line
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._kernels import defects, poses, rigid, rotations
 
@@ -175,12 +176,19 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @numerical(a=_ANY_LENGTH, b=_ANY_LENGTH, t=())
-def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike, path: str = "screw") -> Array:
+    """The pose between a at t = 0 and b at t = 1, or beyond, which turns by the least angle.
+
+    On the `path` "screw" it is a·exp(t·log(a⁻¹b)), whose origin follows a helix. On "straight" the
+    origin moves along a line.
 
     Shapes: `a (..., 7), b (..., 7), t (...) → (..., 7)`
     """
-    return along_geodesic(plus, minus, a, b, t)
+    one_of("path", path, PATHS)
+    if path == "screw":
+        return along_geodesic(plus, minus, a, b, t)
+    turned = quat.interpolate(rotation(a), rotation(b), t)
+    return from_parts(turned, along_line(translation(a), translation(b), t))
 
 
 def _defects(g: Array) -> validity.Defects:

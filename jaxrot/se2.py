@@ -12,16 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxrot import so2
 from jaxrot._calling import validity
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import reporting
+from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import as_digits, positions
 from jaxrot._compiler.components import Mat, Vec
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._formulas import jacobians, planar
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.geodesics import PATHS, along_geodesic, along_line
 from jaxrot._formulas.scaling import normalise, polished
 from jaxrot._formulas.trig import sincos
 from jaxrot._kernels import defects, rigid
@@ -164,12 +165,19 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @numerical(a=_POSE, b=_POSE, t=())
-def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike, path: str = "screw") -> Array:
+    """The pose between a at t = 0 and b at t = 1, or beyond, which turns by the least angle.
+
+    On the `path` "screw" it is a·exp(t·log(a⁻¹b)), whose origin follows an arc. On "straight" the
+    origin moves along a line.
 
     Shapes: `a (..., 3, 3), b (..., 3, 3), t (...) → (..., 3, 3)`
     """
-    return along_geodesic(plus, minus, a, b, t)
+    one_of("path", path, PATHS)
+    if path == "screw":
+        return along_geodesic(plus, minus, a, b, t)
+    turned = so2.interpolate(rotation(a), rotation(b), t)
+    return from_parts(turned, along_line(translation(a), translation(b), t))
 
 
 @reporting

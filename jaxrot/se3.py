@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxrot import so3
 from jaxrot._calling import validity
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import reporting
+from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import any_scale, as_digits, positions
@@ -26,16 +27,16 @@ from jaxrot._compiler.layout import join, matrix, stage, vector
 from jaxrot._compiler.newton import reciprocal
 from jaxrot._formulas import jacobians, quaternion, screws, skew
 from jaxrot._formulas.frames import complete_frame
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.geodesics import PATHS, along_geodesic, along_line
 from jaxrot._formulas.scaling import direction, inverse_scale
 from jaxrot._kernels import defects, rigid, rotations
 from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
-    "adjoint", "apply", "apply_inverse", "check", "compose", "exp", "from_dual_quat", "from_parts",
-    "from_points", "hat", "identity", "interpolate", "inverse", "is_valid", "left_jacobian",
-    "left_jacobian_inverse", "log", "minus", "plus", "project", "right_jacobian",
+    "adjoint", "apply", "apply_inverse", "check", "compose", "exp", "from_3x4", "from_dual_quat",
+    "from_parts", "from_points", "hat", "identity", "interpolate", "inverse", "is_valid",
+    "left_jacobian", "left_jacobian_inverse", "log", "minus", "plus", "project", "right_jacobian",
     "right_jacobian_inverse", "rotation", "to_dual_quat", "translation", "vee",
 ]  # fmt: skip
 
@@ -58,6 +59,15 @@ def from_parts(rotation: ArrayLike, translation: ArrayLike) -> Array:
     Shapes: `rotation (..., 3, 3), translation (..., 3) → (..., 4, 4)`
     """
     return rigid.write(matrix(rotation), vector(translation))
+
+
+@numerical(x=(3, 4))
+def from_3x4(x: ArrayLike) -> Array:
+    """The pose whose first three rows are x = [R, t]. The way back is `T[..., :3, :]`.
+
+    Shapes: `x (..., 3, 4) → (..., 4, 4)`
+    """
+    return join(Mat(*matrix(x), Vec(0.0, 0.0, 0.0, 1.0)))
 
 
 @numerical(origin=positions((3,)), on_x=positions((3,)), in_plane=positions((3,)))
@@ -173,12 +183,19 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @numerical(a=_POSE, b=_POSE, t=())
-def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike, path: str = "screw") -> Array:
+    """The pose between a at t = 0 and b at t = 1, or beyond, which turns by the least angle.
+
+    On the `path` "screw" it is a·exp(t·log(a⁻¹b)), whose origin follows a helix. On "straight" the
+    origin moves along a line.
 
     Shapes: `a (..., 4, 4), b (..., 4, 4), t (...) → (..., 4, 4)`
     """
-    return along_geodesic(plus, minus, a, b, t)
+    one_of("path", path, PATHS)
+    if path == "screw":
+        return along_geodesic(plus, minus, a, b, t)
+    turned = so3.interpolate(rotation(a), rotation(b), t)
+    return from_parts(turned, along_line(translation(a), translation(b), t))
 
 
 @reporting

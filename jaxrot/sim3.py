@@ -203,7 +203,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
 @numerical(a=_ELEMENT, b=_ELEMENT, t=())
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+    """a·exp(t·log(a⁻¹b)), from a at t = 0 to b at t = 1 and beyond. It turns by the least angle.
 
     Shapes: `a (..., 4, 4), b (..., 4, 4), t (...) → (..., 4, 4)`
     """

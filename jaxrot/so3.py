@@ -131,7 +131,7 @@ def minus(a: ArrayLike, b: ArrayLike) -> Array:
 
 @numerical(a=_MATRIX, b=_MATRIX, t=())
 def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
-    """a·exp(t·log(a⁻¹b)): the shortest geodesic, from a at t = 0 to b at t = 1 and beyond.
+    """a·exp(t·log(a⁻¹b)): the turn of least angle, from a at t = 0 to b at t = 1 and beyond.
 
     Shapes: `a (..., 3, 3), b (..., 3, 3), t (...) → (..., 3, 3)`
     """

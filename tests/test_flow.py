@@ -264,14 +264,52 @@ def test_an_ordinary_array_loses_no_small_steps():
     close(path, [1000, 1001], 1e-4)
 
 
-def test_one_group_reads_equal_shapes_as_a_batch_and_others_as_a_tree():
-    def shapes(start, velocity):
-        path = jax.eval_shape(lambda: curves.flow(so3, lambda *_: velocity, start, [0, 1]))
+def test_a_tuple_is_a_tree_and_one_groups_list_is_a_batch():
+    def shapes(start, velocity, group=so3):
+        path = jax.eval_shape(lambda: curves.flow(group, lambda *_: velocity, start, [0, 1]))
         return jax.tree.map(jnp.shape, path)
 
     R, v = np.eye(3), np.zeros(3)
-    assert shapes((R, R, R), v) == (3, 2, 3, 3)
-    assert shapes((R, R[None]), (v, v)) == ((2, 3, 3), (1, 2, 3, 3))
+    assert shapes((R, R, R), (v, v, v)) == ((2, 3, 3),) * 3
+    assert shapes([R, R, R], v) == (3, 2, 3, 3)
+    assert shapes([R, R[None]], [v, v]) == [(2, 3, 3), (1, 2, 3, 3)]
+    assert shapes((1, 0, 0, 0), v, quat) == (2, 4)
+    assert shapes({"R": R, "x": v}, {"R": v, "x": v}, {"R": so3}) == {"R": (2, 3, 3), "x": (2, 3)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "substeps"), [("euler", 19), ("midpoint", 3), ("rk4", 1)])
+def test_a_carry_goes_from_each_call_to_the_next(method, substeps):
+    """Call k gives the speed k·gain about z, so the angle is a weighted sum of whole numbers."""
+    weights = {"euler": [1], "midpoint": [0, 1], "rk4": [1 / 6, 1 / 3, 1 / 3, 1 / 6]}[method]
+    speeds = np.arange(2 * substeps * len(weights)).reshape(2, substeps, -1) @ weights
+    expected = np.cumsum([0, *speeds.mean(axis=1)])
+
+    def angles(gain):
+        def velocity(t, R, carry):
+            speed, calls, key = carry["speed"], carry["calls"], jax.random.split(carry["key"])[0]
+            return speed * jnp.eye(3)[2], {"speed": speed + gain, "calls": calls + 1, "key": key}
+
+        options = {"method": method, "substeps": substeps, "diffusion": 0.0, "key": KEY}
+        carry = {"speed": 0.0, "calls": 0, "key": KEY}
+        path = curves.flow(so3, velocity, np.eye(3), [0, 1, 2], carry=carry, **options)
+        return so3.log(path)[:, 2]
+
+    close(with_jacobian(angles)(0.05), (0.05 * expected, expected), 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (np.zeros(3), "give a pair, of the velocities and the next carry"),
+        ((np.zeros(3), {"b": 0.0}), r"keep the structure of `carry`, got a change at carry\['a'\]"),
+        ((np.zeros(3), {"a": np.zeros(2)}), r"keep `carry\['a'\]` as float32 of shape \(\)"),
+        ((np.zeros(3), {"a": 1}), "keep .* as float32 .*, got int32"),
+    ],
+)
+def test_a_carry_that_changes_is_named(result, message):
+    with pytest.raises(ValueError, match=f"^curves.flow: `velocity` must {message}"):
+        curves.flow(so3, lambda *_: result, np.eye(3), [0, 1], carry={"a": 0.0})
 
 
 V = np.zeros(3)
@@ -280,16 +318,16 @@ V = np.zeros(3)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"velocity": {"R": V}}, "`velocity` must be a prefix of `start`, .* no velocity['x']"),
-        ({"velocity": {"R": V, "x": [V, V, V]}}, "got an extra velocity['x'][2]"),
+        ({"velocity": {"R": V}}, "`velocity['x'][0]` must give .*, got None"),
+        ({"velocity": {"R": V, "x": [V, V, V]}}, "`velocity['x'][2]` must match a part of"),
         ({"velocity": {"R": V, "x": [V, V[:2]]}}, "`velocity['x'][1]` must .* shape .5, 3."),
         ({"velocity": {"R": None, "x": [V, V]}}, "`velocity['R']` must give .*, got None"),
         ({"velocity": {"R": V, "x": V}}, "`velocity['x'][0]` must .* one value for its branch"),
-        ({"velocity": {"R": {"a": V}, "x": [V, V]}}, "got an extra velocity['R']['a']"),
-        ({"diffusion": {"R": 1, "y": 1}}, "an extra diffusion['y'] and no diffusion['x']"),
+        ({"velocity": {"R": {"a": V}, "x": [V, V]}}, "`velocity['R']['a']` must .* one array"),
+        ({"diffusion": {"R": 1, "y": 1}}, "`diffusion['y']` must .* got only ['R'], ['x'] there"),
         ({"diffusion": {"R": np.ones(5), "x": 1}}, "`diffusion['R']` must broadcast to"),
         ({"group": {"R": quat, "x": None}}, "`start['R']` must have shape"),
-        ({"group": {"R": so3}}, "`group` must be a prefix of `start`, .* no group['x']"),
+        ({"group": {"R": so3, "x": [None]}}, "`group['x']` must .* nothing for group['x'][1]"),
     ],
 )
 def test_a_tree_that_does_not_fit_is_named(change, message):

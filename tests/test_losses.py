@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxrot import losses, se3, so3
+from jaxrot import losses, optim, se3, so3
 from tests.helpers import assert_finite, close, finite_differences, float32_only, matrices, unit
 
 AXIS = unit([2, -6, 3])
@@ -159,3 +159,60 @@ def test_the_gradient_of_frame_aligned_is_the_same_in_any_units(rng):
 
     for factor in 2.0**-100, 2.0**100:
         close(3000 * slope(factor), 3000 * slope(1.0), 1e-5)
+
+
+def between_images(pred, target, axis):
+    u, v = (np.float64(R) @ unit(axis) for R in (pred, target))
+    return np.arctan2(np.linalg.norm(np.cross(u, v), axis=-1), np.sum(u * v, axis=-1))
+
+
+OF_ANGLE = {
+    losses.geodesic: lambda angle: angle,
+    losses.squared_geodesic: np.square,
+    losses.chordal: lambda angle: 8 * np.sin(angle / 2) ** 2,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", OF_ANGLE)
+def test_with_an_axis_the_angle_is_that_between_its_images(loss, rng, dtype, eps):
+    pred, target = (Rotation.random(200, rng=rng).as_matrix().astype(dtype) for _ in range(2))
+    expected = OF_ANGLE[loss](between_images(pred, target, AXIS))
+    close(loss(pred, target, axis=1e-30 * AXIS), expected, 8 * eps, 8 * eps)
+    group = np.asarray(losses.symmetry_group("T"))
+    every = between_images(pred[:, None], target[:, None] @ group, AXIS)
+    close(loss(pred, target, group, AXIS), OF_ANGLE[loss](every.min(axis=1)), 16 * eps)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_with_an_axis_the_derivatives_are_right_at_0_and_at_a_half_turn(rng):
+    target, twists = Rotation.random(300, rng=rng).as_matrix(), rng.normal(0, 2, (300, 1)) * AXIS
+    target[0], twists[0], across = np.eye(3), 0, unit(np.cross(AXIS, [1, 0, 0]))
+
+    def derivative(order, loss, tilt, axis=AXIS):
+        def along(v, pred, target):
+            return loss(so3.plus(pred, v), target, axis=axis)
+
+        pred = target @ matrices(twists) @ matrices(tilt)
+        return jax.jit(jax.vmap(order(along), (None, 0, 0)))(jnp.zeros(3), pred, target)
+
+    flat = np.eye(3) - np.outer(AXIS, AXIS)
+    close(derivative(jax.hessian, losses.squared_geodesic, np.zeros(3)), 2 * flat, 1e-5)
+    close(derivative(jax.hessian, losses.chordal, np.pi * across), -4 * flat, 1e-5)
+    close(derivative(jax.grad, losses.geodesic, 3.14 * across), across, 1e-3)
+    for loss, size in (losses.geodesic, 1), (losses.squared_geodesic, 2 * np.pi):
+        slope = derivative(jax.grad, loss, np.pi * across)  # Any way back will do, at full slope.
+        close((np.linalg.norm(slope, axis=1), slope @ AXIS), (size, 0), 1e-5 * size)
+    for pred, size in (np.eye(3), 0), (np.diag([1.0, -1, -1]), 1):
+        slope = optim.grad(lambda R: losses.geodesic(R, np.eye(3), axis=[0, 0, 1]), so3)(pred)
+        close(np.linalg.norm(slope), size, 1e-6)
+
+
+def test_an_axis_needs_a_direction():
+    R = so3.identity()
+    with pytest.raises(ValueError, match=r"losses.chordal: `axis` must have shape \(..., 3\)"):
+        losses.chordal(R, R, axis=2)
+    with pytest.raises(ValueError, match=r"losses.geodesic: `axis` must have a direction"):
+        losses.geodesic(R, R, axis=[0, 0, 0])
+    assert np.isnan(jax.jit(losses.chordal)(R, R, axis=jnp.zeros(3)))

@@ -131,8 +131,8 @@ def test_a_gradient_in_the_tangents_matches_differences_along_plus(rng):
                 return f(jax.tree.unflatten(structure, changed), 2.0)[0]
 
             close(np.sum(slope * v), finite_differences(along, 0.0), 1e-5)
-    with pytest.raises(ValueError, match="`groups`"):
-        optim.grad(f, {"R": so3})(params, 2.0)
+    with pytest.raises(ValueError, match=r"`groups\['r'\]` must match a part"):
+        optim.grad(f, {"r": so3})(params, 2.0)
 
 
 @pytest.mark.versions
@@ -145,10 +145,43 @@ def test_on_manifold_errors():
         on_manifold(optax.lookahead(optax.sgd(1), 2, 0.5), so3).init(optax.LookaheadParams(R, R))
     with pytest.raises(ValueError, match="`params` must be given"):
         on_manifold(optax.sgd(1), so3).update(R, ())
-    with pytest.raises(ValueError, match="`groups` must be a prefix of the parameters"):
-        on_manifold(optax.sgd(1), {"a": so3}).init({"b": R})
     with pytest.raises(TypeError, match="`groups` must hold group modules or None, got 'so3'"):
         on_manifold(optax.sgd(1), "so3").init(R)
+
+
+LAYERS = {f"layer{k}": {"w": np.zeros((8, 8)), "b": np.zeros(8)} for k in range(24)}
+MODEL = {"net": LAYERS, "rig": {"cameras": np.eye(4)[None], "focal": np.ones(1)}}
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ({"cameras": se3}, "`groups['cameras']` must match a part of the parameters"),
+        ({"net": {"layer24": so3}}, "`groups['net']['layer24']` must match a part"),
+        ({"net": (None, None)}, "`groups['net'][0]` must match a part"),
+        ({"rig": se3}, "['rig']['focal']` must have shape (..., 4, 4), got (1,)"),
+        ({"rig": {"cameras": "se3"}}, "`groups['rig']['cameras']` must hold group modules"),
+    ],
+)
+def test_groups_that_do_not_fit_a_large_model_get_a_short_error(groups, message):
+    for call in (
+        lambda: on_manifold(optax.sgd(1), groups).init(MODEL),
+        lambda: optim.grad(optax.tree.sum, groups)(MODEL),
+        lambda: least_squares(lambda params: params, MODEL, groups),
+    ):
+        with pytest.raises((ValueError, TypeError)) as error:
+            call()
+        assert message in str(error.value)
+        assert len(str(error.value)) < 200
+
+
+def test_a_dict_need_only_name_the_parameters_that_are_on_a_group():
+    def f(params):
+        return params["rig"]["cameras"][0, 1, 0] + 2 * params["net"]["layer3"]["b"].sum()
+
+    gradient = optim.grad(f, {"rig": {"cameras": se3}})(MODEL)
+    close(gradient["rig"]["cameras"], [[0, 0, 0, 0, 0, 1]], 0)
+    close((gradient["net"]["layer3"]["b"], gradient["rig"]["focal"]), (2, 0), 0)
 
 
 def misfit(T, source, target):
@@ -302,6 +335,9 @@ REMEMBERING = {
     "prodigy": CONTRIB.prodigy(estim_lr0=0.01),
     "dadapt": CONTRIB.dadapt_adamw(estim_lr0=0.01),
     "sam": CONTRIB.sam(optax.sgd(0.1), optax.sgd(0.05)),
+    "distance_over_gradients": optax.chain(
+        optax.scale_by_distance_over_gradients(0.05), optax.scale(-1)
+    ),
     "polyak": optax.polyak_sgd(),
 }
 if hasattr(CONTRIB, "madgrad"):  # The oldest supported Optax lacks it.
@@ -321,6 +357,20 @@ def test_across_a_half_turn_an_optimiser_does_what_it_does_on_a_line(name):
     close(
         with_loss(on_manifold(optimizer, so2), on_circle, so2.from_angle(3.0), 40), so2.exp(x), 1e-8
     )
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+@pytest.mark.parametrize("name", ["dog", "prodigy", "schedule_free_adamw"])
+def test_within_a_partition_a_position_is_carried_too(name):
+    def loss(params):
+        return jnp.sum(so2.minus(params["R"], so2.from_angle(3.4)) ** 2 + params["x"] ** 2) / 2
+
+    parts = optax.partition({0: REMEMBERING[name], 1: optax.sgd(0.1)}, {"R": 0, "x": 1})
+    start = {"R": so2.from_angle(3.0), "x": jnp.ones(1)}
+    found, _ = train(on_manifold(parts, {"R": so2}), lambda p, _: loss(p), start, 40)
+    x, _ = train(REMEMBERING[name], lambda x, _: jnp.sum((x - 3.4) ** 2) / 2, jnp.array([3.0]), 40)
+    close(found, {"R": so2.exp(x), "x": 0.9**40}, 1e-8)
 
 
 @float32_only
@@ -371,3 +421,36 @@ def test_flax_and_optax_utilities():
     close((model.R[...], model.v[...]), (target, np.array([1, 2, 0])), 1e-7)
     state = tx.init({"R": so3.identity(), "v": jnp.zeros(3)})
     close(optax.tree_utils.tree_map_params(tx, lambda x: x + 1, state)[0].trace["R"], np.ones(3), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.needs("flax.nnx")
+@pytest.mark.parametrize("way", ["partition", "masked"])
+def test_flax_cameras_get_their_own_learning_rate(way):
+    from flax import nnx
+
+    class Model(nnx.Module):
+        def __init__(self):
+            self.cameras, self.net = nnx.Param(se3.identity(2)), nnx.Linear(3, 3, rngs=nnx.Rngs(0))
+
+    def is_camera(params, yes=True, no=False):
+        return jax.tree.map_with_path(lambda k, _: yes if k[0].key == "cameras" else no, params)
+
+    slow, fast = optax.sgd(0.1, momentum=0.5), optax.sgd(0.3, momentum=0.5)
+    inner = optax.partition({True: fast, False: slow}, is_camera)
+    if way == "masked":
+        others = optax.masked(slow, lambda params: is_camera(params, False, True))
+        inner = optax.chain(optax.masked(fast, is_camera), others)
+    model = Model()
+    optimizer = nnx.Optimizer(model, on_manifold(inner, {"cameras": se3}), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        def loss(m):
+            return -se3.log(m.cameras)[:, 5].sum() - m.net.bias[...].sum()
+
+        optimizer.update(model, nnx.grad(loss)(model))
+
+    for _ in range(2):
+        step(model, optimizer)
+    close((model.cameras[:, :3, :3], model.net.bias[...]), (matrices([0, 0, 0.75]), 0.25), 1e-6)

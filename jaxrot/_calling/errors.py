@@ -39,7 +39,7 @@ def warn(message: str) -> None:
 
 def public_name(function: Callable[..., Any]) -> str:
     """For example `so3.exp`, whichever private file defines it."""
-    name = function.__qualname__.removesuffix(".__init__").replace(".<locals>", "")
+    name = function.__qualname__.removesuffix(".__init__").replace(".<locals>", "").lstrip("_")
     return f"{function.__module__.split('.')[1]}.{name}"
 
 

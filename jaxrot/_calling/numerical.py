@@ -42,6 +42,7 @@ from jaxrot._calling.shapes import (
     Unbatched,
     align_ranks,
     as_shape,
+    batch_shapes,
 )
 from jaxrot._calling.unrounded import AnyLength, Digits, Prepare, Unrounded, would_be_rounded
 
@@ -141,6 +142,7 @@ def _call(own: _Declared, run: Callable[..., Any], given: Mapping[str, Any]) -> 
             options.append((name, _option(name, value, parameter.default), type(value)))
     dtype, trim = common_dtype(dtypes), None
     if own.padding is not None and can_be_padded(arrays):
+        batch_shapes(arrays, own.items)  # So that an error shows the caller's shapes.
         arrays, trim = own.padding(arrays, given) or (arrays, None)
     for name in own.prepare.keys() & arrays.keys():
         if would_be_rounded(arrays[name], dtype):

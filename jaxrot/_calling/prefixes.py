@@ -1,5 +1,7 @@
 """Arguments that give one value for each leaf of a pytree, or for a whole branch of it."""
 
+import textwrap
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -7,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxrot._calling.errors import BadArgument
+
+_LONGEST_LIST = 60  # Of names in an error, in characters. A model may have hundreds.
 
 
 class LeafValue(NamedTuple):
@@ -36,25 +40,34 @@ def _children(tree: Any) -> dict[str, tuple[str, Any]]:
     return {keystr(path, simple=True): (keystr(path), child) for path, child in pairs}
 
 
+def leaf_names(argument: str, tree: Any) -> list[str]:
+    """The way to each leaf, as Python writes it, such as `start['x']`."""
+    return [argument + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
 def spread_prefix(
     argument: str, prefix: Any, tree: Any, of: str = "the parameters"
 ) -> list[LeafValue]:
     """The part of `prefix` for each leaf of `tree`, which errors call `of`.
 
-    A dict also matches other mappings, such as Flax's `State`.
+    A dict may leave out parts, which then get None. It also matches other mappings, such as Flax's
+    `State`.
     """
     is_leaf = jax.tree_util.all_leaves([tree])
     if prefix is None or jax.tree_util.all_leaves([prefix]) or (is_leaf and _is_numbers(prefix)):
-        paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree))
-        return [LeafValue(prefix, is_leaf, argument + path) for path in paths]
+        return [LeafValue(prefix, is_leaf, name) for name in leaf_names(argument, tree)]
+    if not jax.tree.leaves(tree):  # Such as a branch that `optax.masked` hides.
+        return []
     given, wanted = _children(prefix), _children(tree)
-    faults = [f"an extra {argument}{key}" for k, (key, _) in given.items() if k not in wanted]
-    faults += [f"no {argument}{key}" for k, (key, _) in wanted.items() if k not in given and key]
-    if given.keys() != wanted.keys():
-        expected = f"be a prefix of {of}, {jax.tree.structure(tree)}"
-        raise BadArgument(argument, expected, " and ".join(faults) or repr(prefix))
+    if extra := [key for k, (key, _) in given.items() if k not in wanted]:
+        keys = textwrap.shorten(", ".join(key for key, _ in wanted.values()), _LONGEST_LIST)
+        got = "one array there" if is_leaf else f"only {keys} there"
+        raise BadArgument(argument + extra[0], f"match a part of {of}", got)
+    missing = [key for k, (key, _) in wanted.items() if k not in given]
+    if missing and not isinstance(prefix, Mapping):
+        raise BadArgument(argument, f"be a prefix of {of}", f"nothing for {argument}{missing[0]}")
     return [
         part
         for k, (key, child) in wanted.items()
-        for part in spread_prefix(argument + key, given[k][1], child, of)
+        for part in spread_prefix(argument + key, given[k][1] if k in given else None, child, of)
     ]

@@ -50,13 +50,19 @@ def refuse_symbolic(argument: str, tree: object) -> None:
             raise BadArgument(argument, expected, f"the symbolic shape {shape}")
 
 
-def batch_axis(axis: object, shape: tuple[int, ...], item_rank: int) -> int:
+def batch_axis(axis: object, shape: tuple[int, ...], item_rank: int, name: str = "") -> int:
     """`axis`, counted as NumPy counts it, as the index of a batch axis of `shape`."""
     index = static_int("axis", axis)
     index += len(shape) if index < 0 else 0
     if not 0 <= index < len(shape) - item_rank:
-        raise BadArgument("axis", f"be a batch axis of shape {shape}, not an item's own", axis)
+        array = f"`{name}`, of shape {shape}" if name else f"shape {shape}"
+        raise BadArgument("axis", f"be a batch axis of {array}, not an item's own", axis)
     return index
+
+
+def not_square(shape: tuple[int, ...]) -> str:
+    """For an error, a shape that came in place of square matrices, with its cure if it has one."""
+    return f"{shape}. `se3.from_3x4` makes a pose of [R, t]" if shape[-2:] == (3, 4) else f"{shape}"
 
 
 def batch_shapes(
@@ -76,7 +82,8 @@ def batch_shapes(
             actual != (named.setdefault(size, actual) if isinstance(size, str) else size)
             for size, actual in zip(item, shape[rank:], strict=True)
         ):
-            raise BadArgument(name, f"have shape ({wanted})", shape)
+            got = not_square(shape) if item[-2:-1] == item[-1:] else shape
+            raise BadArgument(name, f"have shape ({wanted})", got)
         if named.get("n", 2) < 2:
             raise BadArgument(name, f"have shape ({wanted}) with n ≥ 2", shape)
         if isinstance(item, Unbatched):
@@ -106,8 +113,8 @@ def _result_shape(function: Callable[[], Any]) -> tuple[int, ...]:
     return tuple(jax.eval_shape(function).shape)
 
 
-def element_shape(group: Any) -> tuple[int, ...]:
+def element_shape(group: Any, name: str = "group") -> tuple[int, ...]:
     """The shape of one element, such as (3, 3) for `so3`. It refuses what is not a group."""
     if not all(hasattr(group, name) for name in ("identity", "adjoint", "plus", "minus")):
-        raise BadArgument("group", "be a group module with vector tangents", repr(group), TypeError)
+        raise BadArgument(name, "be a group module with vector tangents", repr(group), TypeError)
     return _result_shape(group.identity)

@@ -76,6 +76,16 @@ def angle(q: Vec) -> Array:
     return 2 * arctan2(norm(v), w * sign(w)) + taint(w)
 
 
+def like_swing(q: Vec, axis: Vec) -> Vec:
+    """A quaternion as long as q, whose angle is that by which q moves a unit axis.
+
+    Where q flips the axis, its slope is that of one of the ways to turn it back.
+    """
+    w, v = split(q)
+    twist = Vec(w, settled(v @ axis))
+    return Vec(twist @ unit(twist), *v.cross(axis))
+
+
 def rotate(q: Vec, point: Vec) -> Vec:
     """Rotate by a quaternion of moderate length."""
     w, v = split(q)

@@ -1,6 +1,6 @@
 """The segments of curves through keyframes, in the tangent of each segment's start."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -61,25 +61,25 @@ def smooth_slopes(group: Any, steps: Array, spans: Array) -> tuple[Array, Array]
     The velocities w at the ends are those of the first and last segments. At each keyframe between,
     J(Δ)p̈ + J̇ṗ of the cubic that arrives equals p̈ of the one that leaves, where J is `group`'s
     right Jacobian. Solving each for its own w converges, as the system is diagonally dominant.
+    None stands for a group that commutes, where J = I.
     """
     spans, _ = rescale_item(spans, -2)  # They are squared, and their unit does not matter.
     rates = steps / spans
     if steps.shape[-2] == 1:
         return steps, steps
 
-    def apply(matrices: Array, v: Array) -> Array:
-        return jnp.sum(matrices * v[..., None, :], axis=-1)
+    def apply(matrices: Array | None, v: Array) -> Array:
+        return v if matrices is None else jnp.sum(matrices * v[..., None, :], axis=-1)
 
-    bend: Callable[[Array], Array]
-    if steps.shape[-1] == 1:  # Rotations of the plane commute.
-        J, bend = jnp.ones_like(steps)[..., None], lambda v: 0 * v[..., None]
-    else:
+    J = inverse = None
+    if group is not None:
         J, bend = jax.linearize(group.right_jacobian, steps + jnp.zeros_like(rates))
-    inverse = J if steps.shape[-1] == 1 else group.right_jacobian_inverse(steps)
+        inverse = group.right_jacobian_inverse(steps)
 
     def sweep(w: Array, _: None) -> tuple[Array, None]:
         leaving, arriving = w[..., :-1, :], apply(inverse, w[..., 1:, :])
-        before = (6 * rates - 2 * apply(J, leaving)) / spans - apply(bend(arriving), arriving)
+        before = (6 * rates - 2 * apply(J, leaving)) / spans
+        before -= 0 if group is None else apply(bend(arriving), arriving)
         after, stiffness = (6 * rates - 2 * arriving) / spans, 4 / spans
         inner = (before[..., :-1, :] + after[..., 1:, :]) / (
             stiffness[..., :-1, :] + stiffness[..., 1:, :]

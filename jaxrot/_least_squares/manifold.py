@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxrot import quat, quat_pose, sim3, so2, so3, son
 from jaxrot._backend import Backend, Floats, magnitude
+from jaxrot._calling.arrays import as_array
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.prefixes import spread_prefix
-from jaxrot._calling.shapes import element_shape
+from jaxrot._calling.prefixes import leaf_names, spread_prefix
+from jaxrot._calling.shapes import batch_shapes, element_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.retyping import Retyping
@@ -63,11 +64,11 @@ def in_solver(space: Any, retyping: Retyping) -> Any:
     return space if is_safe else _UsersGroup(space, retyping)
 
 
-def space_of(group: Any) -> Any:
+def space_of(group: Any, name: str = "groups") -> Any:
     if group is None or group is son:
         return Ordinary if group is None else _Coordinates
     if not isinstance(group, Group):
-        raise BadArgument("groups", "hold group modules or None", repr(group), TypeError)
+        raise BadArgument(name, "hold group modules or None", repr(group), TypeError)
     return group
 
 
@@ -107,8 +108,15 @@ class Manifold:
     spaces: tuple[Any, ...]
 
     @classmethod
-    def of(cls, groups: Any, params: Any) -> "Manifold":
-        return cls(tuple(space_of(x.value) for x in spread_prefix("groups", groups, params)))
+    def of(cls, groups: Any, params: Any, argument: str = "params") -> "Manifold":
+        """It refuses a leaf that is not shaped as the elements of its group are."""
+        spaces = tuple(space_of(x.value, x.name) for x in spread_prefix("groups", groups, params))
+        leaves = zip(leaf_names(argument, params), jax.tree.leaves(params), spaces, strict=True)
+        for name, x, space in leaves:
+            if (group := group_of(space)) is not None:
+                item = ("n", "n") if group is son else element_shape(group)
+                batch_shapes({name: as_array(name, x)[0]}, {name: item})
+        return cls(spaces)
 
     def _map(self, function: Callable[..., Any], params: Any, *trees: Any) -> Any:
         spaces = iter(self.spaces)

@@ -5,6 +5,10 @@ the axes before `count`, so one curve takes any array of times. Outside its time
 holds its end value. Quaternion keyframes may have any sign and length, and the curve through
 them is continuous and of unit length.
 
+`group` may also be a pytree prefix of the elements, with None for an ordinary array. So
+`(so3, None)` moves a rotation and a position apart. An ordinary array has its `count` after as many
+axes as the groups' batch has, or as `times` has if there is no group.
+
 Times may be Unix seconds or integer nanoseconds. NumPy arrays and lists keep all their digits in
 float32 mode too, and traced integers are subtracted exactly.
 

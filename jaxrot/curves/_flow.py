@@ -22,11 +22,14 @@ from jaxrot._compiler.typed import scan
 from jaxrot._families import proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps
-from jaxrot.curves._state import Leaf, State
+from jaxrot.curves._state import Layout, State, first_carry, next_carry
 from jaxrot.curves._steps import METHODS, Step, Sum
 
 _MOST_KEPT = 16  # So many substeps need no checkpoints between them.
 _MOST_ROUNDING = 1e-3  # Of the times in a step, as a share of its length.
+
+_Reached = tuple[list[Any], Any]
+"""The state, with an element of each group, and the user's carry."""
 
 
 class _Equation(NamedTuple):
@@ -38,7 +41,7 @@ class _Equation(NamedTuple):
         return any(f is not None and f.uses(0) for f in (self.velocity, self.diffusion))
 
 
-def _carried(group: Any, start: Array) -> tuple[Any, Any, Callable[[Any], Array]]:
+def _in_loop(group: Any, start: Array) -> tuple[Any, Any, Callable[[Any], Array]]:
     """The group that the loop works in, the start as an element of it, and the way back."""
     if group is None:
         return Sum, Sum(start, jnp.zeros_like(start)), lambda x: x.value
@@ -57,58 +60,60 @@ def _blurs_steps(times: Any, spans: Any, substeps: int) -> Any:
 def _solve(
     equation: _Equation,
     start: list[Array],
+    carry: Any,
     clock: Clock,
-    leaves: tuple[Leaf, ...],
+    leaves: tuple[Layout, ...],
     method: str,
     substeps: int,
     dtype: Any,
 ) -> list[Array]:
-    groups, initial, ways_back = zip(*map(_carried, (x.group for x in leaves), start), strict=True)
+    groups, initial, ways_back = zip(*map(_in_loop, (x.group for x in leaves), start), strict=True)
 
     def as_given(state: list[Any]) -> list[Array]:
         return [back(g) for back, g in zip(ways_back, state, strict=True)]
 
-    def velocity(t: Array, state: list[Any]) -> Any:
-        return equation.velocity(t, as_given(state))
+    def velocity(t: Array, state: list[Any], carry: Any) -> Any:
+        return equation.velocity(t, as_given(state), carry)
 
-    def step(interval: Any, k: Array, state: list[Any]) -> list[Any]:
-        first, last, span, number = interval
+    def step(interval: Any, k: Array, before: _Reached) -> _Reached:
+        (first, last, span, number), (state, carry) = interval, before
         t = first + span * (k.astype(span.dtype) / substeps)
         now = Step.of(METHODS[method], groups, t, span / substeps, last)
         if equation.diffusion is None:
-            state = now.drift(velocity, state)
+            state, carry = now.drift(velocity, state, carry)
         else:
             key = jax.random.fold_in(jax.random.fold_in(equation.key, number), k)
             noise = now.noise(equation.diffusion, key, [x.tangent for x in leaves])
             # Strang's splitting has half of the noise on each side. Euler's has it all at the end.
             if len(now.method.noises) == 2:
                 state = now.shaken(state, noise, 0)
-            state = now.shaken(now.drift(velocity, state), noise, -1)
-        return [group.project(g) for group, g in zip(groups, state, strict=True)]
+            state, carry = now.drift(velocity, state, carry)
+            state = now.shaken(state, noise, -1)
+        return [group.project(g) for group, g in zip(groups, state, strict=True)], carry
 
-    def over(advance: Any, state: list[Any], items: Any) -> Any:
+    def over(advance: Any, reached: _Reached, items: Any) -> Any:
         """For the backward pass it keeps the states alone, and works the rest out again."""
-        return scan(jax.checkpoint(advance, prevent_cse=False), state, items)
+        return scan(jax.checkpoint(advance, prevent_cse=False), reached, items)
 
     # In runs of √substeps, of which the last may have steps to skip.
     run = substeps if substeps <= _MOST_KEPT else math.isqrt(substeps)
 
-    def across(state: list[Any], interval: Any) -> tuple[list[Any], list[Any]]:
-        def one_step(state: list[Any], k: Array) -> tuple[list[Any], None]:
+    def across(reached: _Reached, interval: Any) -> tuple[_Reached, list[Any]]:
+        def one_step(reached: _Reached, k: Array) -> tuple[_Reached, None]:
             take = partial(step, interval, k)
             if substeps % run == 0:
-                return take(state), None
-            return lax.cond(k < substeps, take, list, state), None
+                return take(reached), None
+            return lax.cond(k < substeps, take, tuple, reached), None
 
-        def one_run(state: list[Any], first: Array) -> Any:
-            return over(one_step, state, first + jnp.arange(run, dtype=first.dtype))
+        def one_run(reached: _Reached, first: Array) -> Any:
+            return over(one_step, reached, first + jnp.arange(run, dtype=first.dtype))
 
         firsts = jnp.arange(0, substeps, run, dtype=jnp.int32)
         if run == substeps:
-            state, _ = (one_step if run == 1 else one_run)(state, firsts[0])
+            reached, _ = (one_step if run == 1 else one_run)(reached, firsts[0])
         else:
-            state, _ = over(one_run, state, firsts)
-        return state, state
+            reached, _ = over(one_run, reached, firsts)
+        return reached, reached[0]
 
     times, spans = (x.astype(start[0].dtype) for x in (total(clock.parts), clock.spans()))
     is_bad = ((spans > 0).any() & (spans < 0).any()) | clock.blurs()
@@ -117,7 +122,7 @@ def _solve(
     spans = nan_where(is_bad, spans)
     state = varying(list(initial), equation, clock)
     intervals = times[:-1], times[1:], spans, jnp.arange(spans.size, dtype=jnp.int32)
-    _, later = over(across, state, intervals)
+    _, later = over(across, (state, carry), intervals)
     paths = as_given(jax.tree.map(lambda g, rest: jnp.concatenate([g[None], rest]), state, later))
     return [
         jnp.moveaxis(path, 0, leaf.batch_rank).astype(dtype)
@@ -154,7 +159,7 @@ def _check_resolution(clock: Clock, substeps: int, dtype: Any) -> None:
 @reporting
 def flow(
     group: Any,
-    velocity: Callable[[Array, Any], Any],
+    velocity: Callable[..., Any],
     start: Any,
     times: ArrayLike,
     *,
@@ -162,6 +167,7 @@ def flow(
     method: str = "rk4",
     diffusion: Any = None,
     key: Array | None = None,
+    carry: Any = None,
 ) -> Any:
     """The solution (..., count, *element) of dg = g·(velocity(t, g) dt + diffusion(t) ∘ dW).
 
@@ -169,9 +175,8 @@ def flow(
     gradient keeps the results, and about 2√substeps more states.
 
     Args:
-        group: Any group of a fixed size, or None for an ordinary array. It may be a pytree prefix
-            of `start`, such as `(so3, None)`, and the result is then a tree like `start`. In an
-            ordinary array the axis of the times comes after as many axes as the groups' batch has.
+        group: Any group of a fixed size, None for an ordinary array, or a pytree prefix of `start`,
+            as in the module's help. The result is a tree like `start`.
         velocity: Gives the body velocities (..., d) of the whole batch, or one (d,) for all. For a
             tree it gives a tree of these, with the plain rates of the ordinary arrays.
         start: The state at the first time.
@@ -185,6 +190,8 @@ def flow(
             on each axis, the noise alone gives `IsotropicGaussian` with σ² = |∫ diffusion² dt|,
             however long the steps are.
         key: For the noise.
+        carry: A pytree that each call of `velocity` hands to the next, such as a network's last
+            prediction. With it, `velocity(t, g, carry)` gives the velocities and the next carry.
 
     >>> path = flow(so3, lambda t, R: jnp.array([0, 0, 2 * t]), so3.identity(), [0, 0.5, 1])
     >>> so3.angle(path).round(4)
@@ -196,7 +203,17 @@ def flow(
     t = varying(jnp.zeros((), working_dtype(state.dtype)), clock)
     if not callable(velocity):
         raise BadArgument("velocity", "be a function of (t, g)", type(velocity).__name__, TypeError)
-    drift = Program.of(lambda t, g: state.velocities(velocity(t, g)), t, state.tree)
+    carry = first_carry(carry)
+
+    def checked(t: Array, g: Any, carry: Any) -> tuple[list[Array], Any]:
+        if carry is None:
+            return state.velocities(velocity(t, g)), None
+        if not isinstance(pair := velocity(t, g, carry), tuple | list) or len(pair) != 2:
+            expected = "give a pair, of the velocities and the next carry"
+            raise BadArgument("velocity", expected, f"{len(jax.tree.leaves(pair))} array(s)")
+        return state.velocities(pair[0]), next_carry(pair[1], carry)
+
+    drift = Program.of(checked, t, state.tree, carry)
     equation = _Equation(drift, None, None)
     if diffusion is not None:
         if key is None:
@@ -208,4 +225,5 @@ def flow(
         _check_resolution(clock, substeps, t.dtype)
     arrays, structure = jax.tree.flatten(state.tree)
     options = {"leaves": state.leaves, "method": method, "substeps": substeps, "dtype": state.dtype}
-    return jax.tree.unflatten(structure, run_compiled(_solve, equation, arrays, clock, **options))
+    paths = run_compiled(_solve, equation, arrays, carry, clock, **options)
+    return jax.tree.unflatten(structure, paths)

@@ -1,6 +1,7 @@
 """Curves through or near keyframes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,12 @@ from jax import Array
 from jaxrot import quat
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.clock import Clock, check_increasing, refuse_blurred
-from jaxrot._calling.errors import BadArgument, checking
+from jaxrot._calling.errors import checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, element_shape
 from jaxrot._families import AS_MATRICES
 from jaxrot._formulas.splines import hermite, hold, locate, pick, smooth_slopes
+from jaxrot.curves._trees import Tracks, Vectors
 from jaxrot.group import Group
 
 
@@ -35,14 +37,12 @@ class _Frames(NamedTuple):
         return self.group.minus(self.ends(), self.starts())
 
 
-def _read(group: Group, name: str, fewest: int, **arrays: Any) -> tuple[_Frames, dict[str, Clock]]:
-    """Check the keyframes, `arrays[name]`, and give all the arrays one batch rank."""
+def _read(group: Group, name: str, **arrays: Any) -> tuple[_Frames, dict[str, Clock]]:
+    """The keyframes, `arrays[name]`, and all the arrays with one batch rank."""
     items: dict[str, ItemShape]
     items = {name: ("count", *element_shape(group)), "times": ("count",), "t": ()}
     given = align_ranks(arrays, items)
     elements, axis = given[name], len(given["t"].shape)
-    if elements.shape[axis] < fewest:
-        raise BadArgument(name, f"hold at least {fewest} elements", elements.shape[axis])
     if group in AS_MATRICES:
         translations, q = jnp.split(group.project(elements), [elements.shape[-1] - 4], axis=-1)
         elements = jnp.concatenate([translations, quat.unroll(q, axis)], axis=-1)
@@ -57,9 +57,13 @@ _with_checked_times = checking(_refuse_blurred, times=check_increasing)
 _timed = numerical(times=Times(), keyframes=Unbatched(), t=Times())
 
 
+def _each(curve: Callable[..., Array], group: Any, times: Any, keyframes: Any, t: Any) -> Any:
+    tracks = Tracks.of(group, "keyframes", keyframes, 2, times=times, t=t)
+    return tracks.map(lambda own, elements: curve(own, times, elements, t))
+
+
 @_with_checked_times
-@_timed
-def piecewise(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
+def piecewise(group: Any, times: ArrayLike, keyframes: Any, t: ArrayLike) -> Any:
     """The geodesic from each keyframe to the next, at constant speed. It needs two or more.
 
     Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
@@ -68,13 +72,18 @@ def piecewise(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike
     >>> so2.to_angle(piecewise(so2, [0, 1, 3], so2.from_angle([0, 1, 2]), [0.5, 2, 9])).round(4)
     Array([0.5, 1.5, 2. ], dtype=float32)
     """
-    frames, given = _read(group, "keyframes", 2, times=times, keyframes=keyframes, t=t)
+    return _each(_piecewise, group, times, keyframes, t)
+
+
+@_timed
+def _piecewise(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
+    frames, given = _read(group, "keyframes", times=times, keyframes=keyframes, t=t)
     segment, u = locate(given["times"], given["t"], frames.elements.dtype)
     return group.plus(pick(frames.elements, segment), hold(u) * pick(frames.steps(), segment))
 
 
 def _through(slopes: Callable[..., Any], group: Group, times: Any, keyframes: Any, t: Any) -> Array:
-    frames, given = _read(group, "keyframes", 2, times=times, keyframes=keyframes, t=t)
+    frames, given = _read(group, "keyframes", times=times, keyframes=keyframes, t=t)
     segment, u = locate(given["times"], given["t"], frames.elements.dtype)
     steps, spans = frames.steps(), given["times"].spans().astype(u.dtype)[..., None]
     tangent = hermite(hold(u), segment, steps, slopes(frames, steps, spans))
@@ -103,42 +112,55 @@ def _end_slopes(frames: _Frames, steps: Array, spans: Array) -> tuple[Array, Arr
 
 
 @_with_checked_times
-@_timed
-def cubic(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
+def cubic(group: Any, times: ArrayLike, keyframes: Any, t: ArrayLike) -> Any:
     """A curve through two or more keyframes whose velocity is continuous.
 
     Each segment is g·exp(p(u)) with a cubic Hermite polynomial p, and depends on four keyframes.
 
     Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
     """
+    return _each(_cubic, group, times, keyframes, t)
+
+
+@_timed
+def _cubic(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
     return _through(_end_slopes, group, times, keyframes, t)
 
 
 @_with_checked_times
-@_timed
-def spline(group: Group, times: ArrayLike, keyframes: ArrayLike, t: ArrayLike) -> Array:
+def spline(group: Any, times: ArrayLike, keyframes: Any, t: ArrayLike) -> Any:
     """A curve through two or more keyframes whose acceleration is continuous.
 
     For rotations it is SciPy's `RotationSpline`. Each segment depends on all the keyframes.
 
     Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
     """
+    return _each(_spline, group, times, keyframes, t)
 
+
+@_timed
+def _spline(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
     def slopes(_: _Frames, steps: Array, spans: Array) -> tuple[Array, Array]:
-        return smooth_slopes(AS_MATRICES.get(group, group), steps, spans)
+        commutes = isinstance(group, Vectors) or steps.shape[-1] == 1
+        return smooth_slopes(None if commutes else AS_MATRICES.get(group, group), steps, spans)
 
     return _through(slopes, group, times, keyframes, t)
 
 
-@numerical(control=Unbatched(), t=Times())
-def bspline(group: Group, control: ArrayLike, t: ArrayLike) -> Array:
+@reporting
+def bspline(group: Any, control: Any, t: ArrayLike) -> Any:
     """The uniform cumulative cubic B-spline of four or more elements, for t in [0, count − 3].
 
     Its acceleration is continuous. At t = k it passes near `control[k + 1]`, but not through it.
 
     Shapes: `control (..., count, *element), t (...) → (..., *element)`
     """
-    frames, given = _read(group, "control", 4, control=control, t=t)
+    return Tracks.of(group, "control", control, 4, t=t).map(partial(_bspline, t=t))
+
+
+@numerical(control=Unbatched(), t=Times())
+def _bspline(group: Group, control: Array, t: Any) -> Array:
+    frames, given = _read(group, "control", control=control, t=t)
     last = frames.elements.shape[frames.axis] - 4
     rounded = jnp.floor(given["t"].parts[0])
     start = jnp.clip(jnp.where(given["t"] - Clock((rounded,)) < 0, rounded - 1, rounded), 0, last)

@@ -1,6 +1,7 @@
 """Between velocities and the elements that they lead through."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,19 +14,12 @@ from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dt
 from jaxrot._calling.clock import check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import (
-    ItemShape,
-    Times,
-    Unbatched,
-    align_ranks,
-    batch_axis,
-    batch_shapes,
-    element_shape,
-)
+from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, element_shape
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._families import AS_MATRICES, proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._kernels.running import Motions, running_products
+from jaxrot.curves._trees import Leaf, Tracks, Vectors, leaves_of, tangent_shape
 from jaxrot.group import Group
 
 _MOTIONS: dict[Any, Motions] = {
@@ -39,8 +33,8 @@ _MOTIONS: dict[Any, Motions] = {
 _MOST_TIME_ROUNDING = 1e-3
 
 
-@numerical(elements=Unbatched())
-def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
+@reporting
+def cumulative(group: Any, elements: Any, axis: int = 0) -> Any:
     """g₀, g₀g₁, g₀g₁g₂, … along `axis`, each still on the group however many there are.
 
     Shapes: `elements (..., *element) → (..., *element)`
@@ -48,9 +42,12 @@ def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
     >>> so2.to_angle(cumulative(so2, so2.from_angle([1, 1, -3]))).round(4)
     Array([ 1.,  2., -1.], dtype=float32)
     """
-    g, item = jnp.asarray(elements), element_shape(group)
-    batch_shapes({"elements": g}, {"elements": item})
-    axis = batch_axis(axis, g.shape, len(item))
+    tracks = Tracks.along(axis, group, "elements", elements)
+    return tracks.map(partial(_cumulative, axis=tracks.axis))
+
+
+@numerical(g=Unbatched())
+def _cumulative(group: Group, g: Array, axis: int) -> Array:
     if (motions := _MOTIONS.get(group)) is None:
         return group.project(lax.associative_scan(group.compose, proper(group, g), axis=axis))
 
@@ -64,6 +61,8 @@ def cumulative(group: Group, elements: ArrayLike, axis: int = 0) -> Array:
 
 def bracket(group: Group, a: Array, b: Array) -> Array:
     """The Lie bracket of two tangents."""
+    if isinstance(group, Vectors):
+        return jnp.zeros_like(a)
     if group is so3 or group is quat:
         return join(vector(a).cross(vector(b)))
     slope: Array = jax.jvp(lambda v: group.adjoint(group.exp(v)), (jnp.zeros_like(a),), (a,))[1]
@@ -76,10 +75,7 @@ def _check_times(times: object) -> None:
 
 
 @checking(times=_check_times)
-@numerical(times=Times(), velocities=Unbatched(), start=Unbatched())
-def integrate(
-    group: Group, times: ArrayLike, velocities: ArrayLike, start: ArrayLike | None = None
-) -> Array:
+def integrate(group: Any, times: ArrayLike, velocities: Any, start: Any = None) -> Any:
     """The elements at `times`, from `start` (..., *element) or by default the identity.
 
     The body velocities, such as a gyroscope's, vary linearly between the times. Each step is
@@ -88,18 +84,18 @@ def integrate(
 
     Shapes: `times (..., count), velocities (..., count, d) → (..., count, *element)`
     """
-    item = element_shape(group)
-    size = jax.eval_shape(lambda: group.adjoint(group.identity())).shape[-1]
-    items: dict[str, ItemShape] = {
-        "velocities": ("count", size),
-        "times": ("count",),
-        "start": item,
-    }
-    v: Array = jnp.asarray(velocities)
-    first = group.identity(dtype=v.dtype) if start is None else start
-    v, clock, first = align_ranks({"velocities": v, "times": times, "start": first}, items).values()
-    if v.shape[-2] == 0:
-        raise BadArgument("times", "hold at least one time", "none")
+    tracks = Tracks.of(group, "velocities", velocities, 1, tangent_shape, times=times)
+    starts = tracks.elements("start", start, "`velocities`")
+    return tracks.map(lambda own, v, first: _integrate(own, times, v, first), starts)
+
+
+@numerical(times=Times(), velocities=Unbatched(), start=Unbatched())
+def _integrate(group: Group, times: Any, velocities: Array, start: Array | None = None) -> Array:
+    items: dict[str, ItemShape]
+    items = {"velocities": ("count", "d"), "times": ("count",), "start": element_shape(group)}
+    first = group.identity(dtype=velocities.dtype) if start is None else start
+    arrays = {"velocities": velocities, "times": times, "start": first}
+    v, clock, first = align_ranks(arrays, items).values()
     spans = clock.spans()
     h = nan_where(~(spans >= 0) | clock.blurs(), spans).astype(v.dtype)[..., None]
     before, after = h * v[..., :-1, :], h * v[..., 1:, :]
@@ -109,11 +105,11 @@ def integrate(
     parts = (
         jnp.broadcast_to(x, batch + x.shape[axis:]) for x in (jnp.expand_dims(first, axis), steps)
     )
-    return cumulative(group, jnp.concatenate(list(parts), axis), axis)
+    return _cumulative(group, jnp.concatenate(list(parts), axis), axis)
 
 
 @reporting
-def velocity(group: Group, curve: Callable[[Array], Array], t: ArrayLike) -> Array:
+def velocity(group: Any, curve: Callable[[Array], Any], t: ArrayLike) -> Any:
     """The body velocity v of `curve` at t: curve(t + h) ≈ curve(t)·exp(h v).
 
     `curve` is called with all of t at once, and each of its results must depend on one time alone.
@@ -124,7 +120,6 @@ def velocity(group: Group, curve: Callable[[Array], Array], t: ArrayLike) -> Arr
     >>> velocity(so3, lambda t: so3.about_z(t * t), 3.0).round(4) + 0
     Array([0., 0., 6.], dtype=float32)
     """
-    element_shape(group)
     given, typed = as_array("t", t)
     times = jnp.asarray(given, working_dtype(common_dtype([given.dtype] * typed)))
     if (
@@ -135,5 +130,12 @@ def velocity(group: Group, curve: Callable[[Array], Array], t: ArrayLike) -> Arr
             "t", f"keep its digits in {times.dtype} (subtract the first time)", given.max()
         )
     g, slope = jax.jvp(curve, (times,), (jnp.ones_like(times),))
-    body: Array = jax.jvp(lambda h: group.minus(h, g), (g,), (slope,))[1]
-    return body
+    leaves, structure = leaves_of(group, "curve(t)", g, counted=False)
+
+    def in_body(leaf: Leaf, rate: Array) -> Any:
+        if leaf.group is None:
+            return rate
+        leaf.batch()
+        return jax.jvp(lambda h: leaf.group.minus(h, leaf.value), (leaf.value,), (rate,))[1]
+
+    return structure.unflatten(map(in_body, leaves, structure.flatten_up_to(slope)))

@@ -1,7 +1,5 @@
 """The state of a flow, which is a pytree of group elements and ordinary arrays."""
 
-import contextlib
-from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +8,12 @@ from jax import Array
 
 from jaxrot._calling.arrays import as_array, common_dtype, working_dtype
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.prefixes import spread_prefix
-from jaxrot._calling.shapes import batch_shapes, element_shape
+from jaxrot._calling.prefixes import leaf_names, spread_prefix
 from jaxrot._compiler.sharding import varying
+from jaxrot.curves._trees import leaves_of, tangent_shape
 
 
-class Leaf(NamedTuple):
+class Layout(NamedTuple):
     """What stays fixed about one array of the state."""
 
     group: Any
@@ -26,53 +24,28 @@ class Leaf(NamedTuple):
     """The shape of its velocity."""
 
 
-def _is_one_array(x: object) -> bool:
-    is_list = isinstance(x, list) and all(isinstance(n, Real) for n in jax.tree.leaves(x))
-    return is_list or hasattr(x, "__jax_array__")
-
-
-def _flatten(group: Any, start: Any) -> tuple[list[Any], Any]:
-    if isinstance(start, list | tuple) and jax.tree_util.all_leaves([group]):
-        # One group reads a list of equal shapes as a batch, as its own functions do.
-        with contextlib.suppress(BadArgument):
-            as_array("start", start)
-            return [start], jax.tree.structure(0)
-    return jax.tree.flatten(start, is_leaf=_is_one_array)
-
-
 class State(NamedTuple):
     """A checked start. Its arrays are in the dtype to compute in, and `dtype` is the result's."""
 
     tree: Any
-    leaves: tuple[Leaf, ...]
+    leaves: tuple[Layout, ...]
     dtype: Any
 
     @classmethod
     def of(cls, group: Any, start: Any) -> "State":
-        given, structure = _flatten(group, start)
-        if not given:
-            raise BadArgument("start", "hold at least one array", repr(start))
-        outline = structure.unflatten(range(len(given)))
-        groups = [part.value for part in spread_prefix("group", group, outline, "`start`")]
-        names = [part.name for part in spread_prefix("start", None, outline)]
-        numbers = list(map(as_array, names, given))
+        given, structure = leaves_of(group, "start", start, counted=False)
+        numbers = [as_array(x.name, x.value) for x in given]
         dtype = common_dtype([x.dtype for x, typed in numbers if typed])
         arrays = [
             varying(jnp.asarray(x, working_dtype(dtype)), everywhere=True) for x, _ in numbers
         ]
-        batches = {
-            k: batch_shapes({name: x}, {name: element_shape(g)})[name]
-            for k, (g, name, x) in enumerate(zip(groups, names, arrays, strict=True))
-            if g is not None
-        }
-        shared_rank = min(map(len, batches.values()), default=0)
-
-        def leaf(k: int, g: Any, x: Array) -> Leaf:
-            if g is None:
-                return Leaf(None, min(shared_rank, x.ndim), x.shape)
-            return Leaf(g, len(batches[k]), (*batches[k], jax.eval_shape(g.adjoint, x).shape[-1]))
-
-        leaves = tuple(map(leaf, range(len(arrays)), groups, arrays))
+        shared_rank = min((len(x.batch()) for x in given if x.group is not None), default=0)
+        leaves = tuple(
+            Layout(None, min(shared_rank, len(x.shape)), x.shape)
+            if x.group is None
+            else Layout(x.group, len(x.batch()), x.batch() + tangent_shape(x.group))
+            for x in given
+        )
         return cls(structure.unflatten(arrays), leaves, dtype)
 
     def velocities(self, given: Any) -> list[Array]:
@@ -81,7 +54,8 @@ class State(NamedTuple):
         for (value, is_own, name), leaf in zip(parts, self.leaves, strict=True):
             expected = f"give an array of shape {leaf.tangent}"
             if not is_own or value is None:
-                raise BadArgument(name, expected, "None" if is_own else "one value for its branch")
+                got = "None" if value is None else "one value for its branch"
+                raise BadArgument(name, expected, got)
             v = as_array(name, value)[0]
             if v.shape not in (leaf.tangent, leaf.tangent[leaf.batch_rank :]):
                 raise BadArgument(name, expected, v.shape)
@@ -107,3 +81,27 @@ class State(NamedTuple):
             None if value is None else checked(at_t(value), name, leaf.tangent)
             for (value, _, name), leaf in zip(parts, self.leaves, strict=True)
         ]
+
+
+def first_carry(carry: Any) -> Any:
+    """Its leaves as arrays of fixed dtypes, which a loop can keep."""
+
+    def leaf(x: Any) -> Array:
+        return varying(jnp.asarray(x, jnp.asarray(x).dtype), everywhere=True)
+
+    return jax.tree.map(leaf, carry)
+
+
+def next_carry(given: Any, carry: Any) -> Any:
+    """What `velocity` gave for the carry, which must be shaped and typed as it is."""
+    names, leaves = leaf_names("carry", carry), jax.tree.leaves(carry)
+    structure: Any = jax.tree.structure(carry)
+    if structure != jax.tree.structure(given):
+        changed = set(names) ^ set(leaf_names("carry", given))
+        got = f"a change at {min(changed)}" if changed else f"a {type(given).__name__}"
+        raise BadArgument("velocity", "keep the structure of `carry`", got)
+    for name, old, new in zip(names, leaves, map(jnp.asarray, jax.tree.leaves(given)), strict=True):
+        if (new.shape, new.dtype) != (old.shape, old.dtype):
+            expected = f"keep `{name}` as {old.dtype} of shape {old.shape}"
+            raise BadArgument("velocity", expected, f"{new.dtype} of shape {new.shape}")
+    return first_carry(given)

@@ -104,15 +104,18 @@ class Step(NamedTuple):
         length, *staged = stage(Vec(h, *held))
         return cls(method, groups, length, dict(zip(fractions, staged, strict=True)))
 
-    def drift(self, velocity: Callable[..., list[Array]], start: list[Any]) -> list[Any]:
+    def drift(
+        self, velocity: Callable[..., tuple[list[Array], Any]], start: list[Any], carry: Any
+    ) -> tuple[list[Any], Any]:
         state, ks = start, []
         for fraction, tangent in self.method.stages:
-            ks.append([self.h * v for v in velocity(self.times[fraction], state)])
+            rates, carry = velocity(self.times[fraction], state, carry)
+            ks.append([self.h * v for v in rates])
             state = [
                 group.plus(g, tangent(partial(_bracket, group), *k))
                 for group, g, *k in zip(self.groups, start, *ks, strict=True)
             ]
-        return state
+        return state, carry
 
     def noise(
         self, diffusion: Callable[[Array], list[Any]], key: Array, shapes: Sequence[tuple[int, ...]]

@@ -17,7 +17,7 @@ from jaxrot._backend import YES, Flags, Floats, Integers
 from jaxrot._calling.arrays import as_array, common_dtype
 from jaxrot._calling.context import check_mesh, concatenated, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, Label, located
-from jaxrot._calling.shapes import refuse_symbolic
+from jaxrot._calling.shapes import not_square, refuse_symbolic
 from jaxrot._compiler.retyping import Retyping
 from jaxrot._compiler.sharding import varying
 from jaxrot._families import POSE_GROUPS
@@ -160,7 +160,8 @@ def _params(graph: FactorGraph) -> tuple[Params, np.dtype[Any]]:
         dtypes += [x.dtype] * typed
         item = x.shape[1:] if group is None else item_shape(space, x.shape)
         if x.ndim == 0 or x.shape[1:] != item:
-            raise BadArgument(argument, f"have shape {('count', *item)}".replace("'", ""), x.shape)
+            expected = f"have shape {('count', *item)}".replace("'", "")
+            raise BadArgument(argument, expected, not_square(x.shape))
     return params, common_dtype(dtypes)
 
 

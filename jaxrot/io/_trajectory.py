@@ -20,6 +20,7 @@ from jaxrot._calling.clock import (
 )
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._calling.pytrees import exportable_tuple
+from jaxrot._calling.shapes import not_square
 from jaxrot.io._header import METRES, POSITION, SCALAR_FIRST, SECONDS, names_one_pose
 from jaxrot.io._layout import BY_FORMAT, TUM, Layout
 from jaxrot.io._rows import Rows
@@ -200,7 +201,7 @@ def write_trajectory(
     one_of("format", format, BY_FORMAT)
     given = np.asarray(as_numbers("poses", poses)[0])
     if given.shape[1:] != (4, 4) or len(given) == 0:
-        raise BadArgument("poses", "have shape (n, 4, 4), n ≥ 1", given.shape)
+        raise BadArgument("poses", "have shape (n, 4, 4), n ≥ 1", not_square(given.shape))
     is_lost = np.isnan(given[:, :3]).all(axis=(1, 2))
     T = rigid_poses("poses", np.where(is_lost[:, None, None], np.eye(4, dtype=given.dtype), given))
     if format == "kitti":

@@ -1,7 +1,8 @@
 """Optimisation over pytrees that mix rotations, poses and ordinary arrays.
 
 `groups` says what each parameter is. It is a pytree prefix of the parameters, whose leaves are
-group modules such as `so3`, `quat` or `se3`, or `None` for ordinary arrays.
+group modules such as `so3`, `quat` or `se3`, or `None` for ordinary arrays. A dict need only name
+the parameters that are on a group.
 
 >>> from jaxrot import optim, so3
 >>> def residual(R):

@@ -19,7 +19,7 @@ from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver
 from jaxrot._least_squares.losses import Loss, LossName
-from jaxrot._least_squares.manifold import Manifold, in_solver, item_rank, item_shape
+from jaxrot._least_squares.manifold import Manifold, in_solver, item_rank
 from jaxrot._least_squares.options import (
     checked_max_steps,
     checked_tolerance,
@@ -78,8 +78,7 @@ def least_squares(
     start, dtype = _checked_init(init)
     limits = checked_tolerance(tolerance, 0, working, dtype), checked_max_steps(max_steps)
     retyping = retyping_of(dtype, working)
-    spaces = tuple(in_solver(x, retyping) for x in Manifold.of(groups, start).spaces)
-    _check_shapes(spaces, start)
+    spaces = tuple(in_solver(x, retyping) for x in Manifold.of(groups, start, "init").spaces)
     unknowns, robust = Unknowns.of(spaces, start, bounds), Loss.of(loss, 1, working)
     if not isinstance(args, tuple | list):
         raise BadArgument("args", "be a tuple", type(args).__name__, TypeError)
@@ -117,16 +116,6 @@ def _checked_init(init: Tree) -> tuple[Tree, np.dtype[Any]]:
     dtype = common_dtype([x.dtype for x, is_typed in given if is_typed])
     floats = (x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(dtype) for x, _ in given)
     return values_of(jax.tree.unflatten(structure, map(replicated, floats))), dtype
-
-
-def _check_shapes(spaces: tuple[Any, ...], init: Tree) -> None:
-    for (path, x), space in zip(jax.tree.leaves_with_path(init), spaces, strict=True):
-        wanted, first = item_shape(space, x.shape), x.ndim - item_rank(space)
-        if first < 0 or x.shape[first:] != wanted:
-            argument = f"init{jax.tree_util.keystr(path)}"
-            raise BadArgument(
-                argument, f"have shape {(..., *wanted)}".replace("Ellipsis", "..."), x.shape
-            )
 
 
 def _check_size(unknowns: int, residuals: int) -> None:

@@ -16,6 +16,7 @@ _SEARCHES = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearc
 # The fields in which optimisers remember a position, to subtract from a later one.
 _POSITIONS = {
     "ScaleByLBFGSState": "params",
+    "ScaleByDistanceOverGradientsState": "init_params",
     "ScheduleFreeState": "z",
     "COCOBState": "init_particles",
     "DoGState": "init_params",
@@ -29,23 +30,40 @@ _POSITIONS = {
 _REFUSED = "MomoState", "MomoAdamState"
 
 
+def _is_state(node: Any) -> bool:
+    # Flax's variables are no tuples, but pass on the attributes of one that they hold.
+    return isinstance(node, tuple) and hasattr(node, "_fields")
+
+
+def _map_unmasked(function: Callable[[Any, Any], Any], own: Any, whole: Any) -> Any:
+    """Within `optax.masked` or `optax.partition`, a state holds only some of the parameters."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    return jax.tree.map(
+        lambda x, y: x if is_masked(x) else function(x, y), own, whole, is_leaf=is_masked
+    )
+
+
 def _update_states(change: Callable[[Any], Any], state: Any) -> Any:
     """Apply `change` to each named tuple within an optimiser's state, the innermost first."""
 
     def visit(node: Any) -> Any:
-        if not hasattr(node, "_fields"):
+        if not _is_state(node):
             return node
         return change(type(node)(*(_update_states(change, part) for part in node)))
 
-    return jax.tree.map(visit, state, is_leaf=lambda node: hasattr(node, "_fields"))
+    return jax.tree.map(visit, state, is_leaf=_is_state)
 
 
 def _with_search_gradient(state: Any, gradient: Callable[[], Any]) -> Any:
     """`optax.value_and_grad_from_state` needs a line search to keep the ordinary gradient."""
 
     def change(node: Any) -> Any:
-        keeps_one = isinstance(node, _SEARCHES) and node.grad is not None
-        return node._replace(grad=gradient()) if keeps_one else node
+        if not isinstance(node, _SEARCHES) or node.grad is None:
+            return node
+        return node._replace(grad=_map_unmasked(lambda _, new: new, node.grad, gradient()))
 
     return _update_states(change, state)
 
@@ -56,7 +74,7 @@ def _with_positions_moved(state: Any, shift: Callable[[], Any]) -> Any:
     def change(node: Any) -> Any:
         if (name := _POSITIONS.get(type(node).__name__)) is None:
             return node
-        moved = jax.tree.map(lambda x, dx: x + dx.astype(x.dtype), getattr(node, name), shift())
+        moved = _map_unmasked(lambda x, dx: x + dx.astype(x.dtype), getattr(node, name), shift())
         return node._replace(**{name: moved})
 
     return _update_states(change, state)

@@ -16,7 +16,7 @@ from jaxrot._calling.arrays import as_array, as_numbers, common_dtype
 from jaxrot._calling.context import concatenated, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.pytrees import HoldsGroups, exportable
-from jaxrot._calling.shapes import element_shape, refuse_symbolic
+from jaxrot._calling.shapes import element_shape, not_square, refuse_symbolic
 from jaxrot._least_squares.losses import LossName
 from jaxrot._least_squares.manifold import tangent_shape
 from jaxrot.factorgraph import Factor, FactorGraph
@@ -105,14 +105,15 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
     if given is None:
         if shape[1:] not in ((3, 3), (4, 4)) or shape[0] == 0:
             expected = "have shape (N, 4, 4) or (N, 3, 3), N ≥ 1, unless `group` is given"
-            raise BadArgument("graph.poses", expected, shape)
+            raise BadArgument("graph.poses", expected, not_square(shape))
         return se3 if shape[-1] == 4 else se2
     if not isinstance(given, Group):
         expected = "be None or a group of a fixed size, such as so3, quat_pose or your own"
         raise BadArgument("graph.group", expected, repr(given), TypeError)
     if shape[1:] != (item := element_shape(given)) or shape[0] == 0:
         wanted = ", ".join(map(str, ("N", *item)))
-        raise BadArgument("graph.poses", f"have shape ({wanted}), N ≥ 1, to fit `group`", shape)
+        expected = f"have shape ({wanted}), N ≥ 1, to fit `group`"
+        raise BadArgument("graph.poses", expected, not_square(shape))
     return given
 
 
@@ -140,7 +141,7 @@ def validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
         ("fixed", (len(poses),), np.bool_),
     ]:
         if (x := getattr(graph, name)).shape != shape:
-            raise BadArgument(f"graph.{name}", f"have shape {shape}", x.shape)
+            raise BadArgument(f"graph.{name}", f"have shape {shape}", not_square(x.shape))
         if kind is not jnp.floating and not jnp.issubdtype(x.dtype, kind):
             raise BadArgument(f"graph.{name}", f"be {kind.__name__}", x.dtype, TypeError)
     edges = values_of(edges)

@@ -53,6 +53,8 @@ class Row:
     """Whether it may call a library's factorisation."""
     any_shape: tuple = ()
     """Arguments with no fixed last axis."""
+    variant: str = ""
+    """What tells it from the function's first row."""
 
     @property
     def function(self):
@@ -130,6 +132,7 @@ SCALES = np.exp(np.sin(np.arange(kinds.BATCH)) / 2)[:, None, None]
 SIM3 = kinds.mapped(lambda T: T * SCALES ** np.array([1, 1, 1, 0]), SE3)
 SIM3_TANGENT = kinds.mapped(lambda v: np.c_[v, np.roll(v[:, 0], 5) / 2], SE3_TANGENT)
 SHIFTED = [kinds.Kind(lambda rng, x=x: POINT.draw(rng) + 8 * x, POINT.awkward) for x in np.eye(3)]
+NOT_ZERO = kinds.Kind(POINT.draw, SHIFTED[2].draw)
 NOISY_SO4 = kinds.Kind(
     lambda rng: SO4.draw(rng) + normal(4, 4, scale=0.1).draw(rng), normal(4, 4).awkward
 )
@@ -198,6 +201,16 @@ ROWS = [
     Row("quat_pose.from_matrix", {"T": SE3}),
     *rigid("sim3", SIM3, SIM3_TANGENT, MATRIX, 3, scale=kinds.between(0.5, 2)),
     Row("sim3.scale", {"S": SIM3}),
+    Row("se3.from_3x4", {"x": kinds.mapped(lambda T: T[:, :3], SE3)}),
+    *(
+        Row(
+            f"{module}.interpolate",
+            {"a": pose, "b": pose, "t": kinds.between(-0.5, 1.5)},
+            {"path": "straight"},
+            variant=", straight",
+        )
+        for module, pose in (("se2", SE2), ("se3", SE3), ("quat_pose", QUAT_POSE))
+    ),
     Row("se3.from_points", {"origin": POINT, "on_x": SHIFTED[0], "in_plane": SHIFTED[1]}),
     *group("son", SO4, SKEW, normal(4), NOISY_SO4, adjoint=False, **LIBRARY),
     *algebra("son", normal(6), normal(4, 4)),
@@ -252,6 +265,14 @@ ROWS = [
     Row("losses.squared_geodesic", {"pred": MATRIX, "target": MATRIX}),
     Row(
         "losses.chordal", {"pred": MATRIX, "target": MATRIX, "symmetries": kinds.several(MATRIX, 2)}
+    ),
+    *(
+        Row(f"losses.{name}", {"pred": MATRIX, "target": MATRIX} | rest, variant=", axis")
+        for name, rest in (
+            ("geodesic", {"axis": NOT_ZERO}),
+            ("squared_geodesic", {"symmetries": kinds.several(MATRIX, 2), "axis": NOT_ZERO}),
+            ("chordal", {"axis": NOT_ZERO}),
+        )
     ),
     Row(
         "losses.frame_aligned",
@@ -316,14 +337,14 @@ ROWS = [
     Row("harmonics.basis", {"R": ANY_MATRIX}, {"max_degree": 1}),
 ]
 
-BY_NAME = {row.name: row for row in ROWS}
+BY_NAME = {row.name + row.variant: row for row in ROWS}
 QUICK = ["so3.exp", "so3.log", "so3.project", "quat.compose", "quat.apply", "se3.compose"]
 """The rows whose cases are in the quick tests, and run on every version of JAX."""
 
 
 def case(row, *more, id=None):
     marks = pytest.mark.versions if row.name in QUICK else pytest.mark.slow
-    return pytest.param(row, *more, id=id or row.name, marks=marks)
+    return pytest.param(row, *more, id=id or row.name + row.variant, marks=marks)
 
 
 def cases(names=BY_NAME):

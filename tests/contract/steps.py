@@ -124,6 +124,7 @@ STEPS = {
 
 NO_STEP = (
     r"(so[23n]|se[23])\.(inverse|rotation|adjoint)|\w+\.from_parts|son\.embed"  # They only copy.
+    r"|se3\.from_3x4"  # So does this.
     r"|curves\.spline"  # It ends as `piecewise` does.
     r"|son\.to_planes|harmonics\.wigner_d"  # A basis, and a representation.
 )
