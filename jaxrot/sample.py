@@ -22,7 +22,7 @@ from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._compiler.components import Vec
 from jaxrot._compiler.layout import join
 from jaxrot._compiler.local_x64 import draw
-from jaxrot._compiler.typed import by_platform
+from jaxrot._compiler.uniforms import uniforms
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import sign, sqrt
@@ -65,16 +65,7 @@ _METHODS = {
 
 
 def _three_uniforms(key: Array, shape: Shape, dtype: DTypeLike | None) -> Vec:
-    def one(key: Array) -> Array:
-        return draw(jax.random.uniform, key, as_shape(shape), dtype)
-
-    # The same numbers either way. The CPU wants one loop, and a GPU fuses three separate draws.
-    parts = by_platform(
-        jax.random.split(key, 3),
-        cpu=lambda keys: jnp.unstack(jax.vmap(one)(keys)),
-        default=lambda keys: tuple(map(one, keys)),
-    )
-    return Vec(*parts)
+    return Vec(*(uniforms(own, as_shape(shape), dtype) for own in jax.random.split(key, 3)))
 
 
 @numerical()

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 from scipy.spatial.transform import Rotation
 
-from jaxrot import heads
+from jaxrot import heads, so3
 from jaxrot.distributions import IsotropicGaussian, MatrixFisher, Mixture, TangentNormal
 from tests.helpers import (
     AWKWARD,
@@ -125,3 +125,16 @@ THREE = MatrixFisher(MEANS)
 def test_errors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2, 1000])
+def test_components_are_chosen_by_their_weights(count, rng):
+    logits, angles = rng.normal(size=count), np.arange(count) * 3 / count
+    logits[1::3] = -np.inf
+    means = np.where(np.isinf(logits)[:, None, None], np.nan, so3.about_z(angles))
+    R = Mixture(logits, IsotropicGaussian(means, 0.0)).sample(KEY, 200_000)
+    assert_finite(R)
+    seen = np.bincount(np.rint(so3.angle(R) * count / 3).astype(int), minlength=count)
+    expected = 200_000 * special.softmax(logits)
+    assert (abs(seen - expected) <= 5 * expected**0.5).all()

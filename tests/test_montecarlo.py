@@ -185,13 +185,35 @@ def test_merge_is_the_estimate_of_all_the_samples(rng):
         (lambda: expectation(jnp.trace, KEY, 9, chunk_size=0), "`chunk_size` must be at least 1"),
         (lambda: expectation(jnp.trace, KEY, 9, sampler=lambda *_: np.eye(3)), "`sampler` must"),
         (jax.jit(lambda: expectation(jnp.trace, KEY, 9, on_progress=print)), "`on_progress` must"),
+        (
+            lambda: expectation(sum, KEY, 9, sampler=lambda _, n: {"a": np.ones(n), "b": 1.0}),
+            r"`sampler` must return shape \(9, ...\), got \(\) at \['b'\]",
+        ),
         (merge, "montecarlo.merge: `estimates` must be at least one"),
-        (lambda: merge(Estimate(1.0, 1.0, 2), Estimate([1.0], [1.0], 2)), "all have means shaped"),
+        (lambda: merge(Estimate(1.0, 1.0, 2), Estimate([1.0], [1.0], 2)), "nothing for `mean`"),
     ],
 )
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_sampler_may_give_a_pytree():
+    def poses(key, shape, spread):
+        turning, shifting = jax.random.split(key)
+        shifts = spread * jax.random.normal(shifting, (*shape, 3))
+        return {"R": sample.uniform(turning, shape), "shift": shifts}
+
+    def squared_reach(spread):
+        def fn(pose):
+            return jnp.sum((pose["R"][0] + pose["shift"]) ** 2)
+
+        return expectation(fn, KEY, 50_001, sampler=lambda *x: poses(*x, spread), mesh=cpu_mesh())
+
+    found, slope = jax.jvp(squared_reach, (2.0,), (1.0,))
+    close(found.mean, 1 + 3 * 2**2, 4 * found.stderr)
+    close(slope.mean, 6 * 2, 0.2)
 
 
 def debye(R):

@@ -54,7 +54,7 @@ def test_it_is_the_weighted_mean_of_exactly_its_samples(rng):
     wide = np.float32([1, 1e-30, 1e30] + [1] * 17) * rng.normal(size=(n, 20)).astype(np.float32)
     waves = np.exp(1j * wide[:, :1]).astype(np.complex64)
     logs = [
-        rng.normal(0, 1, n),
+        rng.normal(0, 0.5, n),
         rng.normal(-1e4, 1e-2, n),
         np.linspace(-1e4, 1e4, n).clip(max=8000),  # Each chunk dwarfs all before it.
         np.where((np.arange(n) < 300) | (wide[:, 0] < 0), -np.inf, 1e30),
@@ -91,11 +91,11 @@ def test_likelihoods_that_are_zero_not_numbers_or_held_by_one_sample():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.parametrize("quasi", [False, True])
-def test_error_bars_cover_the_matrix_fishers_closed_forms(quasi):
+@pytest.mark.parametrize(("quasi", "chunk"), [(False, 2000), (True, 200)])
+def test_error_bars_cover_the_matrix_fishers_closed_forms(quasi, chunk):
     def runs(offset):
         return jax.lax.map(
-            lambda key: fisher_posterior(key, 6000, offset=offset, chunk_size=2000, quasi=quasi),
+            lambda key: fisher_posterior(key, 6000, offset=offset, chunk_size=chunk, quasi=quasi),
             jax.random.split(KEY, 300),
         )
 
@@ -117,6 +117,125 @@ def test_error_bars_cover_the_matrix_fishers_closed_forms(quasi):
     for name in "log_evidence_stderr", "stderr":
         typical = np.sqrt(np.mean([getattr(x, name) ** 2 for x in each], axis=0))
         close(getattr(merged, name), typical / 2, 0, 0.15)
+
+
+def about_a_peak(concentration, runs):
+    """For L = exp(concentration·tr R), each run's errors of the evidence and of the mean trace."""
+
+    def evidence(c):
+        return np.log(special.ive(0, 2 * c) - special.ive(1, 2 * c)) + 3 * c
+
+    trace = finite_differences(evidence, concentration, 1e-3)
+    errors = np.float64(runs.log_evidence) - evidence(concentration), runs.mean - trace
+    return np.array(errors), np.array([runs.log_evidence_stderr, runs.stderr])
+
+
+@jax.jit
+def from_a_proposal(concentration):
+    near = MatrixFisher(concentration * jnp.eye(3))
+
+    def log_weight(R):
+        return 300 * jnp.trace(R) - near.log_prob(R)
+
+    def run(key):
+        return posterior(log_weight, key, 20_000, jnp.trace, sampler=near.sample)
+
+    return jax.lax.map(run, jax.random.split(KEY, 200))
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("concentration", "least_finite"),
+    [(3000, 0), (1000, 0), (600, 0), (375, 0.97), (200, 1), (15, 1), (2, 0)],
+)
+def test_error_bars_are_honest_for_any_proposal(concentration, least_finite):
+    errors, bars = about_a_peak(300, from_a_proposal(np.float32(concentration)))
+    assert (np.mean(abs(errors) < 2 * bars, axis=1) >= 0.9).all()
+    assert (np.mean(abs(errors) < 4 * bars, axis=1) >= 0.97).all()
+    assert np.isfinite(bars).mean() >= least_finite
+
+
+@jax.jit
+def from_two_spirals(concentration):
+    def run(key):
+        options = {"quasi": True, "chunk_size": 2**15}
+        return posterior(lambda R: concentration * jnp.trace(R), key, 2**15, jnp.trace, **options)
+
+    return jax.lax.map(run, jax.random.split(KEY, 200))
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("concentration", "rms", "bar"),
+    [(1, 1e-4, 1e-3), (5, 1e-3, 1e-2), (50, 0.02, 0.5), (200, 1, np.inf), (1000, np.inf, np.inf)],
+)
+def test_quasi_traces_out_a_peak_with_an_honest_error_bar(concentration, rms, bar):
+    errors, bars = about_a_peak(concentration, from_two_spirals(np.float32(concentration)))
+    assert np.sqrt(np.mean(errors[0] ** 2)) < rms
+    assert np.median(bars[0]) <= bar
+    assert (np.mean(abs(errors) < 2 * bars, axis=1) >= 0.95).all()
+
+
+@pytest.mark.slow
+def test_quasi_counts_exactly_its_samples_however_they_are_dealt():
+    for n in 5, 1003:
+        found = jax.jit(lambda key, n=n: posterior(lambda R: 2.0, key, n, jnp.trace, quasi=True))(
+            KEY
+        )
+        close((found.log_evidence, found.effective_count), (2, n), 0, 1e-6)
+        assert abs(found.mean) < 3 * found.stderr
+        assert np.isfinite(found.stderr) == (n > 10)
+
+
+@pytest.mark.slow
+def test_a_proposal_that_is_too_narrow_warns_and_merging_does_not_hide_it():
+    near = MatrixFisher(1000 * jnp.eye(3))
+
+    def run(key):
+        return posterior(
+            lambda R: 300 * jnp.trace(R) - near.log_prob(R), key, 10**5, sampler=near.sample
+        )
+
+    with pytest.warns(UserWarning, match="hold most of the variance.*wider than the posterior"):
+        runs = list(map(run, jax.random.split(KEY, 3)))
+    assert (pooled := merge(*runs)).effective_count > 100
+    assert pooled.log_evidence_stderr == np.inf
+
+
+@pytest.mark.slow
+def test_merge_pools_batches_item_by_item():
+    def runs(key):
+        return jax.vmap(jax.vmap(lambda x: fisher_posterior(key, 6000, offset=x)))(offsets)
+
+    offsets, (evidence, mean) = jnp.array([[0.0, -200, 1e3]] * 2), exact(SPECTRUM)
+    a, b = map(jax.jit(runs), jax.random.split(KEY))
+    merged = merge(a, b)
+    close(merged.log_evidence, offsets + evidence, 4 * merged.log_evidence_stderr.max())
+    close((merged.mean - mean) / merged.stderr, 0, 4)
+    close(merged.log_evidence_stderr, a.log_evidence_stderr / 2**0.5, 0, 0.1)
+    close(merged, jax.vmap(jax.vmap(merge))(a, b), 0, 1e-6)
+    sizes = np.float32([1e-20, 1, 1e20])
+    a, b = Estimate(sizes, sizes / 10, 50), Estimate(3 * sizes, sizes / 10, 50)
+    close(merge(a, b), jax.vmap(merge)(a, b), 0, 1e-6)
+    close(merge(a, b).mean, 2 * sizes, 0, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_rotation_and_a_shift_are_inferred_together():
+    def prior(key, shape):
+        turning, shifting = jax.random.split(key)
+        return sample.uniform(turning, shape), jax.random.normal(shifting, shape)
+
+    found = posterior(
+        lambda x: jnp.sum(F * x[0]) + x[1] / 2, KEY, 10**5, lambda x: x, sampler=prior
+    )
+    evidence, mean = exact(SPECTRUM)
+    close(found.log_evidence, evidence + 1 / 8, 4 * found.log_evidence_stderr)
+    for value, stderr, expected in zip(found.mean, found.stderr, (mean, 0.5), strict=True):
+        assert np.isfinite(stderr).all()
+        assert (abs(value - expected) < 4 * stderr).all()
 
 
 @pytest.mark.slow

@@ -209,11 +209,11 @@ def test_a_posterior_of_few_effective_samples_has_infinite_errors():
     infer = jax.jit(
         lambda key: montecarlo.posterior(lambda R: 3 * jnp.trace(R), key, 2000, jnp.trace)
     )
-    runs = list(map(infer, jax.random.split(KEY, 8)))
+    runs = list(map(infer, jax.random.split(KEY, 200)))
     assert 5 < runs[0].effective_count < 100 < (pooled := montecarlo.merge(*runs)).effective_count
     assert runs[0].stderr == runs[0].log_evidence_stderr == pooled.stderr == np.inf
     exact = 9 - distributions.MatrixFisher(3 * ONE).log_prob(ONE)
-    assert abs(pooled.log_evidence - exact) < 3 * pooled.log_evidence_stderr < 0.3
+    assert abs(pooled.log_evidence - exact) < 3 * pooled.log_evidence_stderr < 0.05
 
 
 @pytest.mark.parametrize("length", [0.1, 4])

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike, as_array, check_key, common_dtype, working_dtype
 from jaxrot._calling.context import with_automatic_sharding
@@ -13,8 +13,9 @@ from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.shapes import Shape, as_shape, batch_shapes
 from jaxrot._compiler.implicit import underivable
 from jaxrot._compiler.layout import scalar
-from jaxrot._compiler.local_x64 import argmax, draw
 from jaxrot._compiler.typed import jit
+from jaxrot._compiler.uniforms import uniforms
+from jaxrot._formulas.splines import pick
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._isotropic import IsotropicGaussian
 from jaxrot.distributions._matrix_fisher import MatrixFisher
@@ -46,24 +47,35 @@ def _batch(components: Components) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*batch_shapes(vars(components), components._items).values())
 
 
+def _quantile(weights: Array, u: Array) -> Array:
+    """The index at which the running sum of the weights passes the share u < 1, by bisection."""
+    weights, last = lax.stop_gradient(weights), weights.ndim - 1
+    # However the sums are rounded, they never fall, and a weight of zero adds nothing to them.
+    sums = lax.cummax(jnp.where(weights > 0, lax.cumsum(weights, last), 0), last)
+    target, index = u * sums[..., -1], jnp.zeros_like(u, jnp.int32)
+    for power in reversed(range((weights.shape[-1] - 1).bit_length())):
+        later = jnp.minimum(index + 2**power, weights.shape[-1] - 1)
+        index = jnp.where(pick(sums, later - 1) <= target, later, index)
+    return index
+
+
 @jit("shape")
 def _sample(logits: Array, components: Components, key: Array, shape: tuple[int, ...]) -> Array:
     """It chooses the parameters first, so that each sample costs one draw."""
     batch = jnp.broadcast_shapes(logits.shape, _batch(components))
     choosing, drawing = jax.random.split(key)
     logits = jnp.broadcast_to(logits.astype(working_dtype(logits.dtype)), batch)
-    log_weights = jax.nn.log_softmax(scalar(logits))[(None,) * len(shape)]
-    which = argmax(log_weights + draw(jax.random.gumbel, choosing, shape + batch, logits.dtype))
+    weights = jax.nn.softmax(scalar(logits))[(None,) * len(shape)]
+    which = _quantile(weights, uniforms(choosing, shape + batch[:-1], logits.dtype))
 
     def chosen(name: str) -> Array:
         item: Any = components._items[name]
-        options = jnp.broadcast_to(getattr(components, name), batch + item)[(None,) * len(shape)]
-        index = which.reshape(*which.shape, 1, *[1] * len(item))
-        return jnp.take_along_axis(options, index, which.ndim).squeeze(which.ndim)
+        options = jnp.broadcast_to(getattr(components, name), batch + item)
+        return pick(options[(None,) * len(shape)], which)
 
     R = components._unflatten(None, map(chosen, components._items)).sample(drawing)
     # The choice changes with the logits in jumps, so a derivative of zero would be wrong.
-    zero = 0 * underivable(jnp.exp(log_weights).sum(axis=-1))
+    zero = 0 * underivable(weights.sum(axis=-1))
     return R + zero[..., None, None].astype(R.dtype)
 
 

@@ -40,11 +40,17 @@ def search(
     end = static_int("end_level", checked_level("end_level", end_level), minimum=start)
     keep = min(static_int("keep", keep, minimum=1), BASE_CELLS * 8**start)
 
+    def one_number(R: Array) -> Array:
+        if not jax.tree_util.all_leaves([value := score(R)]):
+            got = f"a {type(value).__name__}. Compute anything else from the rotation that is found"
+            raise BadArgument("score", "return one number", got)
+        if jnp.ndim(value):
+            raise BadArgument("score", "return one number", f"shape {jnp.shape(value)}")
+        return value
+
     def best_of(places: Place) -> tuple[Place, tuple[Array, Array]]:
         rotations = rotation_at(places)
-        values = jnp.asarray(jax.vmap(score)(rotations))
-        if values.ndim != 1:
-            raise BadArgument("score", "return one number", f"shape {values.shape[1:]}")
+        values = jax.vmap(one_number)(rotations)
         _, best = lax.top_k(_ranking(values), keep)
         return Place(*(x[best] for x in places)), (rotations[best[0]], values[best[0]])
 

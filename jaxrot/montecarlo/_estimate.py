@@ -1,7 +1,7 @@
 """The mean of samples that all count the same."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,8 @@ class Unweighted:
     leaves: list[Moments]
     structure: Any = field(metadata={"static": True})
 
+    fewest_sets: ClassVar[int] = 32  # Their scatter is then the standard error to an eighth.
+
     @classmethod
     def of(cls, values: Any, wanted: Array) -> Self:
         leaves, structure = jax.tree.flatten(values)
@@ -68,6 +70,7 @@ class Unweighted:
         means = [m.mean for m in self.leaves]
         return Estimate(self.structure.unflatten(means), self.structure.unflatten(errors), count)
 
-    def quasi_result(self, count: int, of_sets: Estimate) -> Estimate:
+    def quasi_result(self, count: int, sets: Self, compared: int) -> Estimate:
+        of_sets = sets.result(compared)
         errors = map(Moments.rounding_added, self.leaves, jax.tree.leaves(of_sets.stderr))
         return Estimate(of_sets.mean, self.structure.unflatten(errors), count)

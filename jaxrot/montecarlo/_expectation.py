@@ -12,17 +12,17 @@ from jaxrot._calling.arrays import ArrayLike, as_array
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting, warn
 from jaxrot.montecarlo._estimate import Estimate, Unweighted
-from jaxrot.montecarlo._loop import average
-from jaxrot.montecarlo._posterior import FEWEST_EFFECTIVE, Posterior, Weighted, trusted
+from jaxrot.montecarlo._loop import Sampler, average
+from jaxrot.montecarlo._posterior import FEWEST_EFFECTIVE, Posterior, Weighted
 
 
 @reporting
 def expectation(
-    fn: Callable[[Array], Any],
+    fn: Callable[[Any], Any],
     key: Array,
     n: int,
     *,
-    sampler: Callable[[Array, tuple[int]], Array] = sample.uniform,
+    sampler: Sampler = sample.uniform,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     on_progress: Callable[[Estimate], object] | None = None,
@@ -38,7 +38,8 @@ def expectation(
             of the resulting `Estimate` have the same shapes.
         key: A random key. Chunk k is drawn with `jax.random.fold_in(key, k)`.
         n: The number of samples, a static integer of any size.
-        sampler: Called as `sampler(key, (chunk_size,))`. A distribution's `sample` fits.
+        sampler: Called as `sampler(key, (chunk_size,))`. A distribution's `sample` fits. It may
+            return a pytree, such as a rotation and a shift, and `fn` then gets one item of it.
         chunk_size: How many samples each device holds at a time.
         mesh: Devices to share the chunks between, in one process or several. For a given key and
             chunk size the estimate does not depend on it, beyond rounding.
@@ -54,12 +55,12 @@ def expectation(
 
 @reporting
 def posterior(
-    log_likelihood: Callable[[Array], ArrayLike],
+    log_likelihood: Callable[[Any], ArrayLike],
     key: Array,
     n: int,
-    fn: Callable[[Array], Any] | None = None,
+    fn: Callable[[Any], Any] | None = None,
     *,
-    sampler: Callable[[Array, tuple[int]], Array] = sample.uniform,
+    sampler: Sampler = sample.uniform,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     on_progress: Callable[[Posterior], object] | None = None,
@@ -68,13 +69,13 @@ def posterior(
     """Estimate log E[L] and E[L·fn]/E[L] over n random rotations, for L = exp(`log_likelihood`).
 
     L itself is never formed, so its logarithm may have any size. The `sampler` is the prior. It can
-    be jitted and differentiated as `expectation` can, and has the same options. Below an effective
-    count of 100 the error bars are infinite, and an eager call says what helps.
+    be jitted and differentiated as `expectation` can, and has the same options. Error bars that
+    would rest on too few samples are infinite, and an eager call then says what helps.
 
     Args:
         log_likelihood: Maps one rotation (3, 3) to one number. −∞ means a likelihood of zero. NaN
             or +∞ for any sample makes the whole result NaN.
-        key: A random key. The samples are those that `expectation` draws from it.
+        key: A random key. Without `quasi`, the samples are those that `expectation` draws from it.
         n: The number of samples, a static integer of any size.
         fn: Maps one rotation to an array or a pytree of arrays, whose posterior mean is wanted.
             `mean` and `stderr` have the same shapes.
@@ -82,7 +83,8 @@ def posterior(
         chunk_size: As in `expectation`.
         mesh: As in `expectation`.
         on_progress: Called with the `Posterior` so far, at most 100 times.
-        quasi: As in `expectation`.
+        quasi: Use two evenly spread sets, or as many more as the chunks need. Below eight sets,
+            the error bars are on the wide side.
 
     >>> import jax
     >>> found = posterior(lambda R: 500 + jnp.trace(R), jax.random.key(0), 100_000, jnp.trace)
@@ -90,20 +92,23 @@ def posterior(
     (500.6, 1.3)
     """
 
-    def both(R: Array) -> tuple[Array, Any]:
+    def both(R: Any) -> tuple[Array, Any]:
         log = as_array("log_likelihood", log_likelihood(R))[0]
         if log.shape:
             expected = "give one number. Sum over the data, or `vmap` the whole call"
             raise BadArgument("log_likelihood", expected, f"shape {log.shape}")
         return jnp.asarray(log), None if fn is None else fn(R)
 
-    report = on_progress and (lambda so_far: on_progress(trusted(so_far)))
-    found = trusted(average(Weighted, both, key, n, sampler, chunk_size, mesh, report, quasi))
-    effective = values_of(found.effective_count)
-    if not is_traced(effective) and effective < FEWEST_EFFECTIVE:
-        warn(
-            f"montecarlo.posterior: the effective count is {effective:.3g} of {n:,} samples, so"
-            " the error bars are infinite. Raise `n`, or pass a `sampler` near"
-            " the peak and subtract its `log_prob` from the log likelihood"
-        )
+    found: Posterior = average(
+        Weighted, both, key, n, sampler, chunk_size, mesh, on_progress, quasi
+    )
+    effective, stderr = values_of((found.effective_count, found.log_evidence_stderr))
+    if not is_traced(effective, stderr) and stderr == jnp.inf:
+        count = f"the effective count is {effective:.3g} of {n:,} samples"
+        if effective < FEWEST_EFFECTIVE:
+            cure = "Raise `n`, or pass a `sampler` near the peak and a little wider"
+        else:
+            count += ", but a few of them hold most of the variance"
+            cure = "Raise `n`, or pass a `sampler` that is wider than the posterior"
+        warn(f"montecarlo.posterior: {count}, so the error bars are infinite. {cure}")
     return found

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxrot._calling.context import check_mesh, is_traced, platform
 from jaxrot._calling.errors import BadArgument, one_of, static_int
 from jaxrot._calling.limits import CHUNK_SIZE
 from jaxrot._calling.padding import padded_size
+from jaxrot._calling.prefixes import leaf_names
 from jaxrot._compiler.programs import Program, run_compiled
 from jaxrot._compiler.sharding import on_every_device, replicated
 from jaxrot.montecarlo._quasi import Sets
@@ -38,6 +39,9 @@ def _ceil_divide(a: int, b: int) -> int:
 class Tally(Protocol):
     """What the loop keeps of some samples: a pytree whose size does not depend on their number."""
 
+    fewest_sets: ClassVar[int]
+    """How many sets `quasi` makes, if they fit in a chunk."""
+
     @classmethod
     def of(cls, values: Any, wanted: Array) -> Self:
         """The tally of the wanted samples, whose values are along the leading axis."""
@@ -51,10 +55,11 @@ class Tally(Protocol):
     def result(self, count: int) -> Any:
         """What the user gets, if the samples are independent."""
 
-    def quasi_result(self, count: int, of_sets: Any) -> Any:
-        """The same if they came in independent sets, given the `result` of each `as_sample`."""
+    def quasi_result(self, count: int, sets: Self, compared: int) -> Any:
+        """The same if they came in sets, given the tally of so many sets, each `as_sample`."""
 
 
+Sampler = Callable[[Array, tuple[int]], Any]
 T = TypeVar("T", bound=Tally)
 Tallies = list[Tally]
 """That of the samples, and with `quasi` also that of the sets."""
@@ -86,12 +91,22 @@ def _pool_chunks(
     return [x.pooled() for x in tallies] if in_blocks else tallies
 
 
+def _checked_samples(samples: Any, size: int) -> Any:
+    if not (leaves := jax.tree.leaves(samples)):
+        raise BadArgument("sampler", "return an array or a pytree of arrays", repr(samples))
+    for name, x in zip(leaf_names("", samples), leaves, strict=True):
+        if jnp.shape(x)[:1] != (size,):
+            got = f"{jnp.shape(x)}{name and f' at {name}'}"
+            raise BadArgument("sampler", f"return shape ({size}, ...)", got)
+    return samples
+
+
 def average(
     tally: type[Tally],
-    fn: Callable[[Array], Any],
+    fn: Callable[[Any], Any],
     key: Array,
     n: int,
-    sampler: Callable[[Array, tuple[int]], Array],
+    sampler: Sampler,
     chunk_size: int | None,
     mesh: Mesh | None,
     on_progress: Callable[[Any], object] | None,
@@ -114,26 +129,27 @@ def average(
     if quasi and sampler is not sample.uniform:
         expected = "be left out with `quasi`. Weigh `fn` by the density instead"
         raise BadArgument("sampler", expected, sampler)
-    sets = Sets.of(n, size)
+    sets = Sets.of(n, size, tally.fewest_sets)
     rounds = _ceil_divide(sets.count, devices) if quasi else _ceil_divide(n, size * devices)
     blocks = 1 if quasi or size <= _MOST_WHOLE else math.gcd(size, padded_size(size) // _BLOCK)
     stride = rounds if on_progress is None else _ceil_divide(rounds, _MOST_REPORTS)
 
-    def draw(key: Array, index: Array) -> tuple[Array, Array]:
-        rotations = sampler(key, (size,))
-        if jnp.shape(rotations)[:1] != (size,):
-            raise BadArgument("sampler", f"return shape ({size}, ...)", jnp.shape(rotations))
+    def draw(key: Array, index: Array) -> tuple[Any, Array]:
+        samples = _checked_samples(sampler(key, (size,)), size)
         # The last chunk is drawn whole, and its surplus gets weight 0.
         is_whole, is_last = (x.astype(int) for x in (index < n // size, index == n // size))
         wanted, length = size * is_whole + n % size * is_last, size // blocks
         if blocks == 1:
-            return rotations, jnp.arange(size) < wanted
-        return rotations, jnp.arange(length)[None] < (wanted - length * jnp.arange(blocks))[:, None]
+            return samples, jnp.arange(size) < wanted
+        return samples, jnp.arange(length)[None] < (wanted - length * jnp.arange(blocks))[:, None]
 
     def chunk(key: Array, index: Array) -> Tallies:
-        rotations, wanted = (sets.draw if quasi else draw)(jax.random.fold_in(key, index), index)
-        values = jax.tree.map(replicated, jax.vmap(fn)(rotations))
+        samples, wanted = (sets.draw if quasi else draw)(jax.random.fold_in(key, index), index)
+        values = jax.tree.map(replicated, jax.vmap(fn)(samples))
         values = jax.tree.map(lambda x: x.reshape(*wanted.shape, *x.shape[1:]), values)
+        if quasi and sets.strands > 1:
+            strands = jax.vmap(tally.of, 1)(values, wanted)
+            return [strands.pooled(), strands.as_sample().pooled()]
         points = (jax.vmap(tally.of) if blocks > 1 else tally.of)(values, wanted)
         return [points, points.as_sample()] if quasi else [points]
 
@@ -155,8 +171,8 @@ def average(
         tallies = jax.jit(_add)(tallies, new) if tallies else new
         done = (first + stride) * devices
         if quasi:
-            of_sets = tallies[1].result(min(done, sets.count))
-            result = tallies[0].quasi_result(sets.points(done), of_sets)
+            compared = min(done, sets.count) * sets.strands
+            result = tallies[0].quasi_result(sets.points(done), tallies[1], compared)
         else:
             result = tallies[0].result(min(n, done * size))
         if on_progress is not None:

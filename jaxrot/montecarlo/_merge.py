@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.errors import BadArgument, reporting, static_int
+from jaxrot._calling.prefixes import leaf_names
 from jaxrot.montecarlo._estimate import Estimate, Unweighted
 from jaxrot.montecarlo._loop import combine
-from jaxrot.montecarlo._posterior import ONE_SAMPLE, Posterior, Weighted, trusted
+from jaxrot.montecarlo._posterior import ONE_SAMPLE, Posterior, Weighted, unless
 
 Result = TypeVar("Result", Estimate, Posterior)
 
@@ -25,17 +26,39 @@ def _merge_posteriors(parts: Sequence[Posterior], count: int) -> Posterior:
         return Weighted.behind(part._replace(mean=None, stderr=None), spread)
 
     tallies = list(map(Weighted.behind, parts))
-    merged = combine(*tallies).result(count)
-    evidence = combine(*map(by_error_bar, parts, tallies)).result(count)
+    whole = combine(*tallies)
+    merged = whole.estimates(count)
+    evidence = combine(*map(by_error_bar, parts, tallies)).estimates(count).log_evidence_stderr
 
-    def unless_unknown(stderr: Array, *each: Array) -> Array:
+    def unless_lost(stderr: Array, *each: Array) -> Array:
         """A run with an infinite error has lost its scatter, unless one sample was all of it."""
         pairs = zip(each, parts, strict=True)
-        unknown = [jnp.isinf(x) & (part.effective_count >= ONE_SAMPLE) for x, part in pairs]
-        return jnp.where(reduce(operator.or_, unknown), jnp.inf, stderr)
+        lost = [jnp.isinf(x) & (part.effective_count >= ONE_SAMPLE) for x, part in pairs]
+        return jnp.where(reduce(operator.or_, lost), jnp.inf, stderr)
 
-    stderr = jax.tree.map(unless_unknown, merged.stderr, *(part.stderr for part in parts))
-    return trusted(merged._replace(log_evidence_stderr=evidence.log_evidence_stderr, stderr=stderr))
+    stderr = jax.tree.map(unless_lost, merged.stderr, *(part.stderr for part in parts))
+    are_known = jnp.stack([jnp.isfinite(part.log_evidence_stderr) for part in parts]).all()
+    is_known = are_known | whole.is_reliable(merged.effective_count)
+    evidence, stderr = unless(is_known, (evidence, stderr))
+    return merged._replace(log_evidence_stderr=evidence, stderr=stderr)
+
+
+def _difference(first: Result, other: Result) -> str | None:
+    """The first array that two results do not share, or that they shape differently."""
+
+    def shapes(result: Result) -> dict[str, tuple[int, ...]]:
+        fields = (field for field in result._asdict().items() if field[0] != "count")
+        return {
+            name: jnp.shape(x)
+            for field in fields
+            for name, x in zip(leaf_names(*field), jax.tree.leaves(field[1]), strict=True)
+        }
+
+    a, b = shapes(first), shapes(other)
+    for name in a | b:
+        if a.get(name) != b.get(name):
+            return f"{a.get(name, 'nothing')} and {b.get(name, 'nothing')} for `{name}`"
+    return None
 
 
 @reporting
@@ -43,7 +66,7 @@ def merge(*estimates: Result) -> Result:
     """The result from all the samples of independent runs, such as those with different keys.
 
     They are all `Estimate`s, or all `Posterior`s of the same likelihood and prior. Their means must
-    have the same shapes, which the result keeps.
+    have the same shapes, which the result keeps. Batches from `vmap` are pooled item by item.
     """
     if not estimates:
         raise BadArgument("estimates", "be at least one", "none")
@@ -54,9 +77,12 @@ def merge(*estimates: Result) -> Result:
             expected = "each be an Estimate, or each a Posterior"
             raise BadArgument("estimates", expected, type(estimate).__name__, TypeError)
         count += static_int("count", estimate.count, minimum=1)
-        first, layout = (jax.tree.map(jnp.shape, x.mean) for x in (estimates[0], estimate))
-        if layout != first:
-            raise BadArgument("estimates", f"all have means shaped {first}", layout)
+        if fault := _difference(estimates[0], estimate):
+            raise BadArgument("estimates", "all have the same shapes", fault)
     if isinstance(estimates[0], Posterior):
-        return _merge_posteriors(estimates, count)
+        pool: Any = partial(_merge_posteriors, count=count)
+        for _ in range(jnp.ndim(estimates[0].log_evidence)):
+            pool = jax.vmap(pool)
+        merged: Result = pool(estimates)
+        return merged
     return combine(*map(Unweighted.behind, estimates)).result(count)

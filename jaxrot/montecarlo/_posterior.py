@@ -1,7 +1,7 @@
 """The mean of samples that are weighted by a likelihood L, of which only log L is in range."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,10 @@ from jaxrot.montecarlo._moments import Moments, hypot, never_zero, pool, pool_wi
 
 # Two standard errors cover the truth 94 times in 100 at this count, 90 at 10, and 80 at 3.
 FEWEST_EFFECTIVE = 100
+_FEWEST_EVEN = 10  # So many evenly spread samples already trace out a peak.
+# The variance rests on (ΣL²)²/ΣL⁴ samples. For a normal peak that is 0.35 of the effective count.
+# It is far less if the sampler is too narrow, for then the largest weights are yet to come.
+_LEAST_SHARE = 0.25
 ONE_SAMPLE = 1.5  # An effective count that rounds to 1 shows no scatter, so it has no error bar.
 
 
@@ -25,7 +29,7 @@ class Posterior(NamedTuple):
         log_evidence: log E[L], which is −∞ if L was zero at every sample.
         log_evidence_stderr: Its standard error, which counts its rounding too.
         mean: E[L·fn]/E[L], a pytree like the result of `fn`, or None without one.
-        stderr: Its standard error. Both errors are infinite below an effective count of 100.
+        stderr: Its standard error. Both errors are infinite if they would rest on too few samples.
         effective_count: (ΣL)²/ΣL², the number of equally weighted samples that these are worth.
         count: The number of samples, a Python integer that is static under `jit`.
     """
@@ -44,12 +48,13 @@ jax.tree_util.register_pytree_node(
 exportable(Posterior)
 
 
-def trusted(found: Posterior) -> Posterior:
-    """With infinite errors where so few samples count that finite ones would be too small."""
-    errors = found.log_evidence_stderr, found.stderr
-    is_few = found.effective_count < FEWEST_EFFECTIVE
-    evidence, stderr = jax.tree.map(lambda x: jnp.where(is_few & ~jnp.isnan(x), jnp.inf, x), errors)
-    return found._replace(log_evidence_stderr=evidence, stderr=stderr)
+def _fewest_behind_variance(effective: Array) -> Array:
+    return jnp.minimum(_LEAST_SHARE * effective, FEWEST_EFFECTIVE)
+
+
+def unless(is_known: Array, errors: Any) -> Any:
+    """Infinite errors where they are not known. NaN stays."""
+    return jax.tree.map(lambda x: jnp.where(is_known | jnp.isnan(x), x, jnp.inf), errors)
 
 
 def _reweighted(leaves: list[Moments], factor: Array) -> list[Moments]:
@@ -79,9 +84,15 @@ class Weighted:
 
     shift: Array
     likelihood: Moments
+    fourth: Array
+    """ΣL⁴."""
     first: list[Moments]
     second: list[Moments]
     structure: Any = field(metadata={"static": True})
+
+    fewest_sets: ClassVar[int] = (
+        2  # A peak that 2 large sets find to 1%, 32 small ones find to 17%.
+    )
 
     @classmethod
     def of(cls, values: Any, wanted: Array) -> Self:
@@ -91,7 +102,8 @@ class Weighted:
         leaves, structure = jax.tree.flatten(values[1])
         both = [pool_with(Moments.of(x, L), L, L * L) for x in leaves]
         first, second = [_mean_only(m) for m, _ in both], [m for _, m in both]
-        return cls(shift, pool(Moments.of(L, wanted)), first, second, structure)
+        fourth = jnp.sum(lax.stop_gradient(L) ** 4)
+        return cls(shift, pool(Moments.of(L, wanted)), fourth, first, second, structure)
 
     @classmethod
     def behind(cls, found: Posterior, spread: Array | None = None) -> Self:
@@ -105,9 +117,11 @@ class Weighted:
         for m, stderr in zip(first, jax.tree.leaves(found.stderr), strict=True):
             root = exact_sqrt(jnp.maximum(effective - 1, 0)).astype(m.deviation.dtype)
             second.append(m._replace(deviation=jnp.where(jnp.isinf(stderr), 0, stderr) * root))
-        return cls(
-            shift, likelihood, first, _reweighted(second, count / divisor(effective)), structure
-        )
+        # A result does not keep ΣL⁴. Take the most that it can be, given its error bar.
+        mean_square = count / divisor(effective)
+        squares, is_known = count * mean_square, jnp.isfinite(found.log_evidence_stderr)
+        fourth = squares**2 / jnp.where(is_known, _fewest_behind_variance(effective), 1)
+        return cls(shift, likelihood, fourth, first, _reweighted(second, mean_square), structure)
 
     def pooled(self) -> Self:
         weight, *others = self.likelihood
@@ -116,6 +130,7 @@ class Weighted:
             self,
             shift=shift,
             likelihood=pool(Moments(weight, *(x * ratio for x in others))),
+            fourth=jnp.sum(self.fourth * ratio**4),
             first=[_mean_only(pool(m)) for m in _reweighted(self.first, ratio)],
             second=[pool(m) for m in _reweighted(self.second, ratio * ratio)],
         )
@@ -126,16 +141,32 @@ class Weighted:
         likelihood = self.likelihood.as_sample()
         return replace(self, likelihood=likelihood, first=first, second=_reweighted(first, L))
 
-    def result(self, count: int) -> Posterior:
+    def estimates(self, count: int) -> Posterior:
+        """With errors as they come out, however few samples they rest on."""
         return Posterior._make((*_estimates(self, float(count)), count))
 
-    def quasi_result(self, count: int, of_sets: Posterior) -> Posterior:
-        errors = map(Moments.rounding_added, self.second, jax.tree.leaves(of_sets.stderr))
-        return of_sets._replace(
-            stderr=self.structure.unflatten(errors),
-            effective_count=self.result(count).effective_count,
-            count=count,
-        )
+    def is_reliable(self, effective: Array, fewest: int = FEWEST_EFFECTIVE) -> Array:
+        """Whether enough samples count, in the means and in their variances."""
+        weight, L = self.likelihood.weight, self.likelihood.mean
+        squares = weight * (L * L + self.likelihood.deviation**2)
+        behind_variance = squares / divisor(self.fourth) * squares
+        return (effective >= fewest) & (behind_variance >= _fewest_behind_variance(effective))
+
+    def result(self, count: int) -> Posterior:
+        found = self.estimates(count)
+        errors = found.log_evidence_stderr, found.stderr
+        evidence, stderr = unless(self.is_reliable(found.effective_count), errors)
+        return found._replace(log_evidence_stderr=evidence, stderr=stderr)
+
+    def quasi_result(self, count: int, sets: Self, compared: int) -> Posterior:
+        found, of_sets = self.estimates(count), sets.estimates(compared)
+        means = map(Moments.rounding_added, self.second, jax.tree.leaves(of_sets.stderr))
+        # A scatter of few is itself uncertain. This is the deviation of Student's distribution.
+        widening = ((compared - 1) / (compared - 3)) ** 0.5 if compared > 3 else 1
+        errors = of_sets.log_evidence_stderr, self.structure.unflatten(means)
+        is_known = self.is_reliable(found.effective_count, _FEWEST_EVEN) & (compared > 3)
+        evidence, stderr = unless(is_known, jax.tree.map(lambda x: x * widening, errors))
+        return found._replace(log_evidence_stderr=evidence, stderr=stderr)
 
 
 @jax.jit

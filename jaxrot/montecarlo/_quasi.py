@@ -1,4 +1,9 @@
-"""Evenly spread sets of rotations, each turned at random as a whole."""
+"""Evenly spread sets of rotations, each turned at random as a whole.
+
+The standard error is the scatter of the sets. If there are too few for that, each is dealt into
+strands, which are compared instead. A strand is less even than its set, so this errs on the wide
+side.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +15,8 @@ from jaxrot._compiler.layout import stage, vector
 from jaxrot._formulas import haar, quaternion
 from jaxrot._kernels import rotations
 
-FEWEST_SETS = 32  # Their scatter is the standard error, which this makes good to an eighth.
+_FEWEST_TO_COMPARE = 8  # The scatter of fewer means is often far too small.
+_STRANDS = 4  # More would each be too uneven: at 16, an error bar can be 70 times as wide.
 
 
 class Sets(NamedTuple):
@@ -21,17 +27,28 @@ class Sets(NamedTuple):
     larger: int
 
     @classmethod
-    def of(cls, n: int, most: int) -> "Sets":
-        count = min(n, max(FEWEST_SETS, -(-n // most)))
+    def of(cls, n: int, most: int, fewest: int) -> "Sets":
+        """At least `fewest` sets of at most `most`."""
+        count = min(n, max(fewest, -(-n // most)))
         return cls(count, *divmod(n, count))
+
+    @property
+    def strands(self) -> int:
+        return 1 if self.count >= _FEWEST_TO_COMPARE else min(_STRANDS, self.size)
 
     def points(self, sets: int) -> int:
         return min(sets, self.count) * self.size + min(sets, self.larger)
 
     def draw(self, key: Array, index: Array) -> tuple[Array, Array]:
-        """The rotations of a set, each of them uniform, and a mask of those that belong to it."""
+        """The rotations of a set, each of them uniform, and a mask of those that belong to it.
+
+        If there are several strands, the mask has a column for each.
+        """
         length, size = self.size + bool(self.larger), self.size + (index < self.larger).astype(int)
-        spiral = stage(haar.spiral(length, size if self.larger else length, float))
+        length += -length % self.strands
+        spiral = stage(haar.spiral(length, size if self.larger else self.size, float))
         left, right = map(vector, sample.uniform_quat(key, (2, 1)))
         q = quaternion.multiply(quaternion.multiply(left, spiral), right)
-        return rotations.write_matrix(q), (jnp.arange(length) < size) & (index < self.count)
+        wanted = (jnp.arange(length) < size) & (index < self.count)
+        wanted = wanted if self.strands == 1 else wanted.reshape(-1, self.strands)
+        return rotations.write_matrix(q), wanted

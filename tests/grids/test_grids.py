@@ -92,3 +92,13 @@ def test_search_finds_a_peak_anywhere_and_differentiates(rng):
     )(1.0)
     assert so3.distance(R, targets).max() < 1.3 / 2**6
     close((value, slope), (3, 3), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("score", "got"), [(lambda R: (R[0, 0], R[1, 1]), "a tuple"), (lambda R: R[0], r"shape \(3,\)")]
+)
+def test_a_score_is_one_number(score, got):
+    with pytest.raises(
+        ValueError, match=f"grids.search: `score` must return one number, got {got}"
+    ):
+        grids.search(score)
