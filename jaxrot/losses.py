@@ -34,7 +34,7 @@ from jaxrot._compiler.newton import rsqrt
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import rescale
-from jaxrot._kernels import rotations
+from jaxrot._kernels import distances, rotations
 from jaxrot._kernels.frame_error import mean_error
 from jaxrot._kernels.symmetry import chosen, nearest_index
 from jaxrot._kernels.weights import refuse_negative
@@ -86,13 +86,19 @@ def _nearest_target(
     return so3.compose(target, chosen(S, best))
 
 
-def _miss(
-    pred: ArrayLike, target: ArrayLike, symmetries: ArrayLike | None, axis: ArrayLike | None
-) -> Vec:
-    """A multiple of a quaternion whose angle is θ."""
+def _angle(
+    pred: ArrayLike,
+    target: ArrayLike,
+    symmetries: ArrayLike | None,
+    axis: ArrayLike | None,
+    squared: bool,
+) -> Array:
     a = _unit_axis(axis)
-    q = rotations.relative(pred, _nearest_target(pred, target, symmetries, a))
-    return q if a is None else quaternion.like_swing(q, a)
+    nearest = _nearest_target(pred, target, symmetries, a)
+    if a is None:
+        return distances.between_matrices(pred, nearest, squared)
+    swing = quaternion.like_swing(rotations.relative(pred, nearest), a)
+    return scalar(quaternion.squared_angle(swing) if squared else quaternion.angle(swing))
 
 
 @_with_checked_axis
@@ -114,7 +120,7 @@ def geodesic(
     >>> geodesic(so3.about_x(0.5) @ so3.about_z(2.0), so3.identity(), axis=[0, 0, 1]).round(4)
     Array(0.5, dtype=float32)
     """
-    return scalar(quaternion.angle(_miss(pred, target, symmetries, axis)))
+    return _angle(pred, target, symmetries, axis, squared=False)
 
 
 @_with_checked_axis
@@ -131,8 +137,7 @@ def squared_geodesic(
 
     Shapes: `pred (..., 3, 3), target (..., 3, 3), axis (..., 3) → (...)`
     """
-    v = quaternion.log(_miss(pred, target, symmetries, axis))
-    return scalar(v @ v)
+    return _angle(pred, target, symmetries, axis, squared=True)
 
 
 @_with_checked_axis

@@ -27,7 +27,7 @@ from jaxrot._formulas import quaternion
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import bridge_gaps
 from jaxrot._formulas.scaling import direction, moderate, normalise, sign, unit
-from jaxrot._kernels import defects, rotations
+from jaxrot._kernels import defects, distances, rotations
 from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
@@ -198,9 +198,7 @@ def distance(a: ArrayLike, b: ArrayLike) -> Array:
 
     Shapes: `a (..., 4), b (..., 4) → (...)`
     """
-    return quaternion.angle(
-        quaternion.difference(rotations.read_quaternion(a), rotations.read_quaternion(b))
-    )
+    return distances.between_quaternions(a, b)
 
 
 @numerical(q=_ANY_LENGTH)

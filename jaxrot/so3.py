@@ -17,13 +17,13 @@ from jaxrot._calling.numerical import numerical
 from jaxrot._calling.shapes import Constants, Shape
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, scalar, vector
+from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._compiler.products import small_product
 from jaxrot._formulas import jacobians, quaternion, skew
 from jaxrot._formulas.geodesics import along_geodesic
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._formulas.scaling import direction, unit
-from jaxrot._kernels import defects, rotations
+from jaxrot._kernels import defects, distances, rotations
 from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 from jaxrot._kernels.symmetry import Reduced, least_product
@@ -220,7 +220,7 @@ def distance(a: ArrayLike, b: ArrayLike) -> Array:
 
     Shapes: `a (..., 3, 3), b (..., 3, 3) → (...)`
     """
-    return scalar(quaternion.angle(rotations.relative(a, b)))
+    return distances.between_matrices(a, b)
 
 
 @numerical(v=_VECTOR)

@@ -156,8 +156,12 @@ def _transpose(
 def _batch(xs: Sequence[Array], axes: Axes, *, formula: Formula, shapes: ResultShapes) -> Batched:
     moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(xs, axes, strict=True)]
     size = next(x.shape[k] for x, k in zip(xs, axes, strict=True) if k is not None)
-    mapped = _Transformed(_mapped, formula, tuple(None if k is None else 0 for k in axes))
-    return _bind(mapped, moved, tuple((size, *shape) for shape in shapes)), [0] * len(shapes)
+    if isinstance(formula, _Transformed) and formula.transform is _of_leaves:
+        # It broadcasts by itself, and so gets to see which of its operands the batch shares.
+        moved = [x[None] if k is None else x for x, k in zip(moved, axes, strict=True)]
+    else:
+        formula = _Transformed(_mapped, formula, tuple(None if k is None else 0 for k in axes))
+    return _bind(formula, moved, tuple((size, *shape) for shape in shapes)), [0] * len(shapes)
 
 
 _deferred = Primitive("deferred")

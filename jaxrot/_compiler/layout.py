@@ -64,6 +64,11 @@ def stage(x: Vec, forward: bool = True, backward: bool = True) -> Vec:
     return Vec(*unstack(hint(_stack(x), *hints)))
 
 
+def reused(x: Vec, factor: Array) -> Vec:
+    """factor·x. The CPU stores each component as an array, for a loop that reads it many times."""
+    return Vec(*jnp.unstack(hint(jnp.moveaxis(_stack(x), -1, 0) * scalar(factor)[None], stored)))
+
+
 def long_stage(x: Vec) -> Vec:
     """A `stage` that also ends a GPU's kernel, for a calculation of hundreds of steps.
 

@@ -76,6 +76,12 @@ def angle(q: Vec) -> Array:
     return 2 * arctan2(norm(v), w * sign(w)) + taint(w)
 
 
+def squared_angle(q: Vec) -> Array:
+    """Unlike the square of `angle`, it is smooth at 0."""
+    v = log(q)
+    return v @ v
+
+
 def like_swing(q: Vec, axis: Vec) -> Vec:
     """A quaternion as long as q, whose angle is that by which q moves a unit axis.
 

@@ -40,10 +40,20 @@ def _economised(term: TaylorTerm, upper: float, error: float) -> list[float]:
     return [float(c) for c in (constant, *tail)]
 
 
-def series(term: TaylorTerm, x: Array, upper: float, within: float = 1 / 8) -> Array:
-    """Σ term(k)·xᵏ for 0 ≤ x ≤ upper, cut off `within` so many eps of x's dtype."""
-    *rest, second, top = _economised(term, upper, within * float(jnp.finfo(x.dtype).eps))
+def _horner(coefficients: list[float], x: Array) -> Array:
+    *rest, second, top = coefficients
     value = top * x + second
     for coefficient in reversed(rest):
         value = value * x + coefficient
     return value
+
+
+def series(term: TaylorTerm, x: Array, upper: float, within: float = 1 / 8) -> Array:
+    """Σ term(k)·xᵏ for 0 ≤ x ≤ upper, cut off `within` so many eps of x's dtype."""
+    return _horner(_economised(term, upper, within * float(jnp.finfo(x.dtype).eps)), x)
+
+
+def split_series(term: TaylorTerm, x: Array, upper: float, within: float) -> Array:
+    """A long `series` as its even and odd terms, on which a CPU can work side by side."""
+    coefficients = _economised(term, upper, within * float(jnp.finfo(x.dtype).eps))
+    return _horner(coefficients[::2], x * x) + x * _horner(coefficients[1::2], x * x)

@@ -1,0 +1,106 @@
+"""The angle between two rotations.
+
+Between all pairs from two sets, whatever concerns one rotation is worked out once. What is left for
+each pair is θ = sin θ · (θ/sin θ). The sine comes from the difference of the two, so it keeps its
+digits as they meet. The ratio is smooth, so a polynomial in a rough cosine will do.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.context import has_fixed_layout
+from jaxrot._compiler.components import Mat, Vec, total
+from jaxrot._compiler.deferred import deferred
+from jaxrot._compiler.implicit import with_derivative_of
+from jaxrot._compiler.layout import reused, scalar, stage
+from jaxrot._compiler.newton import rsqrt
+from jaxrot._formulas import quaternion
+from jaxrot._formulas.nans import unless_reflection
+from jaxrot._formulas.scaling import direction, inverse_scale, sign, sqrt
+from jaxrot._formulas.series import split_series
+
+_FEWEST_USES = 16  # A rotation that is in fewer pairs does not repay its preparation.
+_SCALE = 2.0**28  # Of each rotation, so that the square of a sine of 1e-35 is still a float32.
+
+
+def _ratio_term(k: int) -> Fraction:
+    """Taylor coefficients, in 1 − cos θ, of θ / sin θ."""
+    return Fraction(math.factorial(k), math.prod(range(1, 2 * k + 2, 2)))
+
+
+def _acute(sine: Vec, factor: Array | float, versine: Array) -> Array:
+    """The angle up to π/2 whose sine is factor·|sine|, and whose cosine is 1 − versine."""
+    ratio = split_series(_ratio_term, versine, 1.0, within=1 / 2)
+    return jnp.sqrt(sine @ sine) * (factor * ratio)
+
+
+def _pairs_of_matrices(a: Vec, b: Vec) -> Array:
+    A, B = (_square(reused(x, unless_reflection(_square(x), jnp.float32(_SCALE)))) for x in (a, b))
+    gap = A - B
+    sine = total(u.cross(v) for u, v in zip(B, gap, strict=True))
+    versine = total(row @ row for row in gap) * (0.25 / _SCALE**2)
+    acute = _acute(sine, 0.5 / _SCALE**2, jnp.minimum(versine, 2 - versine))
+    return jnp.where(versine > 1, math.pi - acute, acute)
+
+
+def _near_unit(q: Vec) -> tuple[Vec, Array]:
+    """An exact multiple of q whose length is within √2 of _SCALE, and 1 over that length."""
+    q = direction(q)
+    q = reused(q, inverse_scale(sqrt(8 * (q @ q)))[0] * _SCALE)
+    return q, scalar(rsqrt(q @ q))
+
+
+def _pairs_of_quaternions(a: Vec, b: Vec) -> Array:
+    (p, p_inverse), (q, q_inverse) = _near_unit(a), _near_unit(b)
+    w, unit = p @ q, p_inverse * q_inverse
+    v = quaternion.split(quaternion.multiply(quaternion.conjugate(q), p - q * sign(w)))[1]
+    return jnp.minimum(2 * _acute(v, unit, 1 - abs(w) * unit), math.pi)
+
+
+def _square(x: Vec) -> Mat:
+    return Mat.of(*(x.parts[k : k + 3] for k in (0, 3, 6)))
+
+
+def _relative(a: Vec, b: Vec) -> Vec:
+    return stage(quaternion.from_matrix(_square(a).seen_from(_square(b))))
+
+
+def _distance(
+    of_one: Callable[[Vec, Vec], Array], of_pairs: Callable[[Vec, Vec], Array]
+) -> Callable[[Array, Array], Array]:
+    """A function of two arrays of vectors. Its derivative is always that of `of_one`."""
+
+    def formula(a: Vec, b: Vec) -> Vec:
+        are_pairs = (
+            a[0].dtype == jnp.float32
+            and has_fixed_layout(a[0], b[0])
+            and math.prod(jnp.broadcast_shapes(a[0].shape, b[0].shape))
+            >= _FEWEST_USES * max(a[0].size, b[0].size)
+        )
+        if are_pairs:
+            return Vec(with_derivative_of(of_one)(of_pairs)(a, b))
+        return Vec(scalar(of_one(a, b)))
+
+    return lambda a, b: deferred(formula, 1, a, b)[..., 0]
+
+
+between_quaternions = _distance(
+    lambda a, b: quaternion.angle(quaternion.difference(direction(a), direction(b))),
+    _pairs_of_quaternions,
+)
+_angle = _distance(lambda a, b: quaternion.angle(_relative(a, b)), _pairs_of_matrices)
+_squared = _distance(
+    lambda a, b: quaternion.squared_angle(_relative(a, b)),
+    lambda a, b: _pairs_of_matrices(a, b) ** 2,
+)
+
+
+def between_matrices(a: ArrayLike, b: ArrayLike, squared: bool = False) -> Array:
+    """The squared angle is smooth at 0."""
+    flat = (jnp.reshape(x, (*x.shape[:-2], 9)) for x in map(jnp.asarray, (a, b)))
+    return (_squared if squared else _angle)(*flat)
