@@ -207,7 +207,7 @@ def to_matrix(q: ArrayLike) -> Array:
 
     Shapes: `q (..., 4) → (..., 3, 3)`
     """
-    return join(quaternion.to_matrix(rotations.read_quaternion(q)))
+    return rotations.write_matrix(rotations.read_quaternion(q))
 
 
 @numerical(R=_MATRIX)

@@ -84,17 +84,18 @@ def bilinear(operands: Sequence[Any], terms: Products, summed: int | None = None
 
     Operands may be Python floats. A literal zero drops out, for XLA has to keep x·0.
     """
-    if any(isinstance(x, float) for x in operands):
-        zeros = {k for k, x in enumerate(operands) if isinstance(x, float) and x == 0}
-        pruned = ([term for term in each if zeros.isdisjoint(term[1:])] for each in terms)
-        results = (_sum_of_products(operands, each) for each in pruned)
+    if zeros := {k for k, x in enumerate(operands) if isinstance(x, float) and x == 0}:
+        terms = tuple(tuple(x for x in each if zeros.isdisjoint(x[1:])) for each in terms)
+    arrays = [x for k, x in enumerate(operands) if k not in zeros]
+    if not all(terms) or any(isinstance(x, float) for x in arrays):
+        results = (_sum_of_products(operands, each) for each in terms)
         return [0.0 if x is None else x for x in results]
     # The primitive neither promotes dtypes nor aligns ranks, so mixed operands go without it.
-    kinds = {(x.ndim, x.dtype, x.weak_type) for x in map(jax.typeof, operands)}
+    kinds = {(x.ndim, x.dtype, x.weak_type) for x in map(jax.typeof, arrays)}
     # In a sum of terms that broadcast differently, the transpose would miscount the smaller ones.
     is_uneven = summed is not None and any(len(each) > 1 for each in terms)
     is_mixed = len(kinds) != 1 or any(is_weak for _, _, is_weak in kinds)
-    if is_uneven or is_mixed or not has_fixed_layout(*operands):
+    if is_uneven or is_mixed or not has_fixed_layout(*arrays):
         results = (_sum_of_products(operands, each) for each in terms)
         return [
             x if summed is None else reduce_together([x], [summed % x.ndim])[0] for x in results

@@ -92,7 +92,8 @@ def _top_rows(R: Mat, t: Vec) -> Mat:
 
 def _product(a: Array, b: Array) -> Array:
     (R, t), (S, u) = read(a), read(b)
-    return write(R @ S, _top_rows(R, t) @ _with_one(u, t[0]))
+    last = _with_one(Vec(*[0.0] * len(t)), t[0])
+    return join(Mat(*_top_rows(R, t) @ Mat(*_top_rows(S, u), last), Vec(*last.parts[:-1], 1.0)))
 
 
 @with_derivative_of(_product)
