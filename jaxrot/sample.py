@@ -78,7 +78,7 @@ def uniform(
     `dtype` is JAX's default float unless it is given.
     """
     one_of("method", method, _METHODS)
-    return rotations.write_matrix(_METHODS[method](*_three_uniforms(key, shape, dtype)))
+    return rotations.write_unit_matrix(_METHODS[method](*_three_uniforms(key, shape, dtype)))
 
 
 @numerical()

@@ -57,7 +57,7 @@ def exp(v: ArrayLike) -> Array:
     >>> apply(exp([0, 0, jnp.pi / 2]), [1, 0, 0]).round(4) + 0
     Array([0., 1., 0.], dtype=float32)
     """
-    return rotations.write_matrix(quaternion.exp(vector(v)))
+    return rotations.write_unit_matrix(quaternion.exp(vector(v)))
 
 
 @numerical(g=_MATRIX)

@@ -47,6 +47,7 @@ class _Transformed:
     transform: Formula
     formula: Callable[..., Any]
     setting: Hashable
+    differentiated: Callable[..., Array] | None = None
 
     def __call__(self, *operands: Vec) -> Sequence[Vec]:
         return self.transform(self.formula, self.setting, *operands)
@@ -59,7 +60,9 @@ def _of_leaves(formula: Callable[..., Vec], structure: Any, *leaves: Vec) -> lis
     return [Vec(*broadcast_all(*formula(*structure.unflatten(leaves))))]
 
 
-def _of_some(formula: Formula, operands: Sequence[Any], places: Sequence[int]) -> Formula:
+def _of_some(
+    formula: Callable[..., Any], operands: Sequence[Any], places: Sequence[int]
+) -> Formula:
     """The formula of the operands at those places, with the others held."""
     held = dict(enumerate(operands))
     return lambda *some: list(formula(*(held | dict(zip(places, some, strict=True))).values()))
@@ -123,21 +126,31 @@ def _bind(formula: Formula, operands: Sequence[Array], shapes: ResultShapes) -> 
     return list(bind(*operands, formula=formula, shapes=shapes))
 
 
-def deferred(formula: Callable[..., Vec], size: int, *arguments: Any) -> Array:
+def deferred(
+    formula: Callable[..., Vec],
+    size: int,
+    *arguments: Any,
+    differentiated: Callable[..., Array] | None = None,
+) -> Array:
     """`join(formula(*map(vector, arguments)))`, which has `size` components.
 
     The arguments are pytrees of arrays with one dtype and one rank, as `numerical` makes them.
-    The formula must close over no array.
+    The formula must close over no array. `differentiated` is an equal function of the arrays. If
+    there is one, a derivative gets it in the formula's place, and then nothing is deferred.
     """
     leaves, structure = jax.tree.flatten(arguments)
     shape = (*jnp.broadcast_shapes(*(x.shape[:-1] for x in leaves)), size)
-    return _bind(_Transformed(_of_leaves, formula, structure), leaves, (shape,))[0]
+    return _bind(_Transformed(_of_leaves, formula, structure, differentiated), leaves, (shape,))[0]
 
 
 def _jvp(
-    xs: Sequence[Array], dxs: Sequence[Tangent], *, formula: Formula, shapes: ResultShapes
+    xs: Sequence[Array], dxs: Sequence[Tangent], *, formula: _Transformed, shapes: ResultShapes
 ) -> Jvp:
     moving = {k: dx for k, dx in enumerate(dxs) if not isinstance(dx, ad.Zero)}
+    if (function := formula.differentiated) is not None:
+        of_moving = _of_some(lambda *all_: [function(*all_)], xs, list(moving))
+        both: Jvp = jax.jvp(of_moving, [xs[k] for k in moving], list(moving.values()))
+        return both
     tangent = _Transformed(_tangent, formula, tuple(moving))
     return _bind(formula, xs, shapes), _bind(tangent, [*xs, *moving.values()], shapes)
 
@@ -153,10 +166,12 @@ def _transpose(
     return [shape and next(results) for shape in shapes]
 
 
-def _batch(xs: Sequence[Array], axes: Axes, *, formula: Formula, shapes: ResultShapes) -> Batched:
+def _batch(
+    xs: Sequence[Array], axes: Axes, *, formula: _Transformed, shapes: ResultShapes
+) -> Batched:
     moved = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(xs, axes, strict=True)]
     size = next(x.shape[k] for x, k in zip(xs, axes, strict=True) if k is not None)
-    if isinstance(formula, _Transformed) and formula.transform is _of_leaves:
+    if formula.transform is _of_leaves:
         # It broadcasts by itself, and so gets to see which of its operands the batch shares.
         moved = [x[None] if k is None else x for x, k in zip(moved, axes, strict=True)]
     else:

@@ -1,14 +1,15 @@
 """The angle between two rotations.
 
-Between all pairs from two sets, whatever concerns one rotation is worked out once. What is left for
-each pair is θ = sin θ · (θ/sin θ). The sine comes from the difference of the two, so it keeps its
-digits as they meet. The ratio is smooth, so a polynomial in a rough cosine will do.
+Between all pairs from two sets, a CPU works out once whatever concerns one rotation. What is left
+for each pair is θ = sin θ · (θ/sin θ). The sine comes from the difference of the two, so it keeps
+its digits as they meet. The ratio is smooth, so a polynomial in a rough cosine will do.
 """
 
 import math
 from collections.abc import Callable
 from fractions import Fraction
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,13 +17,15 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.context import has_fixed_layout
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.implicit import with_derivative_of
-from jaxrot._compiler.layout import reused, scalar, stage
+from jaxrot._compiler.layout import matrix, reused, scalar, stage, vector
 from jaxrot._compiler.newton import rsqrt
+from jaxrot._compiler.typed import by_platform
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import unless_reflection
 from jaxrot._formulas.scaling import direction, inverse_scale, sign, sqrt
 from jaxrot._formulas.series import split_series
+
+Formula = Callable[[Vec, Vec], Array]
 
 _FEWEST_USES = 16  # A rotation that is in fewer pairs does not repay its preparation.
 _SCALE = 2.0**28  # Of each rotation, so that the square of a sine of 1e-35 is still a float32.
@@ -70,23 +73,33 @@ def _relative(a: Vec, b: Vec) -> Vec:
     return stage(quaternion.from_matrix(_square(a).seen_from(_square(b))))
 
 
-def _distance(
-    of_one: Callable[[Vec, Vec], Array], of_pairs: Callable[[Vec, Vec], Array]
-) -> Callable[[Array, Array], Array]:
-    """A function of two arrays of vectors. Its derivative is always that of `of_one`."""
+def _entries(x: Array) -> Vec:
+    """`vector`, with the hints that suit a matrix if it has nine components."""
+    if x.shape[-1] != 9:
+        return vector(x)
+    return Vec(*jax.tree.leaves(matrix(x.reshape(*x.shape[:-1], 3, 3))))
 
-    def formula(a: Vec, b: Vec) -> Vec:
+
+def _distance(of_one: Formula, of_pairs: Formula) -> Callable[..., Array]:
+    """A function of two arrays of vectors. `of_pairs` serves only where there is no derivative."""
+
+    def value(a: Vec, b: Vec) -> Vec:
+        """Being deferred, it sees the whole batch, even if `vmap` made that."""
         are_pairs = (
             a[0].dtype == jnp.float32
             and has_fixed_layout(a[0], b[0])
             and math.prod(jnp.broadcast_shapes(a[0].shape, b[0].shape))
             >= _FEWEST_USES * max(a[0].size, b[0].size)
         )
-        if are_pairs:
-            return Vec(with_derivative_of(of_one)(of_pairs)(a, b))
-        return Vec(scalar(of_one(a, b)))
+        if not are_pairs:
+            return Vec(scalar(of_one(a, b)))
+        # A GPU would launch a kernel to prepare each set.
+        return Vec(by_platform((a, b), cpu=lambda x: of_pairs(*x), default=lambda x: of_one(*x)))
 
-    return lambda a, b: deferred(formula, 1, a, b)[..., 0]
+    def usual(a: Array, b: Array) -> Array:
+        return scalar(of_one(_entries(a), _entries(b)))[..., None]
+
+    return lambda a, b: deferred(value, 1, a, b, differentiated=usual)[..., 0]
 
 
 between_quaternions = _distance(

@@ -51,13 +51,23 @@ def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
     return quaternion.to_matrix(q, scale), Vec(*rest)
 
 
-@with_derivative_of(lambda q: join(quaternion.to_matrix(q), stored_matrix_out))
-def write_matrix(q: Vec) -> Array:
-    """The matrix of a quaternion of moderate length.
+# The backward pass is faster without a stage.
+_with_unstaged_derivative = with_derivative_of(
+    lambda q: join(quaternion.to_matrix(q), stored_matrix_out)
+)
 
-    The derivative comes from a form with no stage, as the backward pass is faster without one.
-    """
+
+@_with_unstaged_derivative
+def write_matrix(q: Vec) -> Array:
+    """The matrix of a quaternion of moderate length."""
     return join(staged_matrix(q)[0])
+
+
+@_with_unstaged_derivative
+def write_unit_matrix(q: Vec) -> Array:
+    """The same for a length of 1 but for rounding, where 1/|q|² is 2 − |q|²."""
+    q = stage(q, backward=False)
+    return join(quaternion.to_matrix(q, 2 - q @ q))
 
 
 def write_about(axis: int, angle: ArrayLike) -> Array:

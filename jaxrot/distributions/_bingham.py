@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from jaxrot._compiler.components import Mat, Vec, total
 from jaxrot._compiler.elementwise import broadcast_all
-from jaxrot._compiler.layout import join, stage, vector
-from jaxrot._compiler.local_x64 import draw
+from jaxrot._compiler.layout import join, scalar, stage, vector
 from jaxrot._compiler.newton import rsqrt
 from jaxrot._compiler.sharding import varying
+from jaxrot._compiler.uniforms import uniforms
 from jaxrot._formulas import haar
 from jaxrot._formulas.scaling import normalise
 
@@ -74,10 +74,9 @@ def mean_energy(B: Mat, moment: Mat) -> Array:
 
 def _propose(key: Array, diagonal: Vec, b: Array) -> tuple[Array, Array]:
     """Quaternions from Kent, Ganeiber and Mardia's angular Gaussian, and whether to keep each."""
-    *uniforms, threshold = jnp.unstack(draw(jax.random.uniform, key, (4, *b.shape), b.dtype))
+    *cube, threshold = jnp.unstack(scalar(uniforms(key, (4, *b.shape), b.dtype)))
     spread = (
-        x * rsqrt(b + 2 * value)
-        for x, value in zip(haar.quaternion(*uniforms), diagonal, strict=True)
+        x * rsqrt(b + 2 * value) for x, value in zip(haar.quaternion(*cube), diagonal, strict=True)
     )
     q = stage(normalise(Vec(*spread)))
     energy = total(value * x * x for value, x in zip(diagonal, q, strict=True))

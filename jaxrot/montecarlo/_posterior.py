@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrot._calling.pytrees import exportable
 from jaxrot._compiler.layout import scalar
+from jaxrot._compiler.products import short_sum
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import divisor, eps, exact_sqrt
 from jaxrot.montecarlo._moments import Moments, hypot, never_zero, pool, pool_with
@@ -102,7 +103,8 @@ class Weighted:
         leaves, structure = jax.tree.flatten(values[1])
         both = [pool_with(Moments.of(x, L), L, L * L) for x in leaves]
         first, second = [_mean_only(m) for m, _ in both], [m for _, m in both]
-        fourth = jnp.sum(lax.stop_gradient(L) ** 4)
+        # Masked as the other sums are, so that a GPU adds it up in one of their kernels.
+        fourth = jnp.where(wanted, lax.stop_gradient(L * L) ** 2, 0).sum()
         return cls(shift, pool(Moments.of(L, wanted)), fourth, first, second, structure)
 
     @classmethod
@@ -130,7 +132,7 @@ class Weighted:
             self,
             shift=shift,
             likelihood=pool(Moments(weight, *(x * ratio for x in others))),
-            fourth=jnp.sum(self.fourth * ratio**4),
+            fourth=short_sum(self.fourth * ratio**4),
             first=[_mean_only(pool(m)) for m in _reweighted(self.first, ratio)],
             second=[pool(m) for m in _reweighted(self.second, ratio * ratio)],
         )
