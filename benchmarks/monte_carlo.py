@@ -1,6 +1,7 @@
 """Throughput of the distributions, time and peak memory of `expectation`, and `posterior`."""
 
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,31 @@ def weighing(name: str, fn, F) -> dict:
     return {"fn": name, "ratio": times["posterior"] / times["expectation"]}
 
 
+def beside_its_bits(n: int = usually(2**20, tiny=2**15), chunk: int = 2**15) -> dict:
+    """Three numbers for each rotation, in chunks, which is the fastest way for JAX to draw them."""
+
+    def bits(key):
+        def add(k, so_far):
+            return so_far + jax.random.uniform(jax.random.fold_in(key, k), (3, chunk)).sum()
+
+        return jax.lax.fori_loop(0, n // chunk, add, 0.0)
+
+    integrands = {"the trace": jnp.trace, "the angle": so3.angle, "R": lambda R: R}
+    calls = {k: partial(montecarlo.expectation, fn, n=n) for k, fn in cases(integrands.items())}
+    times = race({k: compiled(f, jax.random.key(0)) for k, f in {"bits": bits, **calls}.items()}, 4)
+    return {name: times[name] / times["bits"] for name in calls}
+
+
+def mixtures() -> dict:
+    def draw(count):
+        parts = distributions.MatrixFisher(10 * sample.spiral(count))
+        mixture = distributions.Mixture(jnp.zeros(count), parts)
+        return compiled(lambda d, key: d.sample(key, ITEMS), mixture, jax.random.key(0))
+
+    times = race({count: draw(count) for count in (100, 1000)})
+    return {"1,000 components over 100": times[1000] / times[100]}
+
+
 def stream(n: int) -> dict:
     run = compiled(lambda key: montecarlo.expectation(jnp.trace, key, n), jax.random.key(0))
     start = time.perf_counter()
@@ -80,6 +106,10 @@ def main() -> None:
     print_machine()
     table = [in_fresh_process(stream, 10**power) for power in usually([7, 8], tiny=[3])]
     print_table("expectation of the trace, whose exact value is 0", table)
+    print_table(
+        "time of expectation, over that of JAX's random numbers", [beside_its_bits()], ".2f"
+    )
+    print_table("time of a mixture's samples", [mixtures()], ".2f")
     mean = so3.exp([0.4, -2.0, 1.0])
     each = {
         "IsotropicGaussian": distributions.IsotropicGaussian(mean, 0.5),

@@ -82,6 +82,12 @@ def covariances(lib, splats):
     return vmap(of_one)(*splats)
 
 
+def whole_covariances(lib, splats):
+    """As most renderers write them. The products then take most of the time, in every library."""
+    factors = vmap(lib.matrix)(splats[0]) * jnp.exp(splats[1])[:, None]
+    return factors @ factors.mT
+
+
 def colours(lib, splats):
     return vmap(lambda direction, coefficients: coefficients @ lib.harmonics(direction))(*splats)
 
@@ -126,6 +132,7 @@ def rows() -> list[Row]:
         return jax.jacfwd(partial(hand, lib))(*arguments)
 
     arm, path, splats = (draw(7, 3) / 2, draw(7, 3) / 4), (draw(100, 4), *bodies(100)), 2**16
+    shapes = normal(98, (splats, 4), np.float32), normal(99, (splats, 3), np.float32) / 4
     return [
         *with_gradient("one body, 10,000 steps", rollout, draw(10_000, 4) / 99, *bodies()),
         *with_gradient("1,000 bodies, 100 steps", rollouts, draw(1000, 100, 4), *bodies(1000)),
@@ -133,7 +140,8 @@ def rows() -> list[Row]:
         row("iLQR's Hessians, 100 steps", cost_hessians, *path),
         *with_gradient("1,000 arms of 7 joints", hands, draw(1000, 7), *arm),
         row("one arm's Jacobian", arm_jacobian, draw(7), *arm),
-        *with_gradient("splats' covariances", covariances, (draw(splats, 4), draw(splats, 3) / 4)),
+        *with_gradient("splats' covariances", covariances, shapes),
+        with_gradient("splats' covariances by @", whole_covariances, shapes)[1],
         *with_gradient("splats' colours", colours, (draw(splats, 3), draw(splats, 3, 16))),
         *with_gradient("1,024 protein frames", folded, draw(8, 1024, 6) / 4, draw(1024, 3)),
     ]

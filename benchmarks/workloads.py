@@ -108,7 +108,7 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
         return c @ block_diag(*(harmonics.wigner_d(degree, R) for degree in range(4))).T
 
     sets = tuple(x[:8192].reshape(64, 128, 3, 3) for x in (R, S))
-    coefficients = normal(5, (n, 3, 16), np.float32)
+    turns, coefficients = so3.exp(steps), normal(5, (n, 3, 16), np.float32)
     exps = [rodrigues, lambda _, v: SO3.exp(v).as_matrix()]
     quat_walks = [
         lambda _, q, w: walk(lambda q, v: (SO3(q) @ SO3.exp(v)).wxyz, q, w),
@@ -180,6 +180,9 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
             row("so3", partial(walk, so3.plus),
                 [lambda mm, *x, f=f: walk(lambda R, v: mm(R, f(mm, v)), *x) for f in exps],
                 R[0], steps),
+            row("so3 products", partial(walk, so3.compose), walk, R[0], turns),
+            changed(lambda f: grad(lambda x, R: f(R, x)[0, 1]), "so3 products, gradient",
+                    partial(walk, so3.compose), walk, turns, R[0]),
             row("se3", partial(walk, se3.compose), walk, T[0], se3.exp(twist[:10_000] / 100)),
         ],
         "small batches": [

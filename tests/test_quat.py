@@ -13,6 +13,7 @@ from tests.helpers import (
     matrices,
     quaternions,
     rotation_vectors,
+    unit,
 )
 from tests.reference import assert_accurate, sweep
 
@@ -140,3 +141,19 @@ def test_a_float64_length_is_kept_beside_entries_that_float32_cannot_hold():
     product = quat.compose(q, quat.identity())
     close(product[:2], q[:2], 1e-30)
     close(quat.project(product[2]), [0, 0, 1, 0], 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_all_pairs_keep_their_digits(rng):
+    gaps, b = 10 ** rng.uniform(-6, 0, (100, 1)), Rotation.random(200, rng=rng)
+    a = b * Rotation.from_rotvec(unit(rng.normal(size=(200, 3))) * np.r_[gaps, np.pi - gaps])
+    p, q = (np.float32(x.as_quat(scalar_first=True)) for x in (a, b))
+    p[::2], p[:2], q[:2] = -p[::2], [[0, 0, 0, 0], [1, 1e-30, 0, 0]], [1, 0, 0, 0]
+    a, b = (Rotation.from_quat(np.float64(x[1:]), scalar_first=True) for x in (p, q))
+    expected, eps = np.array([(b.inv() * x).magnitude() for x in a]), np.finfo(np.float32).eps
+    found = quat.distance(p[:, None], q)
+    close(found[1:, 1:], expected, 0, 6 * eps)
+    close((found[0], found[0, 0]), (quat.angle(q), 0), 0, 6 * eps)
+    lengths = np.float32(10 ** rng.uniform(-30, 30, (200, 1)))
+    close(quat.distance((p * lengths)[2:, None], q[1:]), expected[1:], 4 * eps, 4 * eps)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxrot import axis_angle, quat, so3
+from jaxrot import axis_angle, losses, quat, so3
 from tests import reference
 from tests.contract.common import assert_two_derivatives
 from tests.helpers import (
@@ -281,3 +281,40 @@ def test_from_two_axes(axes, rng):
 def test_unknown_axes(axes):
     with pytest.raises(ValueError, match=r"so3.from_two_axes: `axes` must be one of 'xy', "):
         so3.from_two_axes([1, 0, 0], [0, 1, 0], axes)
+
+
+def true_distances(a, b):
+    """In float64, of the matrices as they were rounded."""
+    M = np.float64(b).mT @ a
+    sine = np.linalg.norm(M - M.mT, axis=(-2, -1)) / 8**0.5
+    return np.arctan2(sine, (np.trace(M, axis1=-2, axis2=-1) - 1) / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.versions
+def test_all_pairs_keep_their_digits(rng):
+    gaps = 10 ** rng.uniform(-6, 0, (100, 1))
+    turns = unit(rng.normal(size=(200, 3))) * np.r_[gaps, np.pi - gaps]
+    a, b = np.tile(Rotation.random(200, rng=rng).as_matrix(), (2, 1, 1, 1))
+    a, b = np.float32(a @ matrices(turns)), np.float32(b)
+    a[:2], b[:2] = matrices([[0, 0, 0], [0, 1e-30, 0]]), np.eye(3)
+    expected = true_distances(a[:, None], b)
+    mapped = jax.jit(jax.vmap(jax.vmap(so3.distance, (None, 0)), (0, None)))
+    for found in so3.distance(a[:, None], b), mapped(a, b):
+        close(found, expected, 0, 6 * np.finfo(np.float32).eps)
+    close(losses.squared_geodesic(a[2:, None], b), expected[2:] ** 2, 0, 2e-6)
+    close(so3.distance(b[:, None], b).diagonal(), 0, 0)
+    a[3], a[4, 0, 0], b[5, 1, 1] = -a[3], np.nan, np.inf
+    is_bad = np.isin(range(200), [3, 4])[:, None] | (np.arange(200) == 5)
+    np.testing.assert_array_equal(~np.isfinite(so3.distance(a[:, None], b)), is_bad)
+
+
+@pytest.mark.slow
+def test_all_pairs_have_the_derivatives_of_each_pair():
+    R = np.float32(matrices(AWKWARD))
+    whole = np.broadcast_to(R, (len(R), *R.shape))
+    for f in so3.distance, losses.squared_geodesic:
+        pairs = jax.grad(lambda a, f=f: f(a[:, None], R).sum())(R)
+        each = jax.grad(lambda a, f=f: f(a, whole).sum())(whole.swapaxes(0, 1))
+        close(pairs, each.sum(axis=1), 1e-4)

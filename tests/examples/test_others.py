@@ -83,10 +83,13 @@ def test_flow_matching(numbers, tmp_path):
     assert (tmp_path / "flow_matching.png").exists()
 
 
-def test_camera_pose(numbers):
-    printed = numbers("camera_pose", "--cameras", 50)
-    assert printed["cameras solved"] == [50, 50]
-    close(printed["focal length"][1], 800, 2)
+@pytest.mark.optimised
+@pytest.mark.needs("flax.nnx")
+def test_camera_refinement(numbers, tmp_path):
+    before, after = numbers("camera_refinement")["mean error"]
+    assert 7 < before < 9
+    assert after < 0.1
+    assert (tmp_path / "camera_refinement.png").exists()
 
 
 def test_edge_weights(numbers, tmp_path):
