@@ -62,7 +62,9 @@ def _pairs_of_quaternions(a: Vec, b: Vec) -> Array:
     (p, p_inverse), (q, q_inverse) = _near_unit(a), _near_unit(b)
     w, unit = p @ q, p_inverse * q_inverse
     v = quaternion.split(quaternion.multiply(quaternion.conjugate(q), p - q * sign(w)))[1]
-    return jnp.minimum(2 * _acute(v, unit, 1 - abs(w) * unit), math.pi)
+    angle = 2 * _acute(v, unit, 1 - abs(w) * unit)
+    # With `minimum` here, a CPU's library would take the whole formula apart to sum it.
+    return jnp.where(angle > math.pi, math.pi, angle)
 
 
 def _square(x: Vec) -> Mat:

@@ -73,11 +73,14 @@ def test_a_gpu_loops_for_the_logarithm_of_the_count(call):
     assert sum(map(int, re.findall(r"length=(\d+)", program))) <= 12
 
 
-@pytest.mark.x64
-def test_a_gpu_draws_the_same_rotations():
-    expected = sample.uniform(jax.random.key(0), 9)
+def test_a_gpu_draws_the_same_rotations_and_finds_the_same_distances():
+    def rotations_and_distances():
+        R = sample.uniform(jax.random.key(0), 20)
+        return R, so3.distance(R[:, None], R)
+
+    expected = jax.jit(rotations_and_distances)()
     with as_on_cuda():
-        close(sample.uniform(jax.random.key(0), 9), expected, 1e-14)
+        close(jax.jit(rotations_and_distances)(), expected, 2e-6)
 
 
 @pytest.mark.slow
