@@ -15,9 +15,10 @@ import jax
 from benchmarks import native, rows, workloads
 from benchmarks.graphs import last_position, torus
 from benchmarks.timing import ITEMS, cases, compiled, print_machine, race
-from jaxrot import harmonics, so3
+from jaxrot import harmonics, montecarlo, sample, so3
 from jaxrot._compiler import bilinear, deferred, hints, implicit, loops, products, reductions
 from jaxrot._formulas import quaternion
+from jaxrot._kernels import distances
 
 
 def without_rewrites(*unwanted):
@@ -74,6 +75,14 @@ PARTS = {
         mock.patch.object(implicit, "implicit", without_twins),
         "^exp$|matrix product|se3 compose$|scans: s",
     ),
+    "uniforms": (
+        mock.patch.object(sample, "uniforms", jax.random.uniform),
+        "^expectation$",
+    ),
+    "reused": (
+        mock.patch.object(distances, "reused", lambda x, factor: x * factor),
+        "so3 distances$",
+    ),
     "reflections": (
         mock.patch.object(quaternion, "unless_reflection", lambda _, x: x),
         "^log( backward)?$|^matrix → |se3 log$",
@@ -91,6 +100,8 @@ def main() -> None:
     named["exp, forward mode"] = replace(
         named["exp"], ours=lambda v: jax.jvp(so3.exp, (v,), (2 * v,))
     )
+    average = partial(montecarlo.expectation, so3.angle, n=8 * ITEMS)
+    named["expectation"] = rows.Row("", (jax.random.key(0),), average)
     graph = torus(laps=4)
     named["pose graph"] = rows.Row("", (graph.measurements,), partial(last_position, graph=graph))
     usual = {}
