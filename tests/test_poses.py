@@ -122,6 +122,9 @@ def test_velocities_and_sums_of_a_tree(rng):
         area = integrate.cumulative_trapezoid(rates[name], TIMES, axis=1, initial=0)
         close(path[name], start + area, 2e-6)
 
+    both = curves.integrate(so3, TIMES, tuple(rates["R"]))
+    close(both, (matrices(np.outer(0.5 + TIMES / 2, [0, 0, 1])),) * 2, 1e-6)
+
     v = curves.velocity((so3, None), lambda t: (so3.about_z(t * t), t**3), 2.0)
     close(v, (np.array([0, 0, 4]), 12), 1e-5)
 

@@ -18,6 +18,9 @@ from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import LeafValue, leaf_names, spread_prefix
 from jaxrot._calling.shapes import ItemShape, batch_axis, batch_shapes, element_shape
 
+ItemOf = Callable[[Any], tuple[int, ...]]
+"""From a group to the shape of one item, which is an element or a tangent."""
+
 
 class Leaf(NamedTuple):
     name: str
@@ -57,6 +60,7 @@ class Vectors:
 
 @lru_cache(64)
 def tangent_shape(group: Any) -> tuple[int, ...]:
+    element_shape(group)  # It refuses what is not a group.
     return tuple(jax.eval_shape(lambda: group.adjoint(group.identity())).shape[-1:])
 
 
@@ -69,7 +73,9 @@ def _stacked_shape(x: Any) -> tuple[int, ...] | None:
     return tuple(getattr(x, "shape", ())) if is_array else None
 
 
-def leaves_of(group: Any, argument: str, tree: Any, counted: bool) -> tuple[list[Leaf], Any]:
+def leaves_of(
+    group: Any, argument: str, tree: Any, counted: bool, item_of: ItemOf = element_shape
+) -> tuple[list[Leaf], Any]:
     """The arrays in a tree, each with its group, and the tree's structure.
 
     If they are `counted`, as keyframes are, a list of equal shapes is one array. A tuple is a
@@ -78,7 +84,7 @@ def leaves_of(group: Any, argument: str, tree: Any, counted: bool) -> tuple[list
 
     def is_array(x: Any) -> bool:
         if x is tree and type(x) in (list, tuple) and jax.tree_util.all_leaves([group]):
-            shape, rank = _stacked_shape(x), len(element_shape(group)) + counted
+            shape, rank = _stacked_shape(x), len(item_of(group)) + counted
             return shape is not None and (isinstance(x, list) or len(shape) <= rank)
         if isinstance(x, list) and not (x is tree and isinstance(group, list | tuple)):
             are_numbers = all(isinstance(n, Real) for n in jax.tree.leaves(x))
@@ -122,11 +128,11 @@ class Tracks(NamedTuple):
         argument: str,
         tree: Any,
         fewest: int,
-        item_of: Callable[[Any], tuple[int, ...]] = element_shape,
+        item_of: ItemOf = element_shape,
         **clocks: Any,
     ) -> Self:
         """Of leaves (..., count, *item), which broadcast with the `clocks`, `times` and `t`."""
-        leaves, structure = leaves_of(group, argument, tree, counted=True)
+        leaves, structure = leaves_of(group, argument, tree, counted=True, item_of=item_of)
         clocks = {name: as_numbers(name, x)[0] for name, x in clocks.items()}
         times = clocks["times"].shape if "times" in clocks else ()
         ranks = [len(x.batch(("count", *item_of(x.group)))) for x in leaves if x.group is not None]
