@@ -159,6 +159,7 @@ R5, X5, POSE = np.tile(np.eye(3), (5, 1, 1)), np.zeros((5, 3)), (so3, None)
         (lambda: curves.cumulative(POSE, (R5, X5.T)), "`elements[1]` must have 5 items"),
         (lambda: curves.integrate(POSE, TIMES, (X5, X5), (X5, 0)), "`start[0]` must have shape"),
         (lambda: curves.integrate(POSE, TIMES, (X5, X5), (None, X5.T)), "`start[1]` must broad"),
+        (lambda: curves.integrate(POSE, TIMES, (X5, X5), R5[0]), "`start[1]` must be an array"),
         (lambda: curves.velocity(POSE, lambda t: (t, t), 0.0), "`curve(t)[0]` must have shape"),
     ],
 )

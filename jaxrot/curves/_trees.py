@@ -177,6 +177,8 @@ class Tracks(NamedTuple):
                 return None
             leaf = Leaf.of(part.name, track.group, part.value)
             if leaf.group is None:
+                if leaf.shape and not part.is_own:  # Such as a rotation for `(so3, None)`.
+                    raise BadArgument(leaf.name, "be an array of its own", "one for its branch")
                 return _flat(leaf, self._item(track))
             leaf.batch()
             return leaf.value

@@ -104,11 +104,10 @@ def posterior(
     )
     effective, stderr = values_of((found.effective_count, found.log_evidence_stderr))
     if not is_traced(effective, stderr) and stderr == jnp.inf:
-        count = f"the effective count is {effective:.3g} of {n:,} samples"
-        if effective < FEWEST_EFFECTIVE:
-            cure = "Raise `n`, or pass a `sampler` near the peak and a little wider"
-        else:
-            count += ", but a few of them hold most of the variance"
-            cure = "Raise `n`, or pass a `sampler` that is wider than the posterior"
-        warn(f"montecarlo.posterior: {count}, so the error bars are infinite. {cure}")
+        few = "" if effective < FEWEST_EFFECTIVE else ", but a few hold most of the variance"
+        warn(
+            f"montecarlo.posterior: the effective count is {effective:.3g} of {n:,} samples{few},"
+            " so the error bars are infinite. Raise `n`, or pass a `sampler` that is a little"
+            " wider than the posterior and subtract its `log_prob` from the log likelihood"
+        )
     return found

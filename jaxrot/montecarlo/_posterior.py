@@ -91,9 +91,8 @@ class Weighted:
     second: list[Moments]
     structure: Any = field(metadata={"static": True})
 
-    fewest_sets: ClassVar[int] = (
-        2  # A peak that 2 large sets find to 1%, 32 small ones find to 17%.
-    )
+    # A peak that two large sets find to 1%, 32 small ones find only to 17%.
+    fewest_sets: ClassVar[int] = 2
 
     @classmethod
     def of(cls, values: Any, wanted: Array) -> Self:
