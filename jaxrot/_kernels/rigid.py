@@ -102,9 +102,7 @@ def compose(a: Array, b: Array) -> Array:
     column = lax.broadcasted_iota(jnp.int32, (1,) * (a.ndim - 1) + a.shape[-1:], a.ndim - 1)
     last = (column == a.shape[-1] - 1).astype(a.dtype)  # A Pallas kernel may hold no constant.
     shift = a[..., -1:] * (last + 0 * b[..., -1:, :])
-    # In two halves, so that a loop over single poses has fewer sums to wait for.
-    rest = a[..., -2:-1] * b[..., -2:-1, :] + shift
-    product = by_broadcasting(a[..., :-2], b[..., :-2, :]) + rest
+    product = by_broadcasting(a[..., :-1], b[..., :-1, :]) + shift
     return product * (1 - last.mT) + last.mT * last
 
 
