@@ -335,13 +335,14 @@ REMEMBERING = {
     "prodigy": CONTRIB.prodigy(estim_lr0=0.01),
     "dadapt": CONTRIB.dadapt_adamw(estim_lr0=0.01),
     "sam": CONTRIB.sam(optax.sgd(0.1), optax.sgd(0.05)),
-    "distance_over_gradients": optax.chain(
-        optax.scale_by_distance_over_gradients(0.05), optax.scale(-1)
-    ),
     "polyak": optax.polyak_sgd(),
 }
-if hasattr(CONTRIB, "madgrad"):  # The oldest supported Optax lacks it.
+# The oldest supported Optax lacks the first of these, and itself gives NaN for the second.
+if hasattr(CONTRIB, "madgrad"):
     REMEMBERING["madgrad"] = CONTRIB.madgrad(0.05)
+    REMEMBERING["distance_over_gradients"] = optax.chain(
+        optax.scale_by_distance_over_gradients(0.05), optax.scale(-1)
+    )
 
 
 @pytest.mark.versions
