@@ -115,6 +115,14 @@ def _result_shape(function: Callable[[], Any]) -> tuple[int, ...]:
 
 def element_shape(group: Any, name: str = "group") -> tuple[int, ...]:
     """The shape of one element, such as (3, 3) for `so3`. It refuses what is not a group."""
-    if not all(hasattr(group, name) for name in ("identity", "adjoint", "plus", "minus")):
+    if not all(hasattr(group, x) for x in ("identity", "adjoint", "plus", "minus")):
         raise BadArgument(name, "be a group module with vector tangents", repr(group), TypeError)
     return _result_shape(group.identity)
+
+
+@lru_cache(64)
+def velocity_shape(group: Any) -> tuple[int, ...]:
+    """The shape of one tangent, such as (3,) for `so3`. It refuses what is not a group."""
+    # From the adjoint, which is much quicker to trace than the logarithm.
+    element = jax.ShapeDtypeStruct(element_shape(group), jnp.float32)
+    return tuple(jax.eval_shape(group.adjoint, element).shape[:-1])

@@ -15,7 +15,7 @@ from jaxrot._backend import Backend, Floats, magnitude
 from jaxrot._calling.arrays import as_array
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import leaf_names, spread_prefix
-from jaxrot._calling.shapes import batch_shapes, element_shape
+from jaxrot._calling.shapes import batch_shapes, element_shape, velocity_shape
 from jaxrot._compiler.hints import hint
 from jaxrot._compiler.loops import stored
 from jaxrot._compiler.retyping import Retyping
@@ -97,10 +97,7 @@ def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
         return item
     if space is _Coordinates:
         return tuple(jax.eval_shape(space.log, jax.ShapeDtypeStruct(item, np.float32)).shape)
-    # From the adjoint, which is much quicker to trace than the logarithm.
-    return tuple(
-        jax.eval_shape(group_of(space).adjoint, jax.ShapeDtypeStruct(item, np.float32)).shape[:-1]
-    )
+    return velocity_shape(group_of(space))
 
 
 @dataclass(frozen=True)

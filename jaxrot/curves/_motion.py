@@ -14,12 +14,19 @@ from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dt
 from jaxrot._calling.clock import check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, element_shape
+from jaxrot._calling.shapes import (
+    ItemShape,
+    Times,
+    Unbatched,
+    align_ranks,
+    element_shape,
+    velocity_shape,
+)
 from jaxrot._compiler.layout import join, matrix, vector
 from jaxrot._families import AS_MATRICES, proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._kernels.running import Motions, running_products
-from jaxrot.curves._trees import Leaf, Tracks, Vectors, leaves_of, tangent_shape
+from jaxrot.curves._trees import Leaf, Tracks, Vectors, leaves_of
 from jaxrot.group import Group
 
 _MOTIONS: dict[Any, Motions] = {
@@ -84,7 +91,7 @@ def integrate(group: Any, times: ArrayLike, velocities: Any, start: Any = None) 
 
     Shapes: `times (..., count), velocities (..., count, d) → (..., count, *element)`
     """
-    tracks = Tracks.of(group, "velocities", velocities, 1, tangent_shape, times=times)
+    tracks = Tracks.of(group, "velocities", velocities, 1, velocity_shape, times=times)
     starts = tracks.elements("start", start, "`velocities`")
     return tracks.map(lambda own, v, first: _integrate(own, times, v, first), starts)
 

@@ -9,8 +9,9 @@ from jax import Array
 from jaxrot._calling.arrays import as_array, common_dtype, working_dtype
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import leaf_names, spread_prefix
+from jaxrot._calling.shapes import velocity_shape
 from jaxrot._compiler.sharding import varying
-from jaxrot.curves._trees import leaves_of, tangent_shape
+from jaxrot.curves._trees import leaves_of
 
 
 class Layout(NamedTuple):
@@ -39,12 +40,13 @@ class State(NamedTuple):
         arrays = [
             varying(jnp.asarray(x, working_dtype(dtype)), everywhere=True) for x, _ in numbers
         ]
-        shared_rank = min((len(x.batch()) for x in given if x.group is not None), default=0)
+        batches = [None if x.group is None else x.batch() for x in given]
+        shared_rank = min((len(batch) for batch in batches if batch is not None), default=0)
         leaves = tuple(
             Layout(None, min(shared_rank, len(x.shape)), x.shape)
-            if x.group is None
-            else Layout(x.group, len(x.batch()), x.batch() + tangent_shape(x.group))
-            for x in given
+            if batch is None
+            else Layout(x.group, len(batch), batch + velocity_shape(x.group))
+            for x, batch in zip(given, batches, strict=True)
         )
         return cls(structure.unflatten(arrays), leaves, dtype)
 

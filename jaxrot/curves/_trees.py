@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -56,12 +55,6 @@ class Vectors:
 
     def adjoint(self, g: Array) -> Array:
         return jnp.eye(self.size, dtype=g.dtype)
-
-
-@lru_cache(64)
-def tangent_shape(group: Any) -> tuple[int, ...]:
-    element_shape(group)  # It refuses what is not a group.
-    return tuple(jax.eval_shape(lambda: group.adjoint(group.identity())).shape[-1:])
 
 
 def _stacked_shape(x: Any) -> tuple[int, ...] | None:

@@ -14,7 +14,7 @@ from jaxrot._backend import DEVICE, Flags, Floats, Tree
 from jaxrot._calling.arrays import as_array
 from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.prefixes import spread_prefix
+from jaxrot._calling.prefixes import leaf_names, spread_prefix
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.manifold import Ordinary, item_rank, magnitudes, tangent_shape
@@ -55,10 +55,10 @@ class Unknowns:
         lower = _one_side("bounds[0]", bounds[0], -np.inf, params, spaces, shapes)
         upper = _one_side("bounds[1]", bounds[1], np.inf, params, spaces, shapes)
         each = list(map(Bounds, lower, upper))
-        for (path, _), own in zip(jax.tree.leaves_with_path(params), values_of(each), strict=True):
+        for name, own in zip(leaf_names("init", params), values_of(each), strict=True):
             if not is_traced(own) and not own.admit_a_number().all():
                 index = np.argwhere(~own.admit_a_number())[0].tolist()
-                place = f"init{jax.tree_util.keystr(path)}{index or ''}"
+                place = f"{name}{index or ''}"
                 got = f"{own.lower[*index]} to {own.upper[*index]} for {place}"
                 raise BadArgument("bounds", "not cross", got)
         return cls(spaces, shapes, each)
