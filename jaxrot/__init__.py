@@ -3,8 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxrot import _renamed  # noqa: F401
-
 __version__ = "0.3.0"
 
 __all__ = [

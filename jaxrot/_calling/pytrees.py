@@ -1,4 +1,7 @@
-"""Taking the public types out of a process: by `pickle`, or in a serialised `jax.export`."""
+"""Taking the public types out of a process: in a serialised `jax.export`, or as copies.
+
+An export is stored data, so it names jaxrot's code by the public module and not by the file.
+"""
 
 import importlib
 import json
@@ -10,6 +13,20 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 T = TypeVar("T")
+Code = TypeVar("Code", bound=Callable[..., Any])
+
+_RESIDUALS: dict[tuple[str, str], Any] = {}
+"""The residuals that are not public, under their stored names."""
+
+# Version 1 of the format had these under other names.
+_VERSION_1 = {
+    ("jaxrot.factorgraph", "Offset"): {"module": "jaxrot.factorgraph", "name": "Between"},
+    ("jaxrot.imu", "_Residual"): {"module": "jaxrot.imu", "name": "Inertial"},
+    ("jaxrot.imu", "_residual"): {
+        "instance": {"module": "jaxrot.imu", "name": "Inertial"},
+        "fields": [],
+    },
+}
 
 
 class _ModuleName(NamedTuple):
@@ -38,6 +55,17 @@ def _converted(fields: dict[str, Any], kind: type, convert: Callable[[Any], Any]
     }
 
 
+def _lasting(module: str) -> str:
+    """One of our public modules for any file inside it. Version 1 stored the file itself."""
+    return ".".join(module.split(".")[:2]) if module.startswith("jaxrot.") else module
+
+
+def exportable_residual(residual: Code) -> Code:
+    """Let a stored factor find a residual that is not public. Its name must then never change."""
+    _RESIDUALS[_lasting(residual.__module__), residual.__qualname__] = residual
+    return residual
+
+
 def _encoded(x: Any) -> dict[str, object]:
     """The static part of a pytree as JSON. Tuples are lists, and all else has a tag."""
     if isinstance(x, bytes):
@@ -47,7 +75,7 @@ def _encoded(x: Any) -> dict[str, object]:
     if isinstance(x, HoldsGroups):
         return {"instance": _encoded(type(x)), "fields": tuple(vars(x).values())}
     if callable(x) and "<" not in getattr(x, "__qualname__", "<"):
-        return {"module": x.__module__, "name": x.__qualname__}
+        return {"module": _lasting(x.__module__), "name": x.__qualname__}
     raise TypeError(f"{x!r} cannot be serialised. A residual needs a name in a module")
 
 
@@ -62,9 +90,11 @@ def _decoded(x: Any) -> Any:
         if not issubclass(cls, HoldsGroups):
             raise TypeError(f"{cls} is no part of a graph")
         return cls(*_decoded(x["fields"]))
-    load = importlib.import_module if x["module"].startswith("jaxrot.") else sys.modules.__getitem__
-    module = load(x["module"])
-    return getattr(module, x["name"]) if "name" in x else module
+    path, name = key = _lasting(x["module"]), x.get("name", "")
+    if key in _VERSION_1:
+        return _decoded(_VERSION_1[key])
+    module = importlib.import_module(path) if path.startswith("jaxrot.") else sys.modules[path]
+    return _RESIDUALS.get(key) or (getattr(module, name) if name else module)
 
 
 def _stored_name(cls: type) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot import quat, quat_pose, se2, se3, so2, so3, son
+from jaxrot._calling.pytrees import exportable_residual
 from jaxrot._compiler.products import block_product
 from jaxrot._families import AS_MATRICES
 from jaxrot._formulas import jacobians
@@ -47,6 +48,7 @@ def orthogonal(group: Any, Z: Array) -> Array:
     return Z + block_product(block_product(R, defect), 0.5 * one + 0.375 * defect)
 
 
+@exportable_residual
 @dataclass(frozen=True)
 class Between(Builtin):
     """The residual log(Z⁻¹a⁻¹b). For a prior on b alone, a is the identity."""

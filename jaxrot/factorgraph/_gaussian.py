@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrot._backend import DEVICE, HOST, Backend, Floats
 from jaxrot._calling.context import values_of
+from jaxrot._calling.pytrees import exportable_residual
 from jaxrot._compiler.products import matmul
 from jaxrot._compiler.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
@@ -52,6 +53,7 @@ def _whole(A: Array) -> Array:
     return A.reshape(-1, A.shape[1], A.shape[1]).sum(axis=0)
 
 
+@exportable_residual
 @dataclass(frozen=True)
 class Gaussian(Builtin):
     """The residual A·δ + b, where δ holds each variable's `minus` from its origin.

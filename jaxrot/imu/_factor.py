@@ -15,6 +15,7 @@ from jaxrot._backend import DEVICE, HOST, over_items
 from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
 from jaxrot._calling.context import is_eager, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._calling.pytrees import exportable_residual
 from jaxrot._compiler.products import block_product, matmul
 from jaxrot._formulas.nans import nan_where
 from jaxrot._least_squares import algebra
@@ -32,8 +33,9 @@ def _times(M: Array, x: Array) -> Array:
     return block_product(M, x[:, None])[:, 0]
 
 
+@exportable_residual
 @dataclass(frozen=True)
-class _Residual(Builtin):
+class Inertial(Builtin):
     """The errors (p, v, θ) of the motion from pose a and velocity u, to pose b and velocity v.
 
     It is written on whole matrices, which compile several times as fast as their components.
@@ -75,9 +77,6 @@ class _Residual(Builtin):
             jnp.block([[zero], [back], [zero]]),
             -jnp.block([[slope[:6]], [of_bias]]),
         ]
-
-
-_residual = _Residual()  # Stored graphs know it by this name.
 
 
 def _inverse(covariance: Array) -> Array:
@@ -145,4 +144,4 @@ def factor(
     args: Any = (motion._replace(covariance=None),)  # type: ignore[arg-type]
     down = down if is_traced(down) else np.asarray(down)
     information = over_items(backend, _inverse, (), motion.covariance, entries=9**3)
-    return Factor(_residual, variables, args, (down,), information)
+    return Factor(Inertial(), variables, args, (down,), information)

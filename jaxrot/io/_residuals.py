@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot import se2, se3, so2
+from jaxrot._calling.pytrees import exportable_residual
 from jaxrot._compiler.layout import join, vector
 from jaxrot._formulas.trig import arctan2
 from jaxrot._kernels import rigid
@@ -20,30 +21,36 @@ def _in_frame(pose: Array, point: Array) -> Array:
     return join(R.T @ (vector(point) - t))
 
 
+@exportable_residual
 def sensor_between(a: Array, b: Array, measured: Array, first: Array, second: Array) -> Any:
     seen = rigid.compose(rigid.relative(b, a), second)
     return _group(a).minus(rigid.relative(seen, first), measured)
 
 
+@exportable_residual
 def sensor_prior(pose: Array, measured: Array, offset: Array) -> Any:
     return _group(pose).minus(rigid.compose(pose, offset), measured)
 
 
+@exportable_residual
 def position(pose: Array, measured: Array, *_: Array) -> Array:
     """g2o names an offset for this record, and does not use it."""
     return pose[:-1, -1] - measured
 
 
+@exportable_residual
 def sighting(pose: Array, point: Array, measured: Array, offset: Array | None = None) -> Array:
     seen = _in_frame(pose, point)
     return (seen if offset is None else _in_frame(offset, seen)) - measured
 
 
+@exportable_residual
 def bearing(pose: Array, point: Array, measured: Array) -> Array:
     x, y = so2.apply(so2.exp(-measured), _in_frame(pose, point))
     return arctan2(y, x)
 
 
+@exportable_residual
 def reprojection(pose: Array, lens: Array, point: Array, pixel: Array) -> Any:
     """BAL's camera looks along its −z axis, and `pose` takes the world into its frame."""
     seen, (focal, k1, k2) = se3.apply(pose, point), lens

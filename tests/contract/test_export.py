@@ -1,37 +1,20 @@
 """A program that takes or returns one of our types can be stored, and loads again."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from jaxrot import compat, distributions, factorgraph, fit, montecarlo, optim, posegraph, se2, so3
+from jaxrot import factorgraph, optim
+from tests.contract.stored_types import TYPES, graph_of
 from tests.helpers import close
 
 pytestmark = pytest.mark.versions
 
-R = np.eye(3)
-GRAPH = posegraph.PoseGraph(np.stack([R, R]), np.array([[0, 1]]), R[None], R[None], np.r_[7, 9])
-TYPES = {
-    "Solution": lambda: optim.Solution({"R": R}, np.ones(()), np.int32(3), np.True_),
-    "Alignment": lambda: jax.tree.map(
-        lambda x: np.ones(x.shape), jax.eval_shape(fit.align_points, R, R)
-    ),
-    "Reduced": lambda: so3.reduce(R),
-    "Estimate": lambda: montecarlo.Estimate(R, R, 10**12),
-    "Posterior": lambda: montecarlo.Posterior(R[0], R[1], None, None, R[2], 10**12),
-    "Rotation": compat.Rotation.identity,
-    "RigidTransform": compat.RigidTransform.identity,
-    "Slerp": lambda: compat.Slerp([0, 1], compat.Rotation.identity(2)),
-    "MatrixFisher": lambda: distributions.MatrixFisher(R),
-    "Mixture": lambda: distributions.Mixture([0], distributions.MatrixFisher([R])),
-    "PoseGraph": lambda: GRAPH,
-    "Plan": lambda: posegraph.analyse(GRAPH),
-    "FactorGraph": lambda: factorgraph.FactorGraph(
-        {"T": R[None]}, {"T": se2}, [factorgraph.prior(se2, "T", 0, R, loss=("huber", 2))]
-    ),
-}
+STORED = Path(__file__).with_name("stored")
 
 
 def stored(function, *arguments):
@@ -40,25 +23,39 @@ def stored(function, *arguments):
 
 @pytest.mark.parametrize("name", TYPES)
 def test_a_type_survives(name):
-    value = TYPES[name]()
+    value = jax.device_put(TYPES[name]())
     found = stored(lambda x: x, value).call(value)
     assert jax.tree.structure(found) == jax.tree.structure(value)
     close(jax.tree.leaves(found), jax.tree.leaves(value), 0)
 
 
-def test_a_program_of_format_version_1_still_runs():
-    """It returns the graph that it is given, with its variables doubled."""
-    program = jax.export.deserialize(
-        bytearray(Path(__file__).with_name("version1.jax").read_bytes())
-    )
-    one = np.eye(3, dtype=np.float32)
-    graph = factorgraph.FactorGraph(
-        {"T": one[None]}, {"T": se2}, [factorgraph.prior(se2, "T", 0, one)]
-    )
+@pytest.mark.parametrize(
+    ("name", "count"), [("1_release_0.2", 18), ("1_release_0.3", 21), ("2_release_0.4", 21)]
+)
+def test_a_program_of_an_earlier_release_still_runs(name, count):
+    """It takes a dict of the `TYPES` that there were, and doubles their floats."""
+    program = jax.export.deserialize(bytearray((STORED / f"{name}.jax").read_bytes()))
+    (ones,), _ = program.in_tree.unflatten([np.ones(x.shape, x.dtype) for x in program.in_avals])
+    assert len(ones) == count
     with jax.default_device(jax.devices("cpu")[0]):
-        found = program.call(graph)
-    assert jax.tree.structure(found) == jax.tree.structure(graph)
-    close(found.params["T"], 2 * one, 0)
+        found = program.call(ones)
+    assert jax.tree.structure(found) == jax.tree.structure({name: TYPES[name]() for name in ones})
+    for y, x in zip(jax.tree.leaves(found), jax.tree.leaves(ones), strict=True):
+        close(y, 2 * x if x.dtype == np.float32 else x, 0)
+    if "a marginal" in found:  # Its matrix came in one part before 0.4, and now comes in three.
+        (factor,) = found["a marginal"]
+        origins, A, b = factor.args
+        factor = replace(
+            factor, args=(jax.tree.map(lambda _: np.eye(3)[None, None], origins), A, b)
+        )
+        close(factorgraph.cost(graph_of(replace(factor, variables=[("T", [1])]))), 6, 1e-6)
+
+
+def test_a_program_names_no_private_file():
+    values = {name: make() for name, make in TYPES.items()}
+    data = jax.export.export(jax.jit(lambda x: x))(values).serialize()
+    modules = set(re.findall(rb'"module": "jaxrot\.([\w.]+)"', data))
+    assert modules == {b"factorgraph", b"imu", b"io", b"se2", b"son"}
 
 
 @pytest.mark.slow
