@@ -16,18 +16,19 @@ from benchmarks import native, rows, workloads
 from benchmarks.graphs import last_position, torus
 from benchmarks.timing import ITEMS, cases, compiled, print_machine, race
 from jaxrot import harmonics, montecarlo, sample, so3
-from jaxrot._compiler import bilinear, deferred, hints, implicit, loops, products, reductions
+from jaxrot._compiler.derivatives import implicit
+from jaxrot._compiler.fusion import bilinear, deferred, layout, loops, products
 from jaxrot._formulas import quaternion
 from jaxrot._kernels import distances
 
 
 def without_rewrites(*unwanted):
-    bind = hints._hint.bind
+    bind = layout._hint.bind
 
     def others(x, **rewrites):
         return bind(x, **{k: loops.plain if f in unwanted else f for k, f in rewrites.items()})
 
-    return mock.patch.object(hints._hint, "bind", others)
+    return mock.patch.object(layout._hint, "bind", others)
 
 
 def without_twins(value, inputs, rule, as_usual=implicit.implicit):
@@ -56,7 +57,7 @@ PARTS = {
         "gradient: se3, n points$|^exp backward",
     ),
     "reduce_together": (
-        mock.patch.object(reductions, "has_fixed_layout", return_value=False),
+        mock.patch.object(loops, "has_fixed_layout", return_value=False),
         "gradient: se3, n points$|align one cloud$",
     ),
     "reciprocal": (

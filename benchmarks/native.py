@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrot._compiler import newton
-from jaxrot._compiler.elementwise import elementwise
+from jaxrot._compiler.derivatives.elementwise import elementwise
+from jaxrot._compiler.fusion import newton
 from jaxrot._formulas import trig
 
 

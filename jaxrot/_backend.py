@@ -4,8 +4,11 @@ On `HOST` the arrays are NumPy's and the loops are Python's, so a graph of a new
 nothing. On `DEVICE` the same code traces to one JAX program.
 """
 
+import contextlib
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from itertools import islice
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
@@ -18,12 +21,16 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from jaxrot._calling.context import platform
-from jaxrot._compiler.components import select
-from jaxrot._compiler.products import block_product
-from jaxrot._compiler.programs import compiled_for
-from jaxrot._compiler.sharding import from_first_device, map_items, varying, varying_axes
+from jaxrot._compiler.context import platform
+from jaxrot._compiler.fusion.components import select
+from jaxrot._compiler.fusion.products import block_product
+from jaxrot._compiler.programs.reuse import compiled_for
+from jaxrot._compiler.programs.sharding import from_first_device, map_items, varying, varying_axes
 from jaxrot._formulas.nans import nan_where
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+"""One for each block that is running, in any thread. The first knows the user's own setting."""
 
 T = TypeVar("T")
 Floats: TypeAlias = Array | NDArray[np.floating[Any]]
@@ -46,6 +53,29 @@ _LONGEST_CHUNK, _CHUNK_ENTRIES = 1024, 2**15
 _LONGER_ON_GPU = 4  # There a chunk costs only its round trip, until it holds about a megabyte.
 _CHUNKS_AHEAD = 4  # JAX works on these while NumPy copies the results of an earlier one.
 _MOST_ADDED_IN_PLACE = 4096  # Numbers. For more, building a sparse matrix pays.
+
+
+@cache
+def _libraries() -> Any:
+    """NumPy's and SciPy's, which are both loaded by now. Without threadpoolctl, none."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is the whole process's, so the last block to end puts it back."""
+    with _lock:
+        _limits.append(None if _limits or not _libraries() else _libraries().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
 
 
 class Backend:
@@ -74,8 +104,7 @@ class Backend:
 
     def map(self, function: Callable[[Numbers], Floats], xs: Numbers) -> Floats:
         """The results for each row in turn, stacked."""
-        results: Floats = lax.map(function, xs)
-        return results
+        return lax.map(function, xs)
 
     def select(self, condition: Flags, if_true: T, if_false: T) -> T:
         """One of two pytrees."""
@@ -115,8 +144,7 @@ class Backend:
         """`solve(rhs)`, with the derivative of the inverse of the symmetric `product`."""
         # Through `jit`, or in `shard_map` JAX would retype the constants that they close over.
         product, solve = jax.jit(product), jax.jit(solve)
-        x: Floats = lax.custom_linear_solve(product, rhs, lambda _, b: solve(b), symmetric=True)
-        return x
+        return lax.custom_linear_solve(product, rhs, lambda _, b: solve(b), symmetric=True)
 
     def agreed(self, tree: T, mesh: Mesh | None) -> T:
         """The first device's copy of what each device of a mesh has worked out for itself."""

@@ -12,8 +12,8 @@ from jax import Array
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, vector
+from jaxrot._compiler.fusion.components import Vec
+from jaxrot._compiler.fusion.layout import join, vector
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import keeps_nan, taint
 from jaxrot._formulas.scaling import inverse_scale, unit

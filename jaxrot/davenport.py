@@ -18,13 +18,12 @@ import numpy as np
 from jax import Array
 
 from jaxrot import euler
-from jaxrot._calling.arrays import ArrayLike, concrete
+from jaxrot._calling.arrays import ArrayLike, Constants, concrete
 from jaxrot._calling.errors import BadArgument, checking
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Constants
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, vector
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import sign, unit

@@ -17,18 +17,17 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Unbatched, batch_axis, batch_shapes
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Unbatched, batch_axis, batch_shapes
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.layout import join, vector
+from jaxrot._compiler.fusion.components import Mat, Vec, select
+from jaxrot._compiler.fusion.layout import join, vector
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.axes import about
 from jaxrot._formulas.nans import bridge_gaps, taint
 from jaxrot._formulas.scaling import divisor, eps, norm, sign, sqrt, tiny
 from jaxrot._formulas.trig import arctan2, sincos
+from jaxrot._formulas.vectors import about
 from jaxrot._kernels import rotations
 
 __all__ = [

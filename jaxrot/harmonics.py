@@ -9,30 +9,35 @@ They are orthonormal on the sphere, in the order m = −l … l, with degree 1 p
 """
 
 import math
+from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from numpy.typing import NDArray
+from scipy.linalg import eigh_tridiagonal
 
 from jaxrot import euler, quat
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import has_fixed_layout
-from jaxrot._calling.errors import BadArgument, one_of, static_int
-from jaxrot._calling.limits import HARMONIC_DEGREE
+from jaxrot._calling.errors import HARMONIC_DEGREE, BadArgument, one_of, static_int
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.implicit import detached, implicit
-from jaxrot._compiler.layout import vector
-from jaxrot._compiler.products import matmul
+from jaxrot._compiler.context import has_fixed_layout
+from jaxrot._compiler.derivatives.implicit import detached, implicit
+from jaxrot._compiler.fusion.components import Scalar, Vec
+from jaxrot._compiler.fusion.deferred import deferred
+from jaxrot._compiler.fusion.layout import hint, vector
+from jaxrot._compiler.fusion.loops import stored
+from jaxrot._compiler.fusion.products import matmul
 from jaxrot._formulas import quaternion
+from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import norm, sign, unit
-from jaxrot._formulas.spherical import polynomials
-from jaxrot._formulas.trig import arctan2
-from jaxrot._kernels import wigner
+from jaxrot._formulas.trig import arctan2, sincos
 from jaxrot._kernels.linalg import determinant
+
+_J, _GENERATORS = 0, (1, 2)  # Their places in `_constants`.
 
 __all__ = ["basis", "rotate", "spherical", "wigner_d"]
 
@@ -40,6 +45,106 @@ __all__ = ["basis", "rotate", "spherical", "wigner_d"]
 _MOST_WRITTEN_OUT = 7
 _MOST_DENSE = 15  # Up to this degree, a product with all the zeros between the blocks still wins.
 _SHARED = 16  # For so many sets of coefficients it pays to build a rotation's matrix.
+
+
+def _legendre(m: int, max_degree: int, z: Array) -> dict[int, Scalar]:
+    """Pₗᵐ(z) / (1 − z²)^(m/2) for each degree l ≥ m, scaled for orthonormal harmonics."""
+    square = (2 if m else 1) / (4 * math.pi) * math.prod(1 + 0.5 / k for k in range(1, m + 1))
+    P: dict[int, Scalar] = {m: math.sqrt(square)}
+    # With cₗ = √((l² − m²) / (4l² − 1)), the recurrence is z·Pₗ₋₁ = cₗ·Pₗ + cₗ₋₁·Pₗ₋₂.
+    below: Scalar = 0.0
+    for degree in range(m + 1, max_degree + 1):
+        c = math.sqrt((degree**2 - m**2) / (4 * degree**2 - 1))
+        P[degree] = (z * P[degree - 1] - below) * (1 / c)
+        below = c * P[degree - 1]
+    return P
+
+
+def _polynomials(max_degree: int, u: Vec) -> Vec:
+    """The harmonics of a unit vector, by degree and then by order."""
+    x, y, z = u
+    Y = {(degree, 0): P for degree, P in _legendre(0, max_degree, z).items()}
+    Y[0, 0] += taint(u)
+    cos, sin = x, y  # The parts of (x + iy)ᵐ.
+    for m in range(1, max_degree + 1):
+        for degree, P in _legendre(m, max_degree, z).items():
+            Y[degree, m], Y[degree, -m] = P * cos, P * sin
+        cos, sin = x * cos - y * sin, x * sin + y * cos
+    return Vec(*(Y[key] for key in sorted(Y)))
+
+
+def _to_real(degree: int) -> NDArray[np.complex128]:
+    """The unitary U with real harmonics = U·complex ones, in Condon and Shortley's phase."""
+    m, U = np.arange(1, degree + 1), np.zeros((2 * degree + 1,) * 2, complex)
+    U[degree + m, degree + m], U[degree + m, degree - m] = (-1.0) ** m, 1
+    U[degree - m, degree + m], U[degree - m, degree - m] = -1j * (-1.0) ** m, 1j
+    U /= math.sqrt(2)
+    U[degree, degree] = 1
+    return U
+
+
+@cache
+def _constants(degree: int) -> NDArray[np.float64]:
+    """J, and the generators of turns about x and about y."""
+    m, U = np.arange(-degree, degree + 1), _to_real(degree)
+    # From the raising operator of angular momentum. V holds the eigenvectors of its x component.
+    ladder = np.sqrt((degree - m[:-1]) * (degree + m[:-1] + 1.0))
+    up, (_, V) = np.diag(ladder, -1), eigh_tridiagonal(0.0 * m, ladder / 2)
+    complex_ = [V * np.array([1, -1j, -1, 1j])[m % 4] @ V.T, 0.5j * (up + up.T), 0.5 * (up.T - up)]
+    return np.array([(U @ x @ U.conj().T).real for x in complex_])
+
+
+def _table(which: int, degrees: range, dtype: DTypeLike) -> Array:
+    """One of `_constants` for each degree, all padded with zeros to the size of the last."""
+    return jnp.asarray(
+        np.stack([np.pad(_constants(k)[which], degrees[-1] - k) for k in degrees]), dtype
+    )
+
+
+def _by_table(table: Array, x: Array) -> Array:
+    return jnp.einsum("lmn,...ln->...lm", table, x, precision=lax.Precision.HIGHEST)
+
+
+def _along_last(x: Any, like: Array) -> Array:
+    return jnp.asarray(x, like.dtype)[(None,) * (like.ndim - 1)]
+
+
+def _phases(angle: Array, degree: int) -> tuple[Array, Array]:
+    """(sin, cos) of m·angle, as (..., 1, 2L + 1)."""
+    angle = angle[..., None, None]
+    sin, cos = (
+        hint(x, stored) for x in sincos(angle * _along_last(np.arange(-degree, degree + 1), angle))
+    )
+    return sin, cos
+
+
+def _about_z(angle: Array, x: Array) -> Array:
+    sin, cos = _phases(angle, x.shape[-1] // 2)
+    return cos * x - sin * x[..., ::-1]
+
+
+def _turned(angles: Vec, x: Array, degrees: range) -> Array:
+    """D·x for the ZYZ angles (...) and x (..., degrees, 2L + 1)."""
+    (alpha, beta, gamma), J = angles, _table(_J, degrees, x.dtype)
+    return _about_z(alpha, _by_table(J, _about_z(beta, _by_table(J.mT, _about_z(gamma, x)))))
+
+
+def _of_angles(angles: Vec, degrees: range) -> Array:
+    """D (..., degrees, 2L + 1, 2L + 1), in one product."""
+    alpha, beta, gamma = (x[..., None] for x in angles)
+    J = _table(_J, degrees, angles[0].dtype)
+    # The columns of Jᵀ go on the third axis from last, where they are turned like coefficients.
+    columns = J.swapaxes(0, 1)[(None,) * angles[0].ndim]
+    columns = _about_z(alpha, _by_table(J, _about_z(beta, columns)))
+    return _about_z(-gamma, jnp.moveaxis(columns, -3, -1).swapaxes(-3, -2)).swapaxes(-3, -2)
+
+
+def _spun(omega: Vec, x: Array, degrees: range) -> Array:
+    """How x (..., degrees, 2L + 1) changes as it turns with the angular velocity ω (...)."""
+    wx, wy, wz = (w[..., None, None] for w in omega)
+    about_x, about_y = (_by_table(_table(k, degrees, x.dtype), x) for k in _GENERATORS)
+    m = _along_last(np.arange(-degrees[-1], degrees[-1] + 1), x)
+    return wx * about_x + wy * about_y - wz * m * x[..., ::-1]
 
 
 def _degree(name: str, value: int) -> int:
@@ -74,9 +179,9 @@ def _parity(R: ArrayLike, degrees: range) -> tuple[Array, Array]:
 def _matrices(q: Array, degrees: range) -> Array:
     def tangent(D: Array, q: Array, dq: Array) -> Array:
         omega = _angular_velocity(q[..., None, :], dq[..., None, :])
-        return jnp.moveaxis(wigner.spun(omega, jnp.moveaxis(D, -1, -3), degrees), -3, -1)
+        return jnp.moveaxis(_spun(omega, jnp.moveaxis(D, -1, -3), degrees), -3, -1)
 
-    return implicit(wigner.matrices(_angles(q), degrees), q, tangent)
+    return implicit(_of_angles(_angles(q), degrees), q, tangent)
 
 
 def _of_matrices(R: ArrayLike, degrees: range) -> Array:
@@ -98,13 +203,13 @@ def spherical(max_degree: int, directions: ArrayLike) -> Array:
     """
     degrees = range(_degree("max_degree", max_degree) + 1)
     if max_degree <= _MOST_WRITTEN_OUT:
-        return deferred(lambda v: polynomials(max_degree, unit(v)), len(degrees) ** 2, directions)
+        return deferred(lambda v: _polynomials(max_degree, unit(v)), len(degrees) ** 2, directions)
     u = unit(vector(directions))
     x, y, z = lax.stop_gradient(u)
     at_pole = np.sqrt((2 * np.array(degrees) + 1) / (4 * np.pi))[:, None] * _present(max_degree)[0]
     angles = Vec(arctan2(y, x), arctan2(norm(Vec(x, y)), z), jnp.zeros((1,) * x.ndim, x.dtype))
-    Y = wigner.turned(angles, jnp.asarray(at_pole, x.dtype)[(None,) * x.ndim], degrees)
-    Y = implicit(Y, u, lambda Y, u, du: wigner.spun(u.cross(du), Y, degrees))
+    Y = _turned(angles, jnp.asarray(at_pole, x.dtype)[(None,) * x.ndim], degrees)
+    Y = implicit(Y, u, lambda Y, u, du: _spun(u.cross(du), Y, degrees))
     return _unpadded(Y, _present(max_degree))
 
 
@@ -122,7 +227,7 @@ def wigner_d(degree: int, R: ArrayLike, basis: str = "real") -> Array:
     if basis == "real":
         return D
     D = lax.complex(D, jnp.zeros_like(D))
-    U = jnp.asarray(wigner.to_real(degree), D.dtype)[(None,) * (D.ndim - 2)]
+    U = jnp.asarray(_to_real(degree), D.dtype)[(None,) * (D.ndim - 2)]
     return matmul(U.mT, D, U.conj())
 
 
@@ -137,9 +242,9 @@ def _rotated(q: Array, x: Array) -> Array:
         (q, _), (dq, dx) = inputs, tangents
         # By the matrices of each degree, through which further derivatives see q.
         moved = _times(_matrices(q, degrees), dx)
-        return wigner.spun(_angular_velocity(q, dq), y, degrees) + moved
+        return _spun(_angular_velocity(q, dq), y, degrees) + moved
 
-    return implicit(wigner.turned(_angles(q), detached(x), degrees), (q, x), tangent)
+    return implicit(_turned(_angles(q), detached(x), degrees), (q, x), tangent)
 
 
 def _block_diagonal(R: Array, max_degree: int) -> Array:

@@ -17,8 +17,8 @@ from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import one_of
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, vector
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._formulas.scaling import rescale

@@ -21,13 +21,11 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot import quat_pose, se2, se3, sim3
-from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import has_fixed_layout
+from jaxrot._calling.arrays import ArrayLike, Unbatched, batch_shapes, element_shape
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Unbatched, batch_shapes, element_shape
 from jaxrot._calling.unrounded import Digits, any_length, as_digits, positions
-from jaxrot._compiler.typed import by_platform, scan
+from jaxrot._compiler.context import by_platform, has_fixed_layout, scan
 from jaxrot._families import AS_MATRICES
 from jaxrot._kernels import poses, rigid
 from jaxrot.group import Group

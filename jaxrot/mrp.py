@@ -12,12 +12,12 @@ from jax import Array
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.newton import reciprocal
+from jaxrot._compiler.fusion.components import Vec
+from jaxrot._compiler.fusion.layout import join, vector
+from jaxrot._compiler.fusion.newton import reciprocal
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.scaling import homogeneous, normalise, sqrt
-from jaxrot._kernels import chart, rotations
+from jaxrot._kernels import rotations
 
 __all__ = ["from_matrix", "from_quat", "to_matrix", "to_quat"]
 
@@ -47,7 +47,7 @@ def from_matrix(R: ArrayLike) -> Array:
 
     Shapes: `R (..., 3, 3) → (..., 3)`
     """
-    return chart.coordinates(_encode, rotations.read_matrix(R))
+    return rotations.coordinates(_encode, rotations.read_matrix(R))
 
 
 @numerical(v=(3,))
@@ -65,4 +65,4 @@ def from_quat(q: ArrayLike) -> Array:
 
     Shapes: `q (..., 4) → (..., 3)`
     """
-    return chart.coordinates(_encode, rotations.read_quaternion(q))
+    return rotations.coordinates(_encode, rotations.read_quaternion(q))

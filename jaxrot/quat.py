@@ -13,21 +13,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Complex, Shape, Unbatched, as_shape, batch_axis
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Complex, Shape, Unbatched, as_shape, batch_axis
 from jaxrot._calling.unrounded import any_length, any_scale
-from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._compiler.ties import settled
+from jaxrot._compiler.derivatives.ties import settled
+from jaxrot._compiler.fusion.components import Mat, Vec, select
+from jaxrot._compiler.fusion.deferred import deferred
+from jaxrot._compiler.fusion.layout import join, matrix, vector
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.interpolation import along_geodesic
 from jaxrot._formulas.nans import bridge_gaps
 from jaxrot._formulas.scaling import direction, moderate, normalise, sign, unit
-from jaxrot._kernels import defects, distances, rotations
+from jaxrot._kernels import distances, rotations, validity
 from jaxrot._kernels.svd import nearest_quaternion
 
 __all__ = [
@@ -150,7 +148,7 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 4) → (...)`
     """
-    return validity.is_valid(g, atol, _QUAT, defects.of_quaternion)
+    return validity.is_valid(g, atol, _QUAT, validity.of_quaternion)
 
 
 @reporting
@@ -162,7 +160,7 @@ def check(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 4) → (..., 4)`
     """
-    return validity.check("quat", g, atol, _QUAT, defects.of_quaternion)
+    return validity.check("quat", g, atol, _QUAT, validity.of_quaternion)
 
 
 @numerical(g=_ANY_LENGTH)

@@ -15,19 +15,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrot import quat
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Shape, as_shape
 from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Shape, as_shape
 from jaxrot._calling.unrounded import any_length, as_digits, positions, with_quaternion
-from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.ties import settled
-from jaxrot._formulas import quaternion, screws
-from jaxrot._formulas.geodesics import PATHS, along_geodesic, along_line
+from jaxrot._compiler.derivatives.ties import settled
+from jaxrot._compiler.fusion.deferred import deferred
+from jaxrot._compiler.fusion.layout import join, vector
+from jaxrot._formulas import jacobians, quaternion
+from jaxrot._formulas.interpolation import PATHS, along_geodesic, along_line
 from jaxrot._formulas.nans import linear_keeps_nan
-from jaxrot._kernels import defects, poses, rigid, rotations
+from jaxrot._kernels import poses, rigid, rotations, validity
 
 __all__ = [
     "adjoint", "apply", "apply_inverse", "check", "compose", "exp", "from_matrix", "from_parts",
@@ -106,7 +104,7 @@ def exp(v: ArrayLike) -> Array:
     >>> exp([jnp.pi, 0, 0, 0, 0, jnp.pi]).round(4) + 0  # half a unit circle
     Array([0., 2., 0., 0., 0., 0., 1.], dtype=float32)
     """
-    return deferred(lambda v: poses.write(*screws.exp(v)), 7, v)
+    return deferred(lambda v: poses.write(*jacobians.screw_exp(v)), 7, v)
 
 
 @numerical(g=_ANY_LENGTH)
@@ -116,7 +114,7 @@ def log(g: ArrayLike) -> Array:
     Shapes: `g (..., 7) → (..., 6)`
     """
     pose = settled(jnp.asarray(g))
-    return deferred(lambda g: screws.log(*poses.read(g), is_settled=True), 6, pose)
+    return deferred(lambda g: jacobians.screw_log(*poses.read(g), is_settled=True), 6, pose)
 
 
 @numerical(a=_ANY_LENGTH, b=_ANY_LENGTH)
@@ -192,7 +190,7 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike, path: str = "screw") -
 
 
 def _defects(g: Array) -> validity.Defects:
-    found = defects.of_quaternion(g[..., 3:])
+    found = validity.of_quaternion(g[..., 3:])
     return {f"{words} in its quaternion": size for words, size in found.items()}
 
 

@@ -14,15 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, one_of, static_int
-from jaxrot._calling.limits import DIMENSION
+from jaxrot._calling.arrays import ArrayLike, Shape, as_shape
+from jaxrot._calling.errors import DIMENSION, BadArgument, one_of, static_int
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Shape, as_shape
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join
-from jaxrot._compiler.local_x64 import draw
-from jaxrot._compiler.uniforms import uniforms
+from jaxrot._compiler.fusion.components import Vec
+from jaxrot._compiler.fusion.layout import join
+from jaxrot._compiler.fusion.uniforms import uniforms
+from jaxrot._compiler.programs.local_x64 import draw
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import sign, sqrt

@@ -13,19 +13,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrot import so2
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import as_digits, positions
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, vector
 from jaxrot._formulas import jacobians, planar
-from jaxrot._formulas.geodesics import PATHS, along_geodesic, along_line
+from jaxrot._formulas.interpolation import PATHS, along_geodesic, along_line
 from jaxrot._formulas.scaling import normalise, polished
 from jaxrot._formulas.trig import sincos
-from jaxrot._kernels import defects, rigid
+from jaxrot._kernels import rigid, validity
 from jaxrot._kernels.linalg import identities
 
 __all__ = [
@@ -188,7 +186,7 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 3, 3) → (...)`
     """
-    return validity.is_valid(g, atol, _POSE, defects.of_pose)
+    return validity.is_valid(g, atol, _POSE, validity.of_pose)
 
 
 @reporting
@@ -200,7 +198,7 @@ def check(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 3, 3) → (..., 3, 3)`
     """
-    return validity.check("se2", g, atol, _POSE, defects.of_pose)
+    return validity.check("se2", g, atol, _POSE, validity.of_pose)
 
 
 @numerical(g=_POSE)

@@ -16,20 +16,18 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrot import so3
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import any_scale, as_digits, positions
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._compiler.newton import reciprocal
-from jaxrot._formulas import jacobians, quaternion, screws, skew
-from jaxrot._formulas.frames import complete_frame
-from jaxrot._formulas.geodesics import PATHS, along_geodesic, along_line
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
+from jaxrot._compiler.fusion.newton import reciprocal
+from jaxrot._formulas import jacobians, quaternion, vectors
+from jaxrot._formulas.interpolation import PATHS, along_geodesic, along_line
 from jaxrot._formulas.scaling import direction, inverse_scale
-from jaxrot._kernels import defects, rigid, rotations
+from jaxrot._formulas.vectors import complete_frame
+from jaxrot._kernels import rigid, rotations, validity
 from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 
@@ -114,7 +112,7 @@ def exp(v: ArrayLike) -> Array:
     >>> translation(exp([jnp.pi, 0, 0, 0, 0, jnp.pi])).round(4) + 0  # half a unit circle
     Array([0., 2., 0.], dtype=float32)
     """
-    return rigid.write_spatial(*screws.exp(vector(v)))
+    return rigid.write_spatial(*jacobians.screw_exp(vector(v)))
 
 
 @numerical(g=_POSE)
@@ -123,7 +121,7 @@ def log(g: ArrayLike) -> Array:
 
     Shapes: `g (..., 4, 4) → (..., 6)`
     """
-    return join(screws.log(*rigid.read_spatial(g)))
+    return join(jacobians.screw_log(*rigid.read_spatial(g)))
 
 
 @numerical(a=_POSE, b=_POSE)
@@ -206,7 +204,7 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 4, 4) → (...)`
     """
-    return validity.is_valid(g, atol, _POSE, defects.of_pose)
+    return validity.is_valid(g, atol, _POSE, validity.of_pose)
 
 
 @reporting
@@ -218,7 +216,7 @@ def check(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 4, 4) → (..., 4, 4)`
     """
-    return validity.check("se3", g, atol, _POSE, defects.of_pose)
+    return validity.check("se3", g, atol, _POSE, validity.of_pose)
 
 
 @numerical(g=_POSE)
@@ -247,7 +245,7 @@ def hat(v: ArrayLike) -> Array:
     Shapes: `v (..., 6) → (..., 4, 4)`
     """
     rho, omega = vector(v).split(3)
-    return rigid.write(skew.hat(omega), rho, corner=0.0)
+    return rigid.write(vectors.hat(omega), rho, corner=0.0)
 
 
 @numerical(A=_POSE)
@@ -256,7 +254,7 @@ def vee(A: ArrayLike) -> Array:
 
     Shapes: `A (..., 4, 4) → (..., 6)`
     """
-    return rigid.vee(A, skew.axial)
+    return rigid.vee(A, vectors.axial)
 
 
 def _jacobian(coefficients: Callable[[Array], jacobians.Coefficients], v: ArrayLike) -> Array:

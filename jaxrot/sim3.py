@@ -15,19 +15,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike, refuse_non_positive
+from jaxrot._calling.arrays import ArrayLike, Shape, refuse_non_positive
 from jaxrot._calling.errors import checking, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import as_digits, positions
-from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._formulas import jacobians, quaternion, similarity, skew
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._compiler.fusion.components import Mat, Vec, total
+from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
+from jaxrot._formulas import jacobians, quaternion, vectors
+from jaxrot._formulas.interpolation import along_geodesic
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import divisor, inverse_scale, shortfall
-from jaxrot._kernels import defects, rigid, rotations
+from jaxrot._kernels import rigid, rotations, validity
 from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 
@@ -122,7 +120,7 @@ def exp(v: ArrayLike) -> Array:
     Shapes: `v (..., 7) → (..., 4, 4)`
     """
     rho, omega, sigma = _tangent(v)
-    t = jacobians.times(similarity.integral(sigma, omega @ omega), omega, rho)
+    t = jacobians.times(jacobians.integral(sigma, omega @ omega), omega, rho)
     q, (s, *staged) = stage(Vec(*quaternion.exp(omega), jnp.exp(sigma), *t)).split(4)
     return rigid.write(quaternion.to_matrix(q) * s, Vec(*staged))
 
@@ -137,7 +135,7 @@ def log(g: ArrayLike) -> Array:
     omega, (sigma,) = stage(
         Vec(*quaternion.log(stage(quaternion.from_matrix(R))), jnp.log(s))
     ).split(3)
-    rho = jacobians.times(similarity.inverse_integral(sigma, omega @ omega), omega, t)
+    rho = jacobians.times(jacobians.inverse_integral(sigma, omega @ omega), omega, t)
     return join(Vec(*rho, *omega, sigma))
 
 
@@ -213,7 +211,7 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 def _defects(S: Array) -> validity.Defects:
     s = scale(S)[..., None, None]
     without_scale = S.at[..., :3, :3].divide(divisor(s))
-    return defects.of_pose(without_scale)
+    return validity.of_pose(without_scale)
 
 
 @reporting
@@ -246,7 +244,7 @@ def adjoint(g: ArrayLike) -> Array:
     Shapes: `g (..., 4, 4) → (..., 7, 7)`
     """
     R, t, s = _parts(g)
-    return _blocks(R * s, skew.hat(t) @ R, -t, R)
+    return _blocks(R * s, vectors.hat(t) @ R, -t, R)
 
 
 @numerical(x=_ELEMENT)
@@ -268,7 +266,7 @@ def hat(v: ArrayLike) -> Array:
     Shapes: `v (..., 7) → (..., 4, 4)`
     """
     rho, omega, sigma = _tangent(v)
-    return rigid.write(skew.hat(omega).plus_identity(sigma), rho, corner=0.0)
+    return rigid.write(vectors.hat(omega).plus_identity(sigma), rho, corner=0.0)
 
 
 @numerical(A=_ELEMENT)
@@ -277,17 +275,17 @@ def vee(A: ArrayLike) -> Array:
 
     Shapes: `A (..., 4, 4) → (..., 7)`
     """
-    return rigid.vee(A, lambda M: Vec(*skew.axial(M), M.trace() / 3))
+    return rigid.vee(A, lambda M: Vec(*vectors.axial(M), M.trace() / 3))
 
 
 def _couplings(rho: Vec, omega: Vec, sigma: Array) -> tuple[Mat, Vec]:
     """The left Jacobian's blocks for ω and σ: how t = Wρ changes, less what turning and scaling
     it as a whole explain."""
     x, one, zero = omega @ omega, jnp.ones_like(sigma), jnp.zeros_like(sigma)
-    W, slope = jax.linearize(similarity.integral, sigma, x)
+    W, slope = jax.linearize(jacobians.integral, sigma, x)
     t, by_scale = (stage(jacobians.times(each, omega, rho)) for each in (W, slope(one, zero)))
     a, b, c, da, db, dc = stage(Vec(*W, *slope(zero, one)))
-    turned = skew.hat(t) @ rotations.jacobian(jacobians.left(x), omega)
+    turned = vectors.hat(t) @ rotations.jacobian(jacobians.left(x), omega)
     return jacobians.times_slope((a, b, c), (da, db, dc), omega, rho) + turned, by_scale - t
 
 
@@ -298,7 +296,7 @@ def left_jacobian(v: ArrayLike) -> Array:
     Shapes: `v (..., 7) → (..., 7, 7)`
     """
     rho, omega, sigma = _tangent(v)
-    W = rotations.jacobian(similarity.integral(sigma, omega @ omega), omega)
+    W = rotations.jacobian(jacobians.integral(sigma, omega @ omega), omega)
     J = rotations.jacobian(jacobians.left(omega @ omega), omega)
     return _blocks(W, *_couplings(rho, omega, sigma), J)
 
@@ -310,7 +308,7 @@ def left_jacobian_inverse(v: ArrayLike) -> Array:
     Shapes: `v (..., 7) → (..., 7, 7)`
     """
     rho, omega, sigma = _tangent(v)
-    W = rotations.jacobian(similarity.inverse_integral(sigma, omega @ omega), omega)
+    W = rotations.jacobian(jacobians.inverse_integral(sigma, omega @ omega), omega)
     J = rotations.jacobian(jacobians.left_inverse(omega @ omega), omega)
     by_omega, by_scale = _couplings(rho, omega, sigma)
     return _blocks(W, -(W @ by_omega @ J), -(W @ by_scale), J)

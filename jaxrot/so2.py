@@ -10,21 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Shape
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._compiler.products import small_product
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, vector
+from jaxrot._compiler.fusion.products import small_product
 from jaxrot._formulas import planar
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._formulas.interpolation import along_geodesic
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import normalise, polished
 from jaxrot._formulas.trig import sincos
-from jaxrot._kernels import defects
+from jaxrot._kernels import validity
 from jaxrot._kernels.linalg import identities
 
 __all__ = [
@@ -153,7 +151,7 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 2, 2) → (...)`
     """
-    return validity.is_valid(g, atol, _MATRIX, defects.of_rotation)
+    return validity.is_valid(g, atol, _MATRIX, validity.of_rotation)
 
 
 @reporting
@@ -165,7 +163,7 @@ def check(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 2, 2) → (..., 2, 2)`
     """
-    return validity.check("so2", g, atol, _MATRIX, defects.of_rotation)
+    return validity.check("so2", g, atol, _MATRIX, validity.of_rotation)
 
 
 @numerical(g=_MATRIX)

@@ -10,20 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrot._calling import validity
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Constants, Shape
 from jaxrot._calling.errors import one_of, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Constants, Shape
 from jaxrot._calling.unrounded import any_scale
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._compiler.products import small_product
-from jaxrot._formulas import jacobians, quaternion, skew
-from jaxrot._formulas.geodesics import along_geodesic
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, vector
+from jaxrot._compiler.fusion.products import small_product
+from jaxrot._formulas import jacobians, quaternion, vectors
+from jaxrot._formulas.interpolation import along_geodesic
 from jaxrot._formulas.nans import linear_keeps_nan
 from jaxrot._formulas.scaling import direction, unit
-from jaxrot._kernels import defects, distances, rotations
+from jaxrot._kernels import distances, rotations, validity
 from jaxrot._kernels.linalg import identities
 from jaxrot._kernels.svd import nearest_quaternion
 from jaxrot._kernels.symmetry import Reduced, least_product
@@ -146,7 +144,7 @@ def is_valid(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 3, 3) → (...)`
     """
-    return validity.is_valid(g, atol, _MATRIX, defects.of_rotation)
+    return validity.is_valid(g, atol, _MATRIX, validity.of_rotation)
 
 
 @reporting
@@ -158,7 +156,7 @@ def check(g: ArrayLike, atol: float | None = None) -> Array:
 
     Shapes: `g (..., 3, 3) → (..., 3, 3)`
     """
-    return validity.check("so3", g, atol, _MATRIX, defects.of_rotation)
+    return validity.check("so3", g, atol, _MATRIX, validity.of_rotation)
 
 
 @numerical(g=_MATRIX)
@@ -193,7 +191,7 @@ def hat(v: ArrayLike) -> Array:
 
     Shapes: `v (..., 3) → (..., 3, 3)`
     """
-    return join(skew.hat(vector(v)))
+    return join(vectors.hat(vector(v)))
 
 
 @numerical(A=_MATRIX)
@@ -202,7 +200,7 @@ def vee(A: ArrayLike) -> Array:
 
     Shapes: `A (..., 3, 3) → (..., 3)`
     """
-    return join(linear_keeps_nan(skew.axial)(matrix(A)))
+    return join(linear_keeps_nan(vectors.axial)(matrix(A)))
 
 
 @numerical(g=_MATRIX)

@@ -7,13 +7,13 @@ from scipy import integrate, special, stats
 from scipy.spatial.transform import Rotation
 
 from jaxrot import sample, so3
-from jaxrot._compiler.components import Vec
+from jaxrot._compiler.fusion.components import Vec
 from jaxrot.distributions import (
     IsotropicGaussian,
     MatrixFisher,
     TangentNormal,
+    _bingham,
     _isotropic,
-    _transport,
 )
 from tests.helpers import (
     assert_finite,
@@ -350,7 +350,7 @@ def test_a_fisher_samples_tilt_keeps_its_quantile(count):
         eta.append(tilts(row, end))
         exact.append([(tilts(row + h, end) - tilts(row - h, end)) / 2e-3 for h in steps])
     eta, columns = np.float32(eta), np.float32(values.T[..., None])
-    found = jax.jit(_transport._tilt_speeds)(eta, Vec(*columns))
+    found = jax.jit(_bingham._tilt_speeds)(eta, Vec(*columns))
     for k, speed in enumerate(found):
         close(((columns[k + 1] + 1) * speed - np.array(exact)[:, k]) / eta.std(1)[:, None], 0, 1e-3)
 

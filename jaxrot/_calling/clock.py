@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import as_numbers, float_dtype, working_dtype
-from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.pytrees import exportable
+from jaxrot._calling.exports import exportable
 from jaxrot._calling.unrounded import Digits
+from jaxrot._compiler.context import is_traced
 
 TIME_UNITS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
 """The values of a `time_unit`, each with its power of ten."""

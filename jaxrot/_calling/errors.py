@@ -1,4 +1,8 @@
-"""Errors that name the function, the argument, what was expected and what came."""
+"""Refusing an argument, in an error that names the function, what was expected and what came.
+
+The limits are the sizes beyond which a call would take absurd memory or time. `docs/numerics.md`
+lists them, and a test keeps the two alike.
+"""
 
 import functools
 import inspect
@@ -6,6 +10,21 @@ import operator
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, SupportsIndex, TypeAlias, TypeVar
+
+RESULT_BYTES = 2**40  # For each device.
+DIMENSION = 20_000
+BCH_ORDER = 32
+SYMMETRY_ORDER = 1_000_000
+DENSE_UNKNOWNS = 20_000
+DENSE_JACOBIAN = 2**32
+ROBUST_MATCHES = 100_000
+CHUNK_SIZE = 2**30
+HARMONIC_DEGREE = 128
+QUADRATURE_DEGREE = 512
+WHOLE_LEVEL = 7  # Its 72·8⁷ float32 matrices fill 5 GB.
+DEEPEST_LEVEL = 8  # The last whose cells have 32-bit numbers.
+DEEPEST_LEVEL_X64 = 18  # And the last whose cells have 64-bit ones.
+COVERING_POINTS = 100_000_000
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -17,34 +17,27 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import (
-    as_array,
-    as_numbers,
-    check_key,
-    common_dtype,
-    float_dtype,
-    working_dtype,
-)
-from jaxrot._calling.clock import Clock, as_clock
-from jaxrot._calling.context import (
-    in_pallas_kernel,
-    is_traced,
-    with_automatic_sharding,
-    without_scan3,
-)
-from jaxrot._calling.errors import BadArgument, public_name, reporting, static_int
-from jaxrot._calling.limits import RESULT_BYTES
-from jaxrot._calling.padding import Arrays, Padding, can_be_padded
-from jaxrot._calling.shapes import (
     Complex,
     Constants,
     ItemShape,
     Times,
     Unbatched,
     align_ranks,
+    as_array,
+    as_numbers,
     as_shape,
     batch_shapes,
+    check_key,
+    common_dtype,
+    float_dtype,
+    working_dtype,
 )
+from jaxrot._calling.clock import Clock, as_clock
+from jaxrot._calling.errors import RESULT_BYTES, BadArgument, public_name, reporting, static_int
+from jaxrot._calling.padding import Arrays, Padding, can_be_padded
 from jaxrot._calling.unrounded import AnyLength, Digits, Prepare, Unrounded, would_be_rounded
+from jaxrot._compiler.context import in_pallas_kernel, is_traced, without_scan3
+from jaxrot._compiler.programs.sharding import with_automatic_sharding
 
 F = TypeVar("F", bound=Callable[..., Any])
 Options: TypeAlias = tuple[tuple[str, object, type], ...]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrot._calling.context import is_eager, platform
+from jaxrot._compiler.context import is_eager, platform
 
 Arrays: TypeAlias = dict[str, Any]
 Padded: TypeAlias = tuple[Arrays, Callable[[Any], Any] | None]

@@ -19,8 +19,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxrot._calling.context import is_traced
-from jaxrot._calling.shapes import ItemShape
+from jaxrot._calling.arrays import ItemShape
+from jaxrot._compiler.context import is_traced
 
 Axes: TypeAlias = int | tuple[int, ...]
 
@@ -47,8 +47,7 @@ class Digits:
 
     @property
     def rounded(self) -> Array:
-        first: Array = self.parts[0]
-        return first
+        return self.parts[0]
 
     def map(self, function: Callable[[Any], Any]) -> Self:
         return type(self)(tuple(map(function, self.parts)))
@@ -61,8 +60,7 @@ class Digits:
         dtype = max(self.parts[0].dtype, other.parts[0].dtype)
         mine, theirs = (x.map(lambda part: part.astype(dtype)).parts for x in (self, other))
         pairs: Iterable[Any] = itertools.zip_longest(mine, theirs, fillvalue=0)
-        difference: Array = reduce(operator.add, (a - b for a, b in pairs))
-        return difference
+        return reduce(operator.add, (a - b for a, b in pairs))
 
 
 def as_digits(x: Any) -> Digits:

@@ -1,5 +1,9 @@
-"""All that knows about XLA and JAX's primitives.
+"""All that knows about XLA and JAX's primitives. It knows nothing of rotations.
 
-It takes components in and out of arrays, steers fusion, and gives solvers their derivatives.
-Start with `components.py` and `layout.py`, which are all that most formulas use.
+| part | job |
+|---|---|
+| `context`, `primitives` | what the three folders share |
+| `fusion/` | has XLA run a formula in few, fast loops |
+| `derivatives/` | gives a value a derivative of its own, which every transformation keeps |
+| `programs/` | runs a user's function: compiled once, in float64, or on many devices |
 """

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxrot._compiler.components import Vec
+from jaxrot._compiler.fusion.components import Vec
 from jaxrot._formulas.scaling import sqrt
 from jaxrot._formulas.trig import bessel, sincos, sine_defect
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._compiler.components import Mat, total
+from jaxrot._compiler.fusion.components import Mat, total
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxrot._compiler.components import Mat, Scalar, Vec
+from jaxrot._compiler.fusion.components import Mat, Scalar, Vec
 from jaxrot._formulas.nans import unless_reflection
 from jaxrot._formulas.scaling import direction, rescale
 from jaxrot._formulas.trig import arctan2

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrot._compiler.bilinear import Products, bilinear
-from jaxrot._compiler.components import Mat, Scalar, Vec, select
-from jaxrot._compiler.newton import reciprocal, rsqrt
-from jaxrot._compiler.ties import settled
-from jaxrot._formulas.frames import perpendicular
+from jaxrot._compiler.derivatives.ties import settled
+from jaxrot._compiler.fusion.bilinear import Products, bilinear
+from jaxrot._compiler.fusion.components import Mat, Scalar, Vec, select
+from jaxrot._compiler.fusion.newton import reciprocal, rsqrt
 from jaxrot._formulas.nans import taint, unless_reflection
 from jaxrot._formulas.scaling import eps, inverse_scale, norm, sign, unit
 from jaxrot._formulas.trig import arc_ratio, arctan2, bessel
+from jaxrot._formulas.vectors import perpendicular
 
 
 def split(q: Vec) -> tuple[Array, Vec]:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxrot._compiler.components import Mat, Scalar, Vec
-from jaxrot._compiler.newton import rsqrt
-from jaxrot._compiler.typed import jit
+from jaxrot._compiler.context import jit
+from jaxrot._compiler.fusion.components import Mat, Scalar, Vec
+from jaxrot._compiler.fusion.newton import rsqrt
 
 Parts = TypeVar("Parts", Vec, Mat)
 

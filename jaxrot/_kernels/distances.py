@@ -14,16 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import has_fixed_layout
-from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.deferred import deferred
-from jaxrot._compiler.layout import matrix, reused, scalar, stage, vector
-from jaxrot._compiler.newton import rsqrt
-from jaxrot._compiler.typed import by_platform
+from jaxrot._compiler.context import by_platform, has_fixed_layout
+from jaxrot._compiler.fusion.components import Mat, Vec, total
+from jaxrot._compiler.fusion.deferred import deferred
+from jaxrot._compiler.fusion.layout import matrix, reused, scalar, stage, vector
+from jaxrot._compiler.fusion.newton import rsqrt
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.nans import unless_reflection
 from jaxrot._formulas.scaling import direction, inverse_scale, sign, sqrt
-from jaxrot._formulas.series import split_series
+from jaxrot._formulas.trig import split_series
 
 Formula = Callable[[Vec, Vec], Array]
 

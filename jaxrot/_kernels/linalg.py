@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.shapes import Shape, as_shape
-from jaxrot._compiler.layout import matrix
-from jaxrot._compiler.products import matmul
+from jaxrot._calling.arrays import ArrayLike, Shape, as_shape
+from jaxrot._compiler.fusion.layout import matrix
+from jaxrot._compiler.fusion.products import matmul
 from jaxrot._formulas.nans import nan_where, taint_item
 from jaxrot._formulas.scaling import rescale_item
 
@@ -34,8 +33,7 @@ def determinant(A: Array) -> Array:
     """Elementwise up to 3×3, so that the small groups need no library call."""
     if A.shape[-1] in (2, 3):
         return matrix(A).determinant()
-    by_lu: Array = jnp.linalg.det(A)
-    return by_lu
+    return jnp.linalg.det(A)
 
 
 def without_reflections(A: Array, n: int | None = None) -> Array:

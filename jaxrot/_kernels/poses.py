@@ -4,8 +4,8 @@ from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.unrounded import Digits, as_digits
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.deferred import deferred
+from jaxrot._compiler.fusion.components import Vec
+from jaxrot._compiler.fusion.deferred import deferred
 from jaxrot._formulas import quaternion
 from jaxrot._formulas.scaling import direction, moderate, unit
 from jaxrot._kernels import rigid, rotations

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.unrounded import Digits, as_digits
-from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.implicit import with_derivative_of
-from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._compiler.products import by_broadcasting
-from jaxrot._formulas import planar, quaternion, skew
+from jaxrot._compiler.derivatives.implicit import with_derivative_of
+from jaxrot._compiler.fusion.components import Mat, Vec, total
+from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
+from jaxrot._compiler.fusion.products import by_broadcasting
+from jaxrot._formulas import planar, quaternion, vectors
 from jaxrot._formulas.nans import linear_keeps_nan, taint
 from jaxrot._kernels import rotations
 
@@ -65,7 +65,7 @@ def write_blocks(diagonal: Mat, corner: Mat) -> Array:
 
 def write_adjoint(R: Mat, t: Vec) -> Array:
     """The adjoint of a motion in space, [[R, hat(t) R], [0, R]]."""
-    return write_blocks(R, skew.hat(t) @ R)
+    return write_blocks(R, vectors.hat(t) @ R)
 
 
 def rotation(T: ArrayLike) -> Array:

@@ -4,25 +4,30 @@ Each function puts a `stage` between the matrix and the calculation. Without it,
 writes each row of the matrix would repeat the whole calculation.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import has_fixed_layout
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.implicit import detached, implicit, with_derivative_of
-from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._compiler.loops import stored_matrix_out
-from jaxrot._compiler.newton import reciprocal
-from jaxrot._formulas import frames, jacobians, quaternion, skew
-from jaxrot._formulas.axes import about
+from jaxrot._compiler.context import has_fixed_layout
+from jaxrot._compiler.derivatives.implicit import detached, implicit, with_derivative_of
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
+from jaxrot._compiler.fusion.loops import stored_matrix_out
+from jaxrot._compiler.fusion.newton import reciprocal
+from jaxrot._formulas import jacobians, quaternion, vectors
+from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import direction
 from jaxrot._formulas.trig import sincos
+from jaxrot._formulas.vectors import about
 
 # A matrix takes more work to build than one point takes to rotate, and then rotates each faster.
 _POINTS_TO_REPAY_A_MATRIX = 4
+
+Encode = Callable[[Array, Vec], Vec]
+"""From a quaternion of moderate length, as its scalar part w ≥ 0 and its vector part."""
 
 
 def read_quaternion(q: ArrayLike) -> Vec:
@@ -77,7 +82,7 @@ def write_about(axis: int, angle: ArrayLike) -> Array:
 
 def write_frame(x: Array, transposed: bool) -> Array:
     """`frames.complete_frame` of two vectors (..., 6)."""
-    frame = frames.complete_frame(*vector(detached(x)).split(3))
+    frame = vectors.complete_frame(*vector(detached(x)).split(3))
     first, second = stage(Vec(*frame[0], *frame[1])).split(3)
     rows = Mat(first, second, first.cross(second))
     return implicit(join(rows.T if transposed else rows), x, _FRAME_TANGENTS[transposed])
@@ -86,8 +91,8 @@ def write_frame(x: Array, transposed: bool) -> Array:
 def _frame_tangent(R: Array, x: Array, dx: Array, transposed: bool) -> Array:
     # From the result alone. Whatever it shared with the value would be a kernel of its own.
     rows = matrix(R).T if transposed else matrix(R)
-    turn = stage(frames.frame_turn(rows, vector(x), vector(dx)), backward=False)
-    change = skew.hat(-turn) @ rows
+    turn = stage(vectors.frame_turn(rows, vector(x), vector(dx)), backward=False)
+    change = vectors.hat(-turn) @ rows
     return join(change.T if transposed else change)
 
 
@@ -107,3 +112,7 @@ def rotate(q: Vec, points: Vec) -> Vec:
 def jacobian(coefficients: jacobians.Coefficients, v: Vec) -> Mat:
     a, b, c = stage(Vec(*coefficients))
     return jacobians.as_matrix((a, b, c), v)
+
+
+def coordinates(encode: Encode, q: Vec) -> Array:
+    return join(encode(*quaternion.split(quaternion.canonical(q))) * (1 + taint(q)))

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._calling.context import has_fixed_layout
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.sharding import varying
-from jaxrot._compiler.typed import by_platform, scan
+from jaxrot._compiler.context import by_platform, has_fixed_layout, scan
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, vector
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._formulas import planar, quaternion
 from jaxrot._formulas.nans import taint
 from jaxrot._formulas.scaling import length_correction, normalise, polished

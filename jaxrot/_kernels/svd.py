@@ -8,18 +8,46 @@ Jacobi turn on the rows of UᵀM itself finds the others.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.layout import long_stage, matrix, stage
-from jaxrot._compiler.newton import reciprocal, rsqrt
-from jaxrot._compiler.typed import jit
-from jaxrot._formulas import quaternion, skew
+from jaxrot._compiler.context import jit
+from jaxrot._compiler.derivatives.implicit import implicit
+from jaxrot._compiler.fusion.components import Mat, Scalar, Vec, select
+from jaxrot._compiler.fusion.layout import long_stage, matrix, stage
+from jaxrot._compiler.fusion.newton import reciprocal, rsqrt
+from jaxrot._formulas import quaternion, vectors
 from jaxrot._formulas.scaling import eps, inverse_scale, rescale, tiny
-from jaxrot._formulas.semidefinite import solve_semidefinite
 
 # The parabola through 2·cos(arccos(r)/3) at r = 0, ½ and 1. It is off by 1e-3 at most.
 _FIRST_ROOT = 1.7320508, 0.3213887, -0.0534395
 _NEWTON_STEPS = {32: 2, 64: 3}  # Each squares that error.
+
+
+def least_pivot(x: Array) -> float:
+    """Of a graded matrix of moderate size. A smaller sum has lost digits to underflow."""
+    return tiny(x) / eps(x)
+
+
+def solve_semidefinite(K: Mat, b: Vec, graded: bool = False) -> Vec:
+    """Solve K x = b by LDLᵀ. A direction in which K vanishes, to rounding, is left out.
+
+    `graded` promises that the first row and column have rounding of their own size, however small.
+    """
+    usual = eps(b[0]) * K.trace()
+
+    def invert(pivot: Array, floor: Scalar = usual) -> Array:
+        vanishes = pivot <= floor + tiny(pivot)
+        return jnp.where(vanishes, 0, reciprocal(jnp.where(vanishes, 1, pivot)))
+
+    (k00, k01, k02), (_, k11, k12), (_, _, k22) = K
+    d0 = invert(k00, least_pivot(usual) if graded else usual)
+    l1, l2 = k01 * d0, k02 * d0
+    d1 = invert(k11 - l1 * k01)
+    k12 -= l1 * k02
+    l3 = k12 * d1
+    d2 = invert(k22 - l2 * k02 - l3 * k12)
+    y1 = b[1] - l1 * b[0]
+    x2 = (b[2] - l2 * b[0] - l3 * y1) * d2
+    x1 = y1 * d1 - l3 * x2
+    return Vec(b[0] * d0 - l1 * x1 - l2 * x2, x1, x2)
 
 
 def _inverse_root(square: Array) -> Array:
@@ -72,7 +100,7 @@ def _lone_eigenvector(M: Mat) -> tuple[Vec, Array]:
     return select(aa < jnp.maximum(bb, cc), others, Vec(aa, ab, ac)), r < 0
 
 
-def svd(x: Array) -> tuple[Vec, Vec]:
+def _svd(x: Array) -> tuple[Vec, Vec]:
     """Multiples of the quaternions of U and V, with x = U·diag(σ₁, σ₂, ±σ₃)·Vᵀ. No derivative."""
     M, _ = rescale(matrix(x))
     lone, is_least = _lone_eigenvector(M)
@@ -87,15 +115,15 @@ def svd(x: Array) -> tuple[Vec, Vec]:
 
 
 def singular_frames(x: Array) -> tuple[Vec, Vec]:
-    """`svd`, worked out once. Where V is not unique, two loops could each choose their own."""
-    u, v = svd(lax.stop_gradient(x))
+    """`_svd`, worked out once. Where V is not unique, two loops could each choose their own."""
+    u, v = _svd(lax.stop_gradient(x))
     return u, long_stage(v)
 
 
 @jit()
 def nearest_quaternion(x: Array) -> Vec:
     """A multiple of the quaternion of the rotation nearest to x. Zero reads as the identity."""
-    u, v = svd(lax.stop_gradient(x))
+    u, v = _svd(lax.stop_gradient(x))
     return as_nearest(long_stage(quaternion.multiply(u, quaternion.conjugate(v))), x)
 
 
@@ -111,6 +139,6 @@ def _nearest_tangent(q: Vec, x: Array, dx: Array) -> Vec:
     R = quaternion.to_matrix(q)
     S = (R.T @ (M * factor)).plus_identity(is_zero.astype(factor.dtype))
     half_omega = solve_semidefinite(
-        (-S).plus_identity(S.trace()), long_stage(skew.axial(R.T @ dM) * factor)
+        (-S).plus_identity(S.trace()), long_stage(vectors.axial(R.T @ dM) * factor)
     )
     return quaternion.multiply(q, Vec(0.0, *half_omega))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.pytrees import exportable_tuple
-from jaxrot._compiler.components import select
-from jaxrot._compiler.local_x64 import argmax
-from jaxrot._compiler.products import small_product
+from jaxrot._calling.exports import exportable_tuple
+from jaxrot._compiler.fusion.components import select
+from jaxrot._compiler.fusion.products import small_product
+from jaxrot._compiler.programs.local_x64 import argmax
 from jaxrot._formulas.nans import taint_item
 
 

@@ -11,16 +11,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxrot._calling.arrays import ArrayLike, as_array, concrete
+from jaxrot._calling.arrays import ArrayLike, Unbatched, as_array, batch_axis, concrete
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, with_zeros
-from jaxrot._calling.shapes import Unbatched, batch_axis
 from jaxrot._calling.unrounded import Digits, Unrounded, scaled_weights
-from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.elementwise import broadcast_all
-from jaxrot._compiler.layout import matrix
-from jaxrot._compiler.local_x64 import argmax
-from jaxrot._compiler.reductions import reduce_together
+from jaxrot._compiler.derivatives.elementwise import broadcast_all
+from jaxrot._compiler.fusion.components import Mat, Vec, total
+from jaxrot._compiler.fusion.layout import matrix
+from jaxrot._compiler.fusion.loops import reduce_together
+from jaxrot._compiler.programs.local_x64 import argmax
 from jaxrot._formulas.nans import nan_where, unless_reflection
 from jaxrot._formulas.scaling import divisor, eps, flushed, inverse_scale, tiny
 from jaxrot._kernels import rigid
@@ -101,8 +100,7 @@ def without_padding(items: Parts, weights: Array) -> Parts:
     Ordinary ones stay, so that the derivative in their weight is true.
     """
     ordinary = total(map(abs, jax.tree.leaves(items))) < jnp.finfo(weights.dtype).max.item() ** 0.25
-    kept: Parts = jax.tree.map(lambda x: jnp.where(ordinary | (weights != 0), x, 0), items)
-    return kept
+    return jax.tree.map(lambda x: jnp.where(ordinary | (weights != 0), x, 0), items)
 
 
 def with_shares(items: Parts, weights: ArrayLike | None) -> tuple[Parts, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxrot import se2, se3, sim3, so2, so3
-from jaxrot._compiler.products import block_product
+from jaxrot._compiler.fusion.products import block_product
 
 
 def _generators() -> dict[Any, NDArray[np.float64]]:
@@ -52,7 +52,6 @@ def ad(group: Any, v: Array) -> Array:
 def expanded_plus(space: Any, g: Array, v: Array, order: int) -> Array:
     """`space.plus(g, v)` for one element, to the first or second order in v."""
     if space not in _GENERATORS:
-        moved: Array = space.plus(g, v)
-        return moved
+        return space.plus(g, v)
     change = block_product(g, A := hat(space, v))
     return g + change if order == 1 else g + change + 0.5 * block_product(change, A)

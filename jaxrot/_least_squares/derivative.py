@@ -14,12 +14,12 @@ import jax
 from jax import Array
 
 from jaxrot._backend import DEVICE, NO, YES, ZERO, Flags, Floats, Integers, Tree
-from jaxrot._calling.context import is_traced, values_of
-from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.partials import Wanted, partial_jvp
-from jaxrot._compiler.pull_back import with_pull_back
-from jaxrot._compiler.sharding import varying_axes
-from jaxrot._least_squares.damping import LIGHT
+from jaxrot._compiler.context import is_traced, values_of
+from jaxrot._compiler.derivatives.implicit import implicit
+from jaxrot._compiler.derivatives.partials import Wanted, partial_jvp
+from jaxrot._compiler.derivatives.pull_back import with_pull_back
+from jaxrot._compiler.programs.sharding import varying_axes
+from jaxrot._least_squares.levenberg import LIGHT
 from jaxrot._least_squares.problem import Hessian, Linearisation, Problem, Solution
 from jaxrot._least_squares.residuals import has_while_loop, widened
 
@@ -144,8 +144,7 @@ def _product_tangent(_: Floats, inputs: Any, changes: Any) -> Floats:
         def gradient(step: Array) -> Floats:
             return problem.gradient(problem.plus(params, step), at)
 
-        image: Floats = jax.jvp(gradient, (0 * at.gradient,), (v,))[1]
-        return image
+        return jax.jvp(gradient, (0 * at.gradient,), (v,))[1]
 
     return partial_jvp(product, inputs, changes)[1]
 

@@ -13,8 +13,8 @@ from scipy.special import chdtri
 from jaxrot._backend import Floats
 from jaxrot._calling.arrays import float_dtype
 from jaxrot._calling.errors import BadArgument
-from jaxrot._compiler.sharding import varying
-from jaxrot._least_squares.options import positive_number
+from jaxrot._compiler.programs.sharding import varying
+from jaxrot._least_squares.problem import positive_number
 from jaxrot._least_squares.residuals import Function, retyping_of
 
 Rho: TypeAlias = str | Callable[[Array], Array]

@@ -12,14 +12,13 @@ from jax import Array
 
 from jaxrot import quat, quat_pose, sim3, so2, so3, son
 from jaxrot._backend import Backend, Floats, magnitude
-from jaxrot._calling.arrays import as_array
+from jaxrot._calling.arrays import as_array, batch_shapes, element_shape, velocity_shape
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import leaf_names, spread_prefix
-from jaxrot._calling.shapes import batch_shapes, element_shape, velocity_shape
-from jaxrot._compiler.hints import hint
-from jaxrot._compiler.loops import stored
-from jaxrot._compiler.retyping import Retyping
-from jaxrot._compiler.sharding import varying
+from jaxrot._compiler.fusion.layout import hint
+from jaxrot._compiler.fusion.loops import stored
+from jaxrot._compiler.programs.retyping import Retyping
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._families import POSE_GROUPS
 from jaxrot.group import Group
 

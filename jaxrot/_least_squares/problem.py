@@ -1,15 +1,23 @@
-"""What the solver asks of a problem, and what it gives back."""
+"""What the solver asks of a problem and of its options, and what it gives back."""
 
-from typing import NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+import contextlib
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Backend, Flags, Floats, Tree
-from jaxrot._calling.pytrees import exportable_tuple
+from jaxrot._backend import Backend, Flags, Floats, Integers, Tree, magnitude
+from jaxrot._calling.arrays import as_array, working_dtype
+from jaxrot._calling.errors import BadArgument, static_int
+from jaxrot._calling.exports import exportable_tuple
+from jaxrot._compiler.context import is_traced, values_of
 
 T = TypeVar("T")
+
+_MOST_UNKNOWNS_SMALL = 100  # Up to here, a step costs less than the call around it.
+_LARGE_TOLERANCE = 1e-9  # A few thousandths of a standard deviation, for 10⁴ residuals.
 
 
 @exportable_tuple
@@ -142,3 +150,61 @@ def with_all_digits(rounded: Solution, exact: Solution, start: Tree) -> Solution
         return np.array(exact, float) if is_wide and rounded.dtype != np.float64 else rounded
 
     return rounded._replace(params=jax.tree.map(chosen, rounded.params, exact.params, start))
+
+
+def probe_lengths(xp: ModuleType, at: Linearisation, diagonal: Floats, eps: float) -> Floats:
+    """How far to move each unknown. `diagonal` is a typical one."""
+    # Over an unknown's deviation, rounding in J weighs as much as the diagonal. Where that is lost,
+    # its own size has to do. Central differences are best over eps^(1/3) of such a length.
+    variances = at.capped_cost / diagonal.size / xp.where(diagonal > 0, diagonal, 1)
+    sizes = xp.maximum(at.magnitudes, 1)
+    deviations = xp.where(diagonal > 0, xp.minimum(xp.sqrt(variances), sizes), sizes)
+    return xp.maximum(eps ** (1 / 3) * deviations, eps ** (2 / 3) * at.magnitudes)
+
+
+def slopes(xp: ModuleType, behind: Floats, here: Floats, ahead: Floats, length: Floats) -> Floats:
+    """From three values that are `length` apart. Those that are not finite count as zero."""
+    ahead, behind = ahead - here, here - behind
+    central = (ahead + behind) / 2
+    # A kink on one side would pass for a huge curvature. The other side is then the true one.
+    gentler = xp.where(magnitude(ahead) < magnitude(behind), ahead, behind)
+    change = xp.where(magnitude(ahead - behind) > magnitude(central), gentler, central)
+    each = change / xp.where(length > 0, length, np.inf)
+    return xp.where(xp.isfinite(each), each, 0)
+
+
+def checked_working_dtype(given: Any) -> np.dtype[Any]:
+    with contextlib.suppress(TypeError):
+        if np.dtype(given) in (np.float32, np.float64):  # NumPy reads None as float64.
+            return cast(np.dtype[Any], np.dtype(given))
+    raise BadArgument("working_dtype", "be None, float32 or float64", repr(given))
+
+
+def checked_tolerance(
+    tolerance: object, unknowns: int, working: np.dtype[Any], result: np.dtype[Any]
+) -> Floats:
+    """By default a small problem, whose steps cost nothing, goes on for all its result's digits."""
+    if tolerance is None:
+        # The model still knows the way when the cost, whose error is eps, no longer does.
+        finest = float(np.finfo(working).eps) ** 1.5
+        enough = float(np.finfo(working_dtype(result)).eps) ** 2
+        large = _LARGE_TOLERANCE * (unknowns > _MOST_UNKNOWNS_SMALL)
+        return np.array(max(finest, enough, large), working)
+    return values_of(positive_number("tolerance", tolerance))
+
+
+def checked_max_steps(max_steps: object) -> Integers:
+    return np.array(min(static_int("max_steps", max_steps, minimum=0), 2**31 - 1), np.int32)
+
+
+def is_positive(x: Floats) -> Flags:
+    return (x > 0) & (x < np.inf)
+
+
+def positive_number(argument: str, value: object) -> Floats:
+    """One number, checked unless it is traced."""
+    number: Floats = as_array(argument, value)[0]
+    known = values_of(number)
+    if number.ndim or not (is_traced(known) or is_positive(known)):
+        raise BadArgument(argument, "be one positive, finite number", repr(value))
+    return number if is_traced(number) else np.asarray(number)

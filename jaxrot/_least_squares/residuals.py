@@ -13,11 +13,10 @@ from jax import Array
 
 from jaxrot._backend import Floats, Tree
 from jaxrot._calling.arrays import as_array, working_dtype
-from jaxrot._calling.context import is_traced, without_scan3
-from jaxrot._compiler.fingerprints import Code, steps
-from jaxrot._compiler.programs import Program
-from jaxrot._compiler.retyping import Retyping
-from jaxrot._compiler.sharding import replicated
+from jaxrot._compiler.context import is_traced, without_scan3
+from jaxrot._compiler.programs.retyping import Retyping
+from jaxrot._compiler.programs.reuse import Code, Program, steps
+from jaxrot._compiler.programs.sharding import replicated
 
 T = TypeVar("T")
 
@@ -27,7 +26,7 @@ def _is_floats(x: object) -> bool:
     return is_array and jnp.issubdtype(x.dtype, jnp.floating)  # type: ignore[attr-defined]
 
 
-def cast(tree: Tree, dtype: np.dtype[Any]) -> Tree:
+def in_dtype(tree: Tree, dtype: np.dtype[Any]) -> Tree:
     """The arrays of floats. NumPy's are copied, for JAX may remember one in another precision."""
     return jax.tree.map(lambda x: x.astype(dtype) if _is_floats(x) else x, tree)
 
@@ -42,8 +41,7 @@ def widened(tree: T, dtype: np.dtype[Any]) -> T:
         is_narrower = is_traced(x) and _is_floats(x) and x.dtype.itemsize < dtype.itemsize
         return x.astype(dtype) if is_narrower else x
 
-    wide: T = jax.tree.map(one, tree)
-    return wide
+    return jax.tree.map(one, tree)
 
 
 def retyping_of(given: np.dtype[Any], working: np.dtype[Any]) -> Retyping:
@@ -135,7 +133,7 @@ class Function:
     @without_scan3()
     def __call__(self, *inputs: Tree) -> Array:
         program, target = self.program, self.retyping.target
-        given = cast([self.shared, *inputs], target)
+        given = in_dtype([self.shared, *inputs], target)
         # What it closed over keeps its dtype. If `widened` has changed that, both forms serve.
         pairs = zip(program.arrays, program.code.jaxpr.in_avals, strict=False)
         own = [x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in pairs]

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxrot import quat, quat_pose, sim3, so2, so3, son
 from jaxrot._backend import HOST, YES, Backend, Flags, Floats, magnitude, over_items
-from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument, Label, located
-from jaxrot._compiler.components import total
+from jaxrot._compiler.context import is_traced, values_of
+from jaxrot._compiler.fusion.components import total
 from jaxrot._families import MATRIX_GROUPS, POSE_GROUPS
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.manifold import group_of
@@ -62,8 +62,7 @@ def _repaired_rotations(backend: Backend, M: Floats) -> tuple[Floats, Flags]:
 def scales(backend: Backend, S: Floats) -> Floats:
     """Of similarities, as (count, 1, 1). That of zero is 1."""
     squares = (S[:, :3, :3] ** 2).sum(axis=(1, 2), keepdims=True) / 3
-    result: Floats = backend.xp.sqrt(backend.xp.where(squares == 0, 1, squares))
-    return result
+    return backend.xp.sqrt(backend.xp.where(squares == 0, 1, squares))
 
 
 def _project(g: Floats, space: Any) -> Any:
@@ -116,8 +115,7 @@ def polished(backend: Backend, space: Any, g: Floats) -> Floats:
         change = xp.pad(change, [(0, 0), *[(0, x.shape[-1] - n)] * 2])
     else:
         return g
-    moved: Floats = g + xp.where(xp.isfinite(change), change, 0)
-    return moved
+    return g + xp.where(xp.isfinite(change), change, 0)
 
 
 def first_not_finite(x: Floats) -> int | None:

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from jaxrot._backend import HOST, Backend, Flags, Integers
-from jaxrot._calling.context import concatenated, is_traced
 from jaxrot._calling.errors import BadArgument, one_of
+from jaxrot._compiler.context import concatenated, is_traced
 from jaxrot._sparse.dense import Dense
 from jaxrot._sparse.device_cholesky import DeviceCholesky
-from jaxrot._sparse.host_cholesky import HostCholesky
-from jaxrot._sparse.host_solver import HostDense, HostSolver
+from jaxrot._sparse.host_cholesky import HostCholesky, HostDense, HostSolver
 from jaxrot._sparse.linear import LinearSolver
 from jaxrot._sparse.multilevel import Multilevel
-from jaxrot._sparse.ordering import Indices, Ordering, adjacency, ordered
 from jaxrot._sparse.plan import Plan, make_plan
 from jaxrot._sparse.schur import Schur
+from jaxrot._sparse.symbolic import Indices, Ordering, adjacency, ordered
 
 _MOST_ITEMS_DIRECT = 10_000_000  # Beyond this, the factor may not fit in memory.
 _MOST_UNKNOWNS_DENSE = 200  # Under three million flops, which is less than walking a plan costs.

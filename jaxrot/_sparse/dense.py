@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from jaxrot._backend import Flags, Floats
-from jaxrot._compiler.components import total
+from jaxrot._compiler.fusion.components import total
 from jaxrot._sparse.system import System
 
 

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot._backend import DEVICE, ZERO, Flags, Floats, Integers
-from jaxrot._calling.context import is_traced
-from jaxrot._compiler.products import matmul
-from jaxrot._compiler.sharding import varying
-from jaxrot._compiler.typed import by_platform
+from jaxrot._compiler.context import by_platform, is_traced
+from jaxrot._compiler.fusion.products import matmul
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._sparse.plan import ABSENT, INVERT, SCALE, STAGES, UPDATE, Plan, lanes, rounds
 from jaxrot._sparse.system import System
 
@@ -42,8 +41,7 @@ class _Stage(NamedTuple):
 
 
 def _for_each(count: Any, step: Callable[[Array, T], T], state: T) -> T:
-    result: T = lax.fori_loop(ZERO, count, step, varying(state, count))
-    return result
+    return lax.fori_loop(ZERO, count, step, varying(state, count))
 
 
 def _slice(table: Array, start: Array, length: int) -> Array:

@@ -1,19 +1,36 @@
-"""The sparse Cholesky factorisation on the host, a batch of supernodes at a time."""
+"""The sparse Cholesky factorisation on the host, a batch of supernodes at a time.
 
-from collections.abc import Iterable
-from functools import cache, partial
-from typing import Any, TypeAlias
+Supernodes of one height and like size form a batch, which is a few dense operations on padded
+panels. NumPy takes any shape, so unlike a `Plan` this needs no tiles. With little fill, batches are
+all overhead, and QDLDL factorises by columns instead.
+"""
+
+import itertools
+import weakref
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+from scipy.sparse import bsr_array, coo_array, csc_array, tril
 
 from jaxrot._backend import NO, YES, Flags, Floats
-from jaxrot._compiler.components import total
-from jaxrot._sparse.host_solver import Entries, HostSolver, Solve
-from jaxrot._sparse.ordering import Indices
-from jaxrot._sparse.pattern import Numbers, Pattern, adder
-from jaxrot._sparse.simplicial import Simplicial, has_qdldl
+from jaxrot._compiler.fusion.components import total
+from jaxrot._sparse.dense import dense_matrix
+from jaxrot._sparse.symbolic import Addresses, Indices, Supernode, Work, padded, supernodes
 from jaxrot._sparse.system import System
+
+Numbers: TypeAlias = NDArray[np.floating[Any]]
+_BATCH_OVERHEAD = 150  # Microseconds.
+_MOST_SCALARS = 2**13  # Fewer are added one by one, which has no overhead.
+
+Solve: TypeAlias = Callable[[Numbers], Numbers]
+Entries: TypeAlias = Callable[[Indices, Indices], Numbers]
+"""The blocks (..., b, b) of an inverse, for the rows and columns of blocks of one variable."""
 
 _Panels: TypeAlias = list[tuple[Numbers, Numbers]]
 """L₁₁⁻¹ and −L₂₁ for each batch, so that solving is all products."""
@@ -21,6 +38,230 @@ _Panels: TypeAlias = list[tuple[Numbers, Numbers]]
 # Matrices up to these sizes are not halved again.
 _MOST_BY_ENTRIES = 3
 _MOST_BY_LAPACK = 24
+
+
+def _work(block: int, pivots: int, rows: int) -> float:
+    """Roughly the microseconds that a supernode takes, in moving data and in arithmetic."""
+    k, r = block * pivots, block * rows
+    return 1 + 0.002 * r * r + 0.008 * k * (k + r) + 0.02 * k * k + 3e-5 * k * (k + r) ** 2
+
+
+def _batches(nodes: list[Supernode], work: Work) -> list[list[Supernode]]:
+    """Supernodes share a batch while their padding costs less than the overhead of another."""
+    kinds: dict[int, dict[tuple[int, int], list[Supernode]]]
+    kinds = defaultdict(lambda: defaultdict(list))
+    for node in nodes:
+        kinds[node.height][len(node.pivots), len(node.rows)].append(node)
+    batches: list[list[Supernode]] = []
+    for height in sorted(kinds):
+        level: list[tuple[int, int, float, list[Supernode]]] = []
+        for (k, r), nodes in sorted(kinds[height].items(), key=lambda kind: -work(*kind[0])):
+            wastes = [
+                (len(others) + len(nodes)) * work(max(k, K), max(r, R))
+                - needed
+                - len(nodes) * work(k, r)
+                for K, R, needed, others in level
+            ]
+            others: list[Supernode]
+            K, R, needed, others = 0, 0, 0.0, []
+            if wastes and min(wastes) < _BATCH_OVERHEAD:
+                K, R, needed, others = level.pop(wastes.index(min(wastes)))
+            level.append((max(k, K), max(r, R), needed + len(nodes) * work(k, r), others + nodes))
+        batches += [nodes for *_, nodes in level]
+    return batches
+
+
+def adder(places: Indices, count: int) -> Any:
+    """The sparse matrix that adds each row to its place among `count`, or nowhere if that is −1."""
+    used = places >= 0
+    starts = np.r_[0, np.cumsum(used)]
+    parts: Any = np.ones(starts[-1]), places[used].astype(np.int32), starts.astype(np.int32)
+    return csc_array(parts, (count, len(places)))
+
+
+class Scatter:
+    """Adds values to known places of an array, in place."""
+
+    def __init__(self, places: Indices) -> None:
+        self.places = places
+        self._scalar_places = cache(lambda n: (n * places[:, None] + np.arange(n)).ravel())
+
+    @cached_property
+    def _merged(self) -> tuple[Indices, Any]:
+        distinct, which = np.unique(self.places, return_inverse=True)
+        if len(distinct) == len(which):
+            return self.places, None
+        return distinct, adder(which, len(distinct))
+
+    def add(self, target: Numbers, values: Numbers) -> None:
+        if values.size < _MOST_SCALARS:
+            np.add.at(target.reshape(-1), self._scalar_places(values[0].size), values.reshape(-1))
+            return
+        places, merge = self._merged
+        if merge is not None:
+            values = (merge @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        target[places] = target.take(places, axis=0) + values
+
+
+class Batch(NamedTuple):
+    """Panels (panels, pivots + rows, pivots) of blocks, and what their elimination touches."""
+
+    panels: int
+    pivots: int
+    blocks: slice
+    """Where the panels lie among the factor's blocks."""
+    unknowns: slice
+    """Where the pivots lie in the padded order."""
+    rows: Indices
+    """(panels, rows), in the padded order."""
+    to_rows: Scatter
+    pairs: tuple[Indices, ...]
+    """The panel, row and column of each block in the lower triangles of the updates."""
+    to_blocks: Scatter
+
+
+class Pattern:
+    """For the symmetric `graph` of the blocks, eliminated in the order of their `ranks`."""
+
+    def __init__(self, graph: Any, ranks: Indices, block: int) -> None:
+        count, work = len(ranks), cache(partial(_work, block))
+        groups = [
+            (padded([x.pivots for x in nodes], count), padded([x.rows for x in nodes], count))
+            for nodes in _batches(supernodes(graph, ranks, work, _BATCH_OVERHEAD), work)
+        ]
+        self.ranks, self.addresses = ranks, Addresses(count, groups)
+        order = np.concatenate([pivots.ravel() for pivots, _ in groups] + [[count]])
+        place = np.empty(count + 1, np.intp)
+        place[order], place[count] = np.arange(len(order)), len(order) - 1
+        self.place = place[ranks]
+        """Where each block is in the padded order, which ends in a spare place."""
+        self.block_at = np.append(np.argsort(ranks), count)[order]
+        """The block at each place, and for padding one past the last."""
+        self.batches: list[Batch] = []
+        diagonals, done = [], 0
+        spans = itertools.pairwise(self.addresses.starts)
+        for (pivots, rows), (first, end) in zip(groups, spans, strict=True):
+            (n, k), r = pivots.shape, rows.shape[1]
+            diagonals.append(first + k * (k + r) * np.arange(n)[:, None] + (k + 1) * np.arange(k))
+            pairs = panel, i, j = np.nonzero((rows < count)[:, :, None] & np.tri(r, dtype=bool))
+            self.batches.append(Batch(
+                n, k, slice(first, end), slice(done, done + pivots.size),
+                place[rows], Scatter(place[rows].ravel()),
+                pairs, Scatter(self.addresses.of(rows[panel, i], rows[panel, j])),
+            ))  # fmt: skip
+            done += pivots.size
+        self.diagonal = Scatter(np.concatenate(diagonals, axis=None))
+
+    def has_little_fill(self, block: int) -> bool:
+        """Whether plain scalar loops would be quicker than the batches."""
+        sizes = [(x.panels, x.pivots, x.rows.shape[1]) for x in self.batches]
+        by_batches = sum(n * _work(block, k, r) + _BATCH_OVERHEAD for n, k, r in sizes)
+        flops = block**3 * sum(n * k * (k * k / 3 + k * r + r * r) for n, k, r in sizes)
+        entries = block**2 * sum(n * k * (k / 2 + r) for n, k, r in sizes)
+        return 3e-4 * flops + 0.01 * entries < by_batches  # In microseconds, as `_work` is.
+
+
+@cache
+def _has_qdldl() -> bool:
+    """Not every platform has a wheel."""
+    try:
+        import qdldl
+    except ImportError:
+        return False
+    return hasattr(qdldl.Solver, "factors")
+
+
+def _refactorised(spare: deque[Any], matrix: Any) -> Any:
+    import qdldl
+
+    try:
+        solver = spare.pop()
+    except IndexError:
+        return qdldl.Solver(matrix, upper=True)
+    solver.update(matrix, upper=True)
+    return solver
+
+
+class Simplicial:
+    """For a matrix with the blocks of `graph`, whose lower ones lie in a pattern's storage."""
+
+    def __init__(self, graph: Any, pattern: Pattern) -> None:
+        self._graph, self._pattern = graph, pattern
+        self._order, self._entries = np.argsort(pattern.ranks), cache(self._find_entries)
+        # For each block size, solvers that are free, with their analysis. A solve uses two in turn.
+        self._spare: dict[int, deque[Any]] = defaultdict(lambda: deque(maxlen=2))
+
+    def _find_entries(self, b: int) -> Any:
+        """The upper triangle by columns, holding each entry's place in the storage, plus 1."""
+        ranks = self._pattern.ranks
+        i, j = (np.r_[ranks[x], ranks] for x in self._graph.nonzero())
+        blocks: Any = tril(coo_array((np.ones(len(i)), (i, j))), format="csr")
+        places = b * b * self._pattern.addresses.of(*blocks.nonzero())[:, None]
+        places = (places + np.arange(1, b * b + 1)).reshape(-1, b, b)
+        lower: Any = bsr_array((places, blocks.indices, blocks.indptr), (b * len(ranks),) * 2)
+        return tril(lower, format="csr").T
+
+    def factorise(self, blocks: Numbers) -> Callable[[Numbers], Numbers] | None:
+        """How to solve for (size, c), or None if the matrix is not positive definite."""
+        b, ranks, order = blocks.shape[-1], self._pattern.ranks, self._order
+        entries, spare = self._entries(b), self._spare[b]
+        data = blocks.ravel().take(entries.data - 1)
+        matrix = csc_array((data, entries.indices, entries.indptr), entries.shape)
+        try:
+            solver = _refactorised(spare, matrix)
+        except (RuntimeError, ValueError):
+            return None
+
+        def permuted(x: Numbers, index: Indices) -> Numbers:
+            return x.reshape(len(index), -1).take(index, axis=0).reshape(x.shape)
+
+        def solve(rhs: Numbers) -> Numbers:
+            columns = np.ascontiguousarray(permuted(rhs, order).T)
+            return permuted(np.array(list(map(solver.solve, columns))).T, ranks)
+
+        weakref.finalize(solve, spare.append, solver)
+        return solve if (solver.factors()[1] > 0).all() else None
+
+
+class HostSolver:
+    """Its factor is the function that solves with it, or None if there is none."""
+
+    is_direct = True
+
+    def factorise(self, system: System, shift: Floats) -> tuple[Solve | None, Flags]:
+        raise NotImplementedError
+
+    def inverted(self, system: System, shift: Floats) -> Entries | None:
+        """The selected inverse, or None if the matrix is not positive definite."""
+        raise NotImplementedError
+
+    def substitute(self, factor: Any, rhs: Floats) -> Floats:
+        return np.full_like(rhs, np.nan) if factor is None else factor(rhs)
+
+
+def _root(system: System, shift: Floats) -> Numbers | None:
+    A = dense_matrix(system) + np.diag(shift)
+    L, failure = lapack.dpotrf(A.T, lower=True, overwrite_a=True)
+    return None if failure or not np.isfinite(L[-1, -1]) else L
+
+
+def _solve(L: Numbers, rhs: Numbers) -> Numbers:
+    return lapack.dpotrs(L, rhs, lower=True)[0]
+
+
+@jax.tree_util.register_static
+class HostDense(HostSolver):
+    """It needs no analysis, which for a small system takes longer than the whole solve."""
+
+    def factorise(self, system: System, shift: Floats) -> tuple[Solve | None, Flags]:
+        L = _root(system, shift)
+        return (None, NO) if L is None else (partial(_solve, L), YES)
+
+    def inverted(self, system: System, shift: Floats) -> Entries | None:
+        if (L := _root(system, shift)) is None:
+            return None
+        blocks = _solve(L, np.eye(len(L))).reshape((system.count, system.block) * 2)
+        return lambda i, j: blocks[i, :, j]
 
 
 def _inverse_root_by_entries(A: Numbers) -> Numbers:
@@ -114,7 +355,7 @@ class HostCholesky(HostSolver):
     def factorised(self, matrices: Iterable[Floats], shift: Floats, b: int) -> Solve | None:
         """For the sum of one matrix for each item."""
         blocks = self._assembled(matrices, shift, b)
-        if self._pattern.has_little_fill(b) and has_qdldl():
+        if self._pattern.has_little_fill(b) and _has_qdldl():
             return self._simplicial.factorise(blocks)
         factors = self._panels(blocks)
         return None if factors is None else partial(self._solve, factors)

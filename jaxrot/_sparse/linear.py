@@ -4,18 +4,30 @@ Each gives a rough inverse, and conjugate gradients on the system in its factors
 Cholesky factor usually leaves them nothing to do.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxrot._backend import HOST, NO, YES, ZERO, Flags, Floats, Integers, Tree
-from jaxrot._compiler.sharding import varying
-from jaxrot._compiler.typed import by_platform
+from jaxrot._backend import (
+    HOST,
+    NO,
+    YES,
+    ZERO,
+    Backend,
+    Flags,
+    Floats,
+    Integers,
+    Linear,
+    Tree,
+    magnitude,
+)
+from jaxrot._compiler.context import by_platform
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Step
-from jaxrot._sparse.cg import conjugate_gradients
 from jaxrot._sparse.system import System
 
 # Forming JᵀWJ rounds it by a few eps of its diagonal, so with a free gauge it may be indefinite.
@@ -34,6 +46,75 @@ _MOST_REFINEMENTS = 300  # About one is needed for each mode that is softer than
 # under the 1e-4 that derivatives promise, and float32's is what a chain of a hundred poses allows.
 ACCURACY = {8: 2e-5, 4: 1e-2}
 SLIGHT = 1e-3  # A right-hand side with no larger a share in a gauge is taken to ignore it.
+
+
+class _State(NamedTuple):
+    x: Floats
+    residual: Floats
+    direction: Floats
+    energy: Floats
+    """rᵀMr, which is the error's own if M is good."""
+    gain: Floats
+    """The energy of the solution so far."""
+    active: Flags
+    steps: Integers
+
+
+def conjugate_gradients(
+    backend: Backend,
+    product: Linear,
+    M: Linear,
+    rhs: Floats,
+    tolerance: Floats | float,
+    most_steps: Integers | int,
+    floor: Floats | float = 0.0,
+    is_exact: Callable[[Floats], Flags] | None = None,
+    flat: Floats | float = 0.0,
+) -> tuple[Floats, Floats]:
+    """The solution (size, c), and each column's relative error in the energy norm, squared.
+
+    It stops at a direction that is no more curved than the diagonal `flat`, and once the error's
+    energy is below `floor`. It returns M·rhs if no steps are allowed, or if that `is_exact`.
+    """
+    xp = backend.xp
+
+    def dot(a: Floats, b: Floats) -> Floats:
+        return (a * b).sum(axis=0, keepdims=True)
+
+    def ratio(wanted: Flags, a: Floats, b: Floats) -> Floats:
+        return xp.where(wanted, a / xp.where(wanted, b, 1), 0)
+
+    # The first pass has no direction yet, and only applies M, so that M is compiled once.
+    def advance(state: _State) -> _State:
+        x, residual, direction, energy, _, active, steps = state
+        image = backend.when(steps > 0, product, direction)
+        curvature = dot(direction, image)
+        moving = active & (curvature > dot(direction, flat * direction))
+        length = ratio(moving, energy, curvature)
+        # Even with negative curvature, the first direction leads downhill.
+        x = xp.where((steps == 1) & active & ~moving, direction, x + length * direction)
+        residual = residual - length * image
+        z = M(residual)
+        new = dot(residual, z)
+        # Not the first energy, which M inflates where it is nearly singular.
+        gain = dot(x, rhs)
+        active = (moving | (steps == 0)) & (new > xp.maximum(tolerance**2 * gain, floor))
+        if is_exact is not None:
+            active &= (steps > 0) | ~is_exact(z)
+        direction = z + ratio(moving, new, energy) * direction
+        return _State(x, residual, direction, new, gain, active, steps + 1)
+
+    def unfinished(state: _State) -> Flags:
+        return state.active.any() & (state.steps <= most_steps)
+
+    zeros, zero = xp.zeros_like(rhs), xp.zeros_like(rhs[:1])
+    start = _State(zeros, rhs, zeros, zero, zero, zero == 0, ZERO)
+    last = backend.loop(unfinished, advance, start)
+    error = xp.where(last.energy == 0, 0, xp.where(last.gain > 0, 0, np.inf).astype(rhs.dtype))
+    error += ratio(last.gain > 0, magnitude(last.energy), last.gain)
+    is_first = last.steps == 1
+    error = xp.where((is_first & ~last.active) | (magnitude(last.energy) <= floor), 0, error)
+    return xp.where(is_first, last.direction, last.x), error[0]
 
 
 def least_curvature(like: Floats) -> float:
@@ -121,10 +202,7 @@ class Damped(NamedTuple):
 
             def ridge_share(x: Floats) -> Floats:
                 energy = (x * rhs).sum()
-                share: Floats = (x * self._ridge(tries)[:, None] * x).sum() / xp.where(
-                    energy > 0, energy, 1
-                )
-                return share
+                return (x * self._ridge(tries)[:, None] * x).sum() / xp.where(energy > 0, energy, 1)
 
             def is_exact(x: Floats) -> Flags:
                 return ~reuse & (ridge_share(x) <= HARMLESS_RIDGE) & self.solver.is_direct

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 
 from jaxrot._backend import Backend, Flags, Floats, Integers
-from jaxrot._calling.context import values_of
+from jaxrot._compiler.context import values_of
 from jaxrot._formulas.scaling import eps
-from jaxrot._sparse.cg import conjugate_gradients
-from jaxrot._sparse.linear import Damped, LinearSolver, least_curvature
+from jaxrot._sparse.linear import Damped, LinearSolver, conjugate_gradients, least_curvature
 from jaxrot._sparse.system import Jacobians, System
 
 
@@ -82,16 +81,14 @@ def marginal(
         each = (
             backend.matmul(getattr(p, name), system.gather(x, p.index)) for p in system.jacobians
         )
-        stacked: Floats = xp.concatenate([y.reshape(-1, len(kept)) for y in each])
-        return stacked
+        return xp.concatenate([y.reshape(-1, len(kept)) for y in each])
 
     J, WJ = images("J"), images("WJ")
 
     def gram(T: Floats) -> Floats:
         # An eigensolver may hang on NaN, which reaches the result through J all the same.
         Q, WQ = (backend.matmul(values_of(y), T) for y in (J, WJ))
-        finite: Floats = xp.nan_to_num(backend.matmul(Q.T, WQ), posinf=0, neginf=0)
-        return finite
+        return xp.nan_to_num(backend.matmul(Q.T, WQ), posinf=0, neginf=0)
 
     T, is_measured = _basis(backend, gram, (diagonal[:, None] * values_of(x) ** 2).sum(axis=0))
     # A and b are J and r in an orthonormal basis of J's range. This is its last correction.

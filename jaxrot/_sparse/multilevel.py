@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrot._backend import Flags, Floats
-from jaxrot._compiler.components import total
-from jaxrot._compiler.local_x64 import argmax
-from jaxrot._compiler.products import block_product, matmul
+from jaxrot._compiler.fusion.components import total
+from jaxrot._compiler.fusion.products import block_product, matmul
+from jaxrot._compiler.programs.local_x64 import argmax
 from jaxrot._formulas.scaling import eps
 from jaxrot._kernels.linalg import identity_like
 from jaxrot._sparse.dense import dense_matrix

@@ -22,14 +22,13 @@ import jax
 import numpy as np
 
 from jaxrot._backend import Integers
-from jaxrot._calling.pytrees import exportable
-from jaxrot._sparse.ordering import Indices
-from jaxrot._sparse.supernodes import Addresses, Supernode, padded, supernodes
+from jaxrot._calling.exports import exportable
+from jaxrot._sparse.symbolic import Addresses, Indices, Supernode, padded, supernodes
 
 STAGES = INVERT, SCALE, UPDATE = range(3)
 ABSENT = 2**30  # An index that reads zeros, and drops what is written to it.
 # Blocks in the tiles of one batch of tasks. At 6×6 that is two numbers for each thread of an H100.
-LARGEST_BATCH = 2**14
+_LARGEST_BATCH = 2**14
 _TILE = 4  # Blocks along a tile's side. A second size in one program gains less than it compiles.
 
 
@@ -54,7 +53,7 @@ class Plan:
     """Of the factor, in blocks."""
 
 
-def lanes(plan: Plan, batch: int = LARGEST_BATCH) -> int:
+def lanes(plan: Plan, batch: int = _LARGEST_BATCH) -> int:
     """The tasks in a batch whose tiles have so many blocks."""
     return max(1, min(batch, plan._capacity // 8) // plan._tile**2)
 
@@ -144,7 +143,7 @@ def make_plan(indices: list[Indices], graph: Any, ranks: Indices, coarse: bool) 
             tasks[level, stage].append(records)
     table, capacity = _table(tasks), addresses.starts[-1]
     capacity = _rounded_up(capacity, 256, 2) if coarse else capacity
-    length = len(table) + 2 * min(capacity, LARGEST_BATCH)  # The last batch reads past its tasks.
+    length = len(table) + 2 * min(capacity, _LARGEST_BATCH)  # The last batch reads past its tasks.
     if coarse:  # The length follows from the capacity, unless the factor is unusually dense.
         length = _rounded_up(length, 16 * capacity, 4)
     targets = [addresses.of_pairs(ranks[x], ranks[x], ABSENT) for x in indices]

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import jax
 
 from jaxrot._backend import NO, Backend, Flags, Floats, Integers, magnitude
-from jaxrot._compiler.components import total
+from jaxrot._compiler.fusion.components import total
 
 
 class Jacobians(NamedTuple):

@@ -12,10 +12,10 @@ from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxrot._calling.arrays import as_array, common_dtype
-from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.pytrees import exportable
+from jaxrot._calling.exports import exportable
 from jaxrot._calling.unrounded import scaled_weights, would_be_rounded
+from jaxrot._compiler.context import is_traced
 from jaxrot._formulas.nans import nan_where
 
 

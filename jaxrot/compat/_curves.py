@@ -14,15 +14,14 @@ from jax.typing import DTypeLike
 from jaxrot import curves, quat, so3
 from jaxrot._calling.arrays import ArrayLike, as_numbers
 from jaxrot._calling.clock import KEEP_DIGITS, Clock
-from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.pytrees import exportable
-from jaxrot._compiler.components import total
-from jaxrot._compiler.layout import join
-from jaxrot._compiler.programs import run_compiled
-from jaxrot._compiler.typed import jit
+from jaxrot._calling.exports import exportable
+from jaxrot._compiler.context import is_traced, jit
+from jaxrot._compiler.fusion.components import total
+from jaxrot._compiler.fusion.layout import join
+from jaxrot._compiler.programs.reuse import run_compiled
 from jaxrot._formulas import quaternion
-from jaxrot._formulas.splines import hermite, locate, smooth_slopes
+from jaxrot._formulas.interpolation import hermite, locate, smooth_slopes
 from jaxrot._kernels.rotations import read_quaternion
 from jaxrot.compat._batch import unless
 from jaxrot.compat._rotation import Rotation

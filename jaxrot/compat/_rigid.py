@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxrot import fit, se3, so3
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import is_traced
 from jaxrot._calling.unrounded import scaled
+from jaxrot._compiler.context import is_traced
 from jaxrot._formulas.scaling import sign
 from jaxrot._kernels.linalg import identity_like
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless

@@ -17,22 +17,70 @@ from jaxrot import davenport, euler, fit, sample, so3
 from jaxrot import mrp as rodrigues
 from jaxrot import quat as quaternions
 from jaxrot._calling.arrays import ArrayLike, as_array, working_dtype
-from jaxrot._calling.context import is_traced
-from jaxrot._calling.limits import SYMMETRY_ORDER
-from jaxrot._calling.unrounded import scaled
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._compiler.typed import jit
+from jaxrot._calling.errors import SYMMETRY_ORDER
+from jaxrot._calling.unrounded import scaled, scaled_weights, would_be_rounded
+from jaxrot._compiler.context import is_traced, jit
+from jaxrot._compiler.fusion.components import Vec
+from jaxrot._compiler.fusion.layout import join, matrix, vector
+from jaxrot._compiler.fusion.products import matmul
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import eps, rescale, sign
+from jaxrot._formulas.scaling import eps, inverse_scale, rescale, sign, sqrt
 from jaxrot._kernels import rotations
-from jaxrot._kernels.linalg import unit_item
+from jaxrot._kernels.linalg import identity_like, symmetric_part, unit_item
 from jaxrot._kernels.svd import as_nearest, nearest_quaternion
-from jaxrot.compat import _align
 from jaxrot.compat._batch import Batch, batch_shape, floats, unless, warn_if
 
 _RADIANS = math.pi / 180
 _LOCKED = "Gimbal lock detected. The angles are not unique, so the third is set to zero."
+
+
+def _in_range(w: Any) -> Any:
+    return scaled_weights(w, tuple(range(w.ndim)))
+
+
+def _weights(given: Any) -> tuple[Array, float]:
+    """As float32 can hold them, and the root of the factor that they were divided by for that."""
+    w = jnp.atleast_1d(floats(given, (), "weights", _in_range))
+    if is_traced(given) or not would_be_rounded(wide := np.asarray(given), w.dtype):
+        return w, 1.0
+    before, after = (x[np.isfinite(x)].max(initial=0) for x in (wide, _in_range(wide)))
+    return w, float(np.sqrt(before / after)) if after > 0 else 1.0
+
+
+def _aligned(a: Any, b: Any, weights: Any, return_sensitivity: bool) -> tuple[Array, ...]:
+    """The matrix that takes b to a, the root of the summed squares, and perhaps the sensitivity."""
+    a, b = jnp.atleast_2d(floats(a, (3,), "a"), floats(b, (3,), "b"))
+    if a.ndim != 2 or a.shape != b.shape:
+        raise ValueError(
+            f"Expected `a` and `b` to have one shape (N, 3), got {a.shape} and {b.shape}."
+        )
+    w, weight_root = _weights(jnp.ones(len(a), a.dtype) if weights is None else weights)
+    if w.shape != a.shape[:1]:
+        raise ValueError(f"Expected `weights` to have shape {a.shape[:1]}, got {w.shape}.")
+    infinite = w == jnp.inf
+    exact = infinite | (len(a) == 1)
+    w = unless(w < 0, "`weights` may not contain negative values", w)
+    w = unless(infinite.sum() > 1, "Only one infinite weight is allowed", w)
+    w = unless(
+        exact & ~(a.any(axis=1) & b.any(axis=1)), "Cannot align zero length primary vectors", w
+    )
+    R, finite = fit.align_vectors(b, a, w), jnp.where(infinite, 0, w)
+    # In units in which the squares neither overflow nor vanish.
+    per_length, per_weight = (inverse_scale(abs(x).max())[0] for x in (jnp.stack([a, b]), finite))
+    a, turned, finite = a * per_length, so3.apply(R, b) * per_length, finite * per_weight
+    root = sqrt(jnp.sum(finite[:, None] * (a - turned) ** 2))
+    root = root / per_length * (weight_root / jnp.sqrt(per_weight))
+    S = symmetric_part(matmul((finite[:, None] * a).T, turned))
+    curvature = jnp.trace(S) * identity_like(S) - S
+    if not is_traced(curvature):
+        least, _, most = np.linalg.eigvalsh(np.nan_to_num(np.asarray(curvature, float)))
+        poor = least <= 4 * eps(root) * most and not exact.any()
+        warn_if(poor, "Optimal rotation is not uniquely or poorly defined by these vectors.")
+    if not return_sensitivity:
+        return R, root
+    cause = "Cannot return sensitivity matrix with an infinite weight or one vector pair"
+    sensitivity = finite.mean() * jnp.linalg.inv(curvature) * per_length * per_length
+    return R, root, unless(exact.any(), cause, sensitivity)
 
 
 def _with_scipys_sign(q: Vec) -> Vec:
@@ -177,7 +225,7 @@ class Rotation(Batch):
 
         With `return_sensitivity`, also its covariance per unit of the observations' variance.
         """
-        R, *rest = _align.align_vectors(a, b, weights, return_sensitivity)
+        R, *rest = _aligned(a, b, weights, return_sensitivity)
         return cls.from_matrix(R, assume_valid=True), *rest
 
     @property

@@ -1,7 +1,11 @@
-"""Differential equations on groups, with or without noise."""
+"""Differential equations on groups, with or without noise.
+
+The state is a pytree of group elements and ordinary arrays. A step is a Runge–Kutta–Munthe-Kaas
+method for the drift, which never leaves the group, with the noise around it.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,25 +15,256 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot import quat, so3
-from jaxrot._calling.arrays import ArrayLike, as_numbers, check_key, working_dtype
+from jaxrot._calling.arrays import (
+    ArrayLike,
+    as_array,
+    as_numbers,
+    check_key,
+    common_dtype,
+    velocity_shape,
+    working_dtype,
+)
 from jaxrot._calling.clock import FAR, Clock, refuse_blurred
-from jaxrot._calling.context import is_traced
 from jaxrot._calling.errors import BadArgument, one_of, reporting, static_int
-from jaxrot._compiler.components import total
-from jaxrot._compiler.programs import Program, run_compiled
-from jaxrot._compiler.sharding import replicated, varying
-from jaxrot._compiler.typed import scan
+from jaxrot._calling.prefixes import leaf_names, spread_prefix
+from jaxrot._compiler.context import is_traced, scan
+from jaxrot._compiler.fusion.components import Vec, total
+from jaxrot._compiler.fusion.layout import stage
+from jaxrot._compiler.programs.local_x64 import draw
+from jaxrot._compiler.programs.reuse import Program, run_compiled
+from jaxrot._compiler.programs.sharding import replicated, varying
 from jaxrot._families import proper
 from jaxrot._formulas.nans import nan_where
-from jaxrot._formulas.scaling import eps
-from jaxrot.curves._state import Layout, State, first_carry, next_carry
-from jaxrot.curves._steps import METHODS, Step, Sum
+from jaxrot._formulas.scaling import eps, norm, sqrt
+from jaxrot.curves import _motion
+from jaxrot.curves._trees import leaves_of
+from jaxrot.distributions import IsotropicGaussian
 
 _MOST_KEPT = 16  # So many substeps need no checkpoints between them.
 _MOST_ROUNDING = 1e-3  # Of the times in a step, as a share of its length.
 
 _Reached = tuple[list[Any], Any]
 """The state, with an element of each group, and the user's carry."""
+
+
+class Layout(NamedTuple):
+    """What stays fixed about one array of the state."""
+
+    group: Any
+    """None for an ordinary array."""
+    batch_rank: int
+    """How many axes come before that of the times."""
+    tangent: tuple[int, ...]
+    """The shape of its velocity."""
+
+
+class State(NamedTuple):
+    """A checked start. Its arrays are in the dtype to compute in, and `dtype` is the result's."""
+
+    tree: Any
+    leaves: tuple[Layout, ...]
+    dtype: Any
+
+    @classmethod
+    def of(cls, group: Any, start: Any) -> "State":
+        given, structure = leaves_of(group, "start", start, counted=False)
+        numbers = [as_array(x.name, x.value) for x in given]
+        dtype = common_dtype([x.dtype for x, typed in numbers if typed])
+        arrays = [
+            varying(jnp.asarray(x, working_dtype(dtype)), everywhere=True) for x, _ in numbers
+        ]
+        batches = [None if x.group is None else x.batch() for x in given]
+        shared_rank = min((len(batch) for batch in batches if batch is not None), default=0)
+        leaves = tuple(
+            Layout(None, min(shared_rank, len(x.shape)), x.shape)
+            if batch is None
+            else Layout(x.group, len(batch), batch + velocity_shape(x.group))
+            for x, batch in zip(given, batches, strict=True)
+        )
+        return cls(structure.unflatten(arrays), leaves, dtype)
+
+    def velocities(self, given: Any) -> list[Array]:
+        """What `velocity` gave, as a whole tangent for each leaf."""
+        parts, found = spread_prefix("velocity", given, self.tree, "`start`"), []
+        for (value, is_own, name), leaf in zip(parts, self.leaves, strict=True):
+            expected = f"give an array of shape {leaf.tangent}"
+            if not is_own or value is None:
+                got = "None" if value is None else "one value for its branch"
+                raise BadArgument(name, expected, got)
+            v = as_array(name, value)[0]
+            if v.shape not in (leaf.tangent, leaf.tangent[leaf.batch_rank :]):
+                raise BadArgument(name, expected, v.shape)
+            found.append(jnp.broadcast_to(jnp.asarray(v, working_dtype(self.dtype)), leaf.tangent))
+        return found
+
+    def diffusions(self, given: Any, t: Array) -> list[Array | None]:
+        """For each leaf None, or its diffusion at t with the rank of its tangent."""
+
+        def at_t(x: Any) -> Any:
+            return x(t) if callable(x) else x
+
+        def checked(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+            rate = jnp.asarray(as_array(name, value)[0], t.dtype)
+            sizes = zip(reversed(rate.shape), reversed(shape), strict=False)
+            if rate.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in sizes):
+                expected = f"broadcast to the tangents' shape {shape}. For each item, use (..., 1)"
+                raise BadArgument(name, expected, f"shape {rate.shape}")
+            return rate[(None,) * (len(shape) - rate.ndim)]
+
+        parts = spread_prefix("diffusion", at_t(given), self.tree, "`start`")
+        return [
+            None if value is None else checked(at_t(value), name, leaf.tangent)
+            for (value, _, name), leaf in zip(parts, self.leaves, strict=True)
+        ]
+
+
+def _first_carry(carry: Any) -> Any:
+    """Its leaves as arrays of fixed dtypes, which a loop can keep."""
+
+    def leaf(x: Any) -> Array:
+        return varying(jnp.asarray(x, jnp.asarray(x).dtype), everywhere=True)
+
+    return jax.tree.map(leaf, carry)
+
+
+def _next_carry(given: Any, carry: Any) -> Any:
+    """What `velocity` gave for the carry, which must be shaped and typed as it is."""
+    names, leaves = leaf_names("carry", carry), jax.tree.leaves(carry)
+    structure: Any = jax.tree.structure(carry)
+    if structure != jax.tree.structure(given):
+        changed = set(names) ^ set(leaf_names("carry", given))
+        got = f"a change at {min(changed)}" if changed else f"a {type(given).__name__}"
+        raise BadArgument("velocity", "keep the structure of `carry`", got)
+    for name, old, new in zip(names, leaves, map(jnp.asarray, jax.tree.leaves(given)), strict=True):
+        if (new.shape, new.dtype) != (old.shape, old.dtype):
+            expected = f"keep `{name}` as {old.dtype} of shape {old.shape}"
+            raise BadArgument("velocity", expected, f"{new.dtype} of shape {new.shape}")
+    return _first_carry(given)
+
+
+class Sum(NamedTuple):
+    """An ordinary array, with what rounding took from it, so that small steps add up (Kahan)."""
+
+    value: Array
+    lost: Array
+
+    def plus(self, v: Array) -> "Sum":
+        step = v + self.lost
+        value = self.value + step
+        return Sum(value, lax.stop_gradient(step - (value - self.value)))
+
+    def project(self) -> "Sum":
+        return self
+
+
+class Method(NamedTuple):
+    """Its times are fractions of a step."""
+
+    stages: Sequence[tuple[float, Callable[..., Array]]]
+    """When to find the next k = h·velocity, and from the ks so far, where to go from the start."""
+    noises: Sequence[Sequence[float]]
+    """For each part of the step that has a noise of its own, when to call `diffusion`."""
+    weights: Sequence[float]
+    """How much each of these calls counts in its part's variance."""
+
+
+def _last_stage(bracket: Callable[..., Array], k1: Array, k2: Array, k3: Array, k4: Array) -> Array:
+    return (k1 + 2 * (k2 + k3) + k4) / 6 + bracket(k1, k4) / 12
+
+
+# Gauss's two points are as exact as Simpson's three, and stay clear of the ends.
+_EARLY, _LATE = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+_METHODS = {
+    "euler": Method([(0, lambda _, k1: k1)], [(_EARLY, _LATE)], (1, 1)),
+    "midpoint": Method(
+        [(0, lambda _, k1: k1 / 2), (0.5, lambda _, k1, k2: k2)],
+        [(start + _EARLY / 2, start + _LATE / 2) for start in (0, 0.5)],
+        (1, 1),
+    ),
+    "rk4": Method(
+        [
+            (0, lambda _, k1: k1 / 2),
+            (0.5, lambda bracket, k1, k2: k2 / 2 + bracket(k1, k2) / 8),
+            (0.5, lambda _, k1, k2, k3: k3),
+            (1, _last_stage),
+        ],
+        [(0, 0.25, 0.5), (0.5, 0.75, 1)],
+        (1, 4, 1),
+    ),
+}
+
+
+def _bracket(group: Any, a: Array, b: Array) -> Array:
+    return jnp.zeros_like(a) if group is Sum else _motion.bracket(group, a, b)
+
+
+def _brownian(group: Any, key: Array, sigma: Array, shape: tuple[int, ...]) -> Array:
+    """Tangents (parts, *shape) of Brownian motions with the deviations `sigma`, of that rank."""
+    if group is not quat:
+        return sigma * draw(jax.random.normal, key, (len(sigma), *shape), sigma.dtype)
+    # The law is known on SO(3), so a step of any length is exact if the axes are alike.
+    is_isotropic = sigma.shape[-1] == 1
+    least = sigma if is_isotropic else jnp.maximum(sigma.min(-1, keepdims=True), eps(sigma))
+    mean = so3.identity((*shape[:-1], 1), sigma.dtype)
+    turns = IsotropicGaussian(mean, jnp.moveaxis(least[..., 0], 0, -1)).sample(key)
+    v = jnp.moveaxis(so3.log(turns), -2, 0)
+    return v if is_isotropic else v * (sigma / least)
+
+
+class Step(NamedTuple):
+    """A step of length h, for a state that is a list with an element of each group."""
+
+    method: Method
+    groups: Sequence[Any]
+    h: Array
+    times: dict[float, Array]
+
+    @classmethod
+    def of(cls, method: Method, groups: Sequence[Any], t: Array, h: Array, end: Array) -> "Step":
+        """No time is past the `end`, where rounding could put it and √t may have no value."""
+        fractions = sorted({x for x, _ in method.stages}.union(*method.noises))
+        times = (t + x * h for x in fractions)
+        held = (jnp.where(jnp.where(h < 0, x < end, x > end), end, x) for x in times)
+        # Or the loops over the batch would each work these out again, and not be vectorised.
+        length, *staged = stage(Vec(h, *held))
+        return cls(method, groups, length, dict(zip(fractions, staged, strict=True)))
+
+    def drift(
+        self, velocity: Callable[..., tuple[list[Array], Any]], start: list[Any], carry: Any
+    ) -> tuple[list[Any], Any]:
+        state, ks = start, []
+        for fraction, tangent in self.method.stages:
+            rates, carry = velocity(self.times[fraction], state, carry)
+            ks.append([self.h * v for v in rates])
+            state = [
+                group.plus(g, tangent(partial(_bracket, group), *k))
+                for group, g, *k in zip(self.groups, start, *ks, strict=True)
+            ]
+        return state, carry
+
+    def noise(
+        self, diffusion: Callable[[Array], list[Any]], key: Array, shapes: Sequence[tuple[int, ...]]
+    ) -> list[Array | None]:
+        """For each leaf None, or the tangents by which it moves in each part of the step."""
+        _, parts, weights = self.method
+        scale = sqrt(abs(self.h) / (len(parts) * sum(weights)))
+        rates = {x: diffusion(self.times[x]) for x in sorted(set().union(*parts))}
+        # If it knew them to be constants, XLA would square them before `norm` has scaled them.
+        rates = lax.optimization_barrier(rates)
+
+        def of_leaf(k: int, key: Array) -> Array | None:
+            nodes = [[rates[x][k] for x in node] for node in zip(*parts, strict=True)]
+            if nodes[0][0] is None:
+                return None
+            terms = (w**0.5 * jnp.stack(x) for w, x in zip(weights, nodes, strict=True))
+            return _brownian(self.groups[k], key, scale * norm(Vec(*terms)), shapes[k])
+
+        keys = [key] if len(shapes) == 1 else jax.random.split(key, len(shapes))
+        return [of_leaf(*pair) for pair in enumerate(keys)]
+
+    def shaken(self, state: list[Any], noise: Sequence[Array | None], part: int) -> list[Any]:
+        each = zip(self.groups, state, noise, strict=True)
+        return [g if v is None else group.plus(g, v[part]) for group, g, v in each]
 
 
 class _Equation(NamedTuple):
@@ -78,7 +313,7 @@ def _solve(
     def step(interval: Any, k: Array, before: _Reached) -> _Reached:
         (first, last, span, number), (state, carry) = interval, before
         t = first + span * (k.astype(span.dtype) / substeps)
-        now = Step.of(METHODS[method], groups, t, span / substeps, last)
+        now = Step.of(_METHODS[method], groups, t, span / substeps, last)
         if equation.diffusion is None:
             state, carry = now.drift(velocity, state, carry)
         else:
@@ -198,12 +433,12 @@ def flow(
     Array([0.  , 0.25, 1.  ], dtype=float32)
     """
     substeps, clock = static_int("substeps", substeps, minimum=1), _checked_clock(times)
-    one_of("method", method, METHODS)
+    one_of("method", method, _METHODS)
     state = State.of(group, start)
     t = varying(jnp.zeros((), working_dtype(state.dtype)), clock)
     if not callable(velocity):
         raise BadArgument("velocity", "be a function of (t, g)", type(velocity).__name__, TypeError)
-    carry = first_carry(carry)
+    carry = _first_carry(carry)
 
     def checked(t: Array, g: Any, carry: Any) -> tuple[list[Array], Any]:
         if carry is None:
@@ -211,7 +446,7 @@ def flow(
         if not isinstance(pair := velocity(t, g, carry), tuple | list) or len(pair) != 2:
             expected = "give a pair, of the velocities and the next carry"
             raise BadArgument("velocity", expected, f"{len(jax.tree.leaves(pair))} array(s)")
-        return state.velocities(pair[0]), next_carry(pair[1], carry)
+        return state.velocities(pair[0]), _next_carry(pair[1], carry)
 
     drift = Program.of(checked, t, state.tree, carry)
     equation = _Equation(drift, None, None)

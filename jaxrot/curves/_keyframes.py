@@ -9,13 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot import quat
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import (
+    ArrayLike,
+    ItemShape,
+    Times,
+    Unbatched,
+    align_ranks,
+    element_shape,
+)
 from jaxrot._calling.clock import Clock, check_increasing, refuse_blurred
 from jaxrot._calling.errors import checking, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, element_shape
 from jaxrot._families import AS_MATRICES
-from jaxrot._formulas.splines import hermite, hold, locate, pick, smooth_slopes
+from jaxrot._formulas.interpolation import hermite, hold, locate, pick, smooth_slopes
 from jaxrot.curves._trees import Tracks, Vectors
 from jaxrot.group import Group
 

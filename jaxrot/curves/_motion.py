@@ -10,19 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot import quat, quat_pose, se2, se3, so2, so3
-from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype, working_dtype
-from jaxrot._calling.clock import check_increasing, refuse_blurred
-from jaxrot._calling.errors import BadArgument, checking, reporting
-from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import (
+from jaxrot._calling.arrays import (
+    ArrayLike,
     ItemShape,
     Times,
     Unbatched,
     align_ranks,
+    as_array,
+    common_dtype,
     element_shape,
     velocity_shape,
+    working_dtype,
 )
-from jaxrot._compiler.layout import join, matrix, vector
+from jaxrot._calling.clock import check_increasing, refuse_blurred
+from jaxrot._calling.errors import BadArgument, checking, reporting
+from jaxrot._calling.numerical import numerical
+from jaxrot._compiler.fusion.layout import join, matrix, vector
 from jaxrot._families import AS_MATRICES, proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._kernels.running import Motions, running_products

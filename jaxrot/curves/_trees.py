@@ -12,10 +12,16 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrot._calling.arrays import as_array, as_numbers
+from jaxrot._calling.arrays import (
+    ItemShape,
+    as_array,
+    as_numbers,
+    batch_axis,
+    batch_shapes,
+    element_shape,
+)
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import LeafValue, leaf_names, spread_prefix
-from jaxrot._calling.shapes import ItemShape, batch_axis, batch_shapes, element_shape
 
 ItemOf = Callable[[Any], tuple[int, ...]]
 """From a group to the shape of one item, which is an element or a tangent."""

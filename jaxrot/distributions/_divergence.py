@@ -6,8 +6,8 @@ from jax import Array
 from jaxrot import quat
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.layout import vector
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import vector
 from jaxrot._formulas import quaternion
 from jaxrot.distributions import _bingham
 from jaxrot.distributions._isotropic import IsotropicGaussian

@@ -9,23 +9,26 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot import quat
-from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import has_fixed_layout
+from jaxrot._calling.arrays import ArrayLike, Shape, Unbatched, as_shape
 from jaxrot._calling.errors import reporting
-from jaxrot._calling.shapes import Shape, Unbatched, as_shape
-from jaxrot._compiler.components import Vec
-from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._compiler.local_x64 import draw
+from jaxrot._compiler.context import has_fixed_layout
+from jaxrot._compiler.fusion.components import Vec
+from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
+from jaxrot._compiler.programs.local_x64 import draw
 from jaxrot._formulas import haar, quaternion
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, flushed, not_below_zero, sqrt
-from jaxrot._formulas.series import series
-from jaxrot._formulas.trig import bessel, bessel_term, sincos
+from jaxrot._formulas.trig import bessel, bessel_term, series, sincos
 from jaxrot._kernels import rotations
 from jaxrot._kernels.weights import WEIGHTS_OF_ITEMS, padded_items, refuse_negative, weighted
-from jaxrot.distributions._base import Distribution, method
-from jaxrot.distributions._likelihood import least_variance, minimum, samples
-from jaxrot.distributions._table import interpolate
+from jaxrot.distributions._base import (
+    Distribution,
+    interpolate,
+    least_variance,
+    method,
+    minimum,
+    samples,
+)
 
 _ITEMS = {"mean": (3, 3), "sigma": ()}
 # At σ = 1, both the second pair of images and the tenth character are below float64's eps.

@@ -9,15 +9,14 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrot import quat, so3
-from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import with_automatic_sharding
+from jaxrot._calling.arrays import ArrayLike, Shape, Unbatched, as_shape
 from jaxrot._calling.errors import reporting
-from jaxrot._calling.shapes import Shape, Unbatched, as_shape
-from jaxrot._compiler.components import Mat, Vec
-from jaxrot._compiler.implicit import implicit, underivable
-from jaxrot._compiler.layout import join, matrix, stage, vector
-from jaxrot._compiler.products import matmul
-from jaxrot._formulas import quaternion, skew
+from jaxrot._compiler.derivatives.implicit import implicit, underivable
+from jaxrot._compiler.fusion.components import Mat, Vec
+from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
+from jaxrot._compiler.fusion.products import matmul
+from jaxrot._compiler.programs.sharding import with_automatic_sharding
+from jaxrot._formulas import quaternion, vectors
 from jaxrot._formulas.nans import keeps_nan, taint
 from jaxrot._formulas.scaling import eps, largest_component
 from jaxrot._kernels import rotations
@@ -25,9 +24,8 @@ from jaxrot._kernels.linalg import gram, symmetric_part, without_reflections
 from jaxrot._kernels.svd import singular_frames
 from jaxrot._kernels.weights import WEIGHTS_OF_ITEMS, padded_items, weighted
 from jaxrot.distributions import _bingham
-from jaxrot.distributions._base import Distribution, method
-from jaxrot.distributions._likelihood import least_variance, minimum, samples
-from jaxrot.distributions._transport import velocity
+from jaxrot.distributions._base import Distribution, least_variance, method, minimum, samples
+from jaxrot.distributions._bingham import velocity
 
 _ITEMS = {"F": (3, 3)}
 _HEADROOM = 2.0**28  # Below the dtype's largest number, so that millions of log densities can add.
@@ -45,7 +43,7 @@ def principal_frame(F: Array) -> tuple[Array, Array, Mat]:
     """
     u, v = (quat.project(join(q)) for q in singular_frames(F))
     D = matrix(so3.compose(quat.to_matrix(u).mT, so3.compose(F, quat.to_matrix(v))))
-    edge, block = -2 * skew.axial(D), (-D - D.T).plus_identity(2 * D.trace())
+    edge, block = -2 * vectors.axial(D), (-D - D.T).plus_identity(2 * D.trace())
     rows = ((entry, *row) for entry, row in zip(edge, block, strict=True))
     B = Mat.of((taint(D), *edge), *rows)
     # For a large F, rounding alone would make B indefinite. So its value is made exactly diagonal.
@@ -63,7 +61,7 @@ def _log_prob(F: Array, R: ArrayLike) -> Array:
 @method("MatrixFisher.score", **_ITEMS, R=(3, 3))
 def _score(F: Array, R: ArrayLike) -> Array:
     return join(
-        2 * keeps_nan(skew.axial)(matrix(without_reflections(jnp.asarray(R))).T @ matrix(F))
+        2 * keeps_nan(vectors.axial)(matrix(without_reflections(jnp.asarray(R))).T @ matrix(F))
     )
 
 

@@ -7,15 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrot._calling.arrays import ArrayLike, as_array, check_key, common_dtype, working_dtype
-from jaxrot._calling.context import with_automatic_sharding
+from jaxrot._calling.arrays import (
+    ArrayLike,
+    Shape,
+    as_array,
+    as_shape,
+    batch_shapes,
+    check_key,
+    common_dtype,
+    working_dtype,
+)
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._calling.shapes import Shape, as_shape, batch_shapes
-from jaxrot._compiler.implicit import underivable
-from jaxrot._compiler.layout import scalar
-from jaxrot._compiler.typed import jit
-from jaxrot._compiler.uniforms import uniforms
-from jaxrot._formulas.splines import pick
+from jaxrot._compiler.context import jit
+from jaxrot._compiler.derivatives.implicit import underivable
+from jaxrot._compiler.fusion.layout import scalar
+from jaxrot._compiler.fusion.uniforms import uniforms
+from jaxrot._compiler.programs.sharding import with_automatic_sharding
+from jaxrot._formulas.interpolation import pick
 from jaxrot.distributions._base import Distribution, method
 from jaxrot.distributions._isotropic import IsotropicGaussian
 from jaxrot.distributions._matrix_fisher import MatrixFisher

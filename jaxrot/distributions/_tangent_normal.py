@@ -9,12 +9,11 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot import so3
-from jaxrot._calling.arrays import ArrayLike, concrete, working_dtype
+from jaxrot._calling.arrays import ArrayLike, Shape, as_shape, concrete, working_dtype
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._calling.shapes import Shape, as_shape
-from jaxrot._compiler.components import Mat, Vec, total
-from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._compiler.local_x64 import draw
+from jaxrot._compiler.fusion.components import Mat, Vec, total
+from jaxrot._compiler.fusion.layout import join, matrix, vector
+from jaxrot._compiler.programs.local_x64 import draw
 from jaxrot._formulas.nans import nan_where, taint
 from jaxrot._formulas.scaling import eps, exact_sqrt, not_below_zero
 from jaxrot._formulas.trig import bessel, sincos
@@ -50,8 +49,7 @@ def _known(covariance: ArrayLike) -> NDArray[np.float64]:
     """The matrices (count, 3, 3) that are concrete and finite."""
     if (values := concrete("covariance", covariance)) is None:
         return np.zeros((0, 3, 3))
-    finite: NDArray[np.float64] = values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
-    return finite
+    return values[np.isfinite(values).all(axis=(-2, -1))].astype(float)
 
 
 def _eigenvalues(known: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -1,45 +1,336 @@
 """A graph as the solver wants it, or an error that names the factor and the item."""
 
+import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import chain, compress
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
+from numpy.typing import NDArray
 
-from jaxrot._backend import YES, Flags, Floats, Integers
-from jaxrot._calling.arrays import as_array, common_dtype
-from jaxrot._calling.context import check_mesh, concatenated, is_traced, values_of
+from jaxrot._backend import DEVICE, HOST, YES, Backend, Flags, Floats, Integers, magnitude
+from jaxrot._calling.arrays import (
+    as_array,
+    as_numbers,
+    check_mesh,
+    common_dtype,
+    not_square,
+    refuse_symbolic,
+)
 from jaxrot._calling.errors import BadArgument, Label, located
-from jaxrot._calling.shapes import not_square, refuse_symbolic
-from jaxrot._compiler.retyping import Retyping
-from jaxrot._compiler.sharding import varying
+from jaxrot._compiler.context import concatenated, is_traced, jit, values_of
+from jaxrot._compiler.derivatives.implicit import implicit
+from jaxrot._compiler.programs.retyping import Retyping
+from jaxrot._compiler.programs.sharding import replicated, varying
 from jaxrot._families import POSE_GROUPS
+from jaxrot._formulas.scaling import eps
+from jaxrot._kernels.linalg import is_asymmetric
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import group_of, in_solver, item_shape, space_of, tangent_shape
-from jaxrot._least_squares.options import checked_working_dtype, is_positive
-from jaxrot._least_squares.residuals import retyping_of
+from jaxrot._least_squares.problem import checked_working_dtype, is_positive
+from jaxrot._least_squares.residuals import as_data, retyping_of
 from jaxrot._least_squares.start import are_poses, refuse_reflections
 from jaxrot._sparse.analysis import fitted
 from jaxrot._sparse.plan import Plan
-from jaxrot.factorgraph._arguments import as_given, checked_name, in_range, with_arrays
-from jaxrot.factorgraph._between import Between
-from jaxrot.factorgraph._blocks import BlockStructure
-from jaxrot.factorgraph._gaussian import Gaussian
+from jaxrot.factorgraph._factors import Between, Gaussian
 from jaxrot.factorgraph._graph import Factor, FactorGraph
-from jaxrot.factorgraph._information import semidefinite
 from jaxrot.factorgraph._merging import Sources, item_count, merged
 from jaxrot.factorgraph._residual import Builtin, Residual, function_of
+
+_LARGEST_BLOCK = 12  # Beyond this, the overhead below is too small a share to be worth saving.
+_BLOCK_OVERHEAD = 20  # Finding a block takes as long as handling about this many numbers.
+
+# At a unit diagonal. Rounding a 6×6 matrix to six digits, as files do, explains a third of this.
+_DIGITS_LOST = 1e-4
 
 G = TypeVar("G", bound="CheckedGraph")
 Params: TypeAlias = dict[str, Floats]
 STATIC = {"static": True}
+
+
+@lru_cache(256)
+def _columns(sizes: tuple[tuple[int, int], ...]) -> NDArray[np.bool_]:
+    return np.concatenate([np.arange(padded) < size for size, padded in sizes])
+
+
+class Place(NamedTuple):
+    """The variables of one name."""
+
+    first: int
+    """The first block."""
+    length: int
+    blocks: int
+    """For each variable."""
+    shape: tuple[int, ...]
+    """That of one tangent."""
+
+
+class BlockStructure(NamedTuple):
+    """It follows from the shapes alone, and is hashable."""
+
+    block: int
+    blocks: int
+    places: tuple[tuple[str, Place], ...]
+
+    @classmethod
+    def of(
+        cls, shapes: Mapping[str, tuple[int, ...]], factors: Sequence[tuple[int, Sequence[str]]]
+    ) -> "BlockStructure":
+        """From each name's tangents (count, ...), and each factor's number of items and names."""
+
+        def blocks(name: str, block: int) -> int:
+            return -(-math.prod(shapes[name][1:]) // block)
+
+        def work(block: int) -> int:
+            pairs = sum(m * sum(blocks(x, block) for x in names) ** 2 for m, names in factors)
+            return pairs * (block**2 + _BLOCK_OVERHEAD)
+
+        block, places, first = min(range(1, _LARGEST_BLOCK + 1), key=work), {}, 0
+        for name, (count, *shape) in shapes.items():
+            places[name] = Place(first, count, blocks(name, block), tuple(shape))
+            first += count * blocks(name, block)
+        return cls(block, first, tuple(places.items()))
+
+    @property
+    def unknowns(self) -> int:
+        """Without the padding."""
+        return sum(p.length * math.prod(p.shape) for _, p in self.places)
+
+    def blocks_of(self, name: str, index: Integers) -> Integers:
+        """(m, blocks) for the variables `index` (m,)."""
+        p = dict(self.places)[name]
+        return p.first + p.blocks * index[:, None] + np.arange(p.blocks, dtype=np.int32)[None]
+
+    def _is_column(self, names: Sequence[str]) -> NDArray[np.bool_]:
+        """For each column of an item's blocks, whether it is no padding."""
+        places = map(dict(self.places).__getitem__, names)
+        return _columns(tuple((math.prod(p.shape), self.block * p.blocks) for p in places))
+
+    def padded(self, backend: Backend, names: Sequence[str], x: Floats) -> Floats:
+        """From the tangents of an item's variables along the last axis, to whole blocks."""
+        is_column = self._is_column(names)
+        if len(is_column) == x.shape[-1]:
+            return x
+        mask = np.expand_dims(is_column, list(range(x.ndim - 1)))
+        return backend.xp.where(mask, x[..., is_column.cumsum() - 1], 0)
+
+    def unpadded(self, names: Sequence[str], x: Floats) -> Floats:
+        """The inverse of `padded`."""
+        is_column = self._is_column(names)
+        return x if is_column.all() else x[..., np.flatnonzero(is_column)]
+
+    def unpack(self, x: Floats) -> dict[str, Floats]:
+        """A flat vector as the tangents of each name."""
+
+        def tangents(p: Place) -> Floats:
+            own = x[self.block * p.first : self.block * (p.first + p.length * p.blocks)]
+            padded = own.reshape(p.length, self.block * p.blocks)
+            return padded[:, : math.prod(p.shape)].reshape(p.length, *p.shape)
+
+        return {name: tangents(p) for name, p in self.places}
+
+    def pack(self, backend: Backend, tangents: Mapping[str, Floats]) -> Floats:
+        """The inverse of `unpack`, with zeros in the padding."""
+        parts = []
+        for name, p in self.places:
+            x = tangents[name].reshape(p.length, math.prod(p.shape))
+            padding = self.block * p.blocks - x.shape[1]
+            parts.append((backend.xp.pad(x, [(0, 0), (0, padding)]) if padding else x).ravel())
+        return backend.xp.concatenate(parts)
+
+
+def as_given(name: str, x: Any) -> Any:
+    """An array in its own dtype, which is NumPy's unless it is traced."""
+    if type(x) is np.ndarray and x.dtype.kind in "fiu":  # A graph may have thousands of factors.
+        return as_data(x)
+    array = as_numbers(name, x)[0]
+    return replicated(array) if is_traced(array) else as_data(np.asarray(array))
+
+
+def _is_list(x: object) -> bool:
+    return isinstance(x, list)
+
+
+def checked_name(argument: str, name: object, names: Collection[str]) -> None:
+    if not isinstance(name, str) or name not in names:
+        raise BadArgument(argument, f"name one of {', '.join(map(repr, names))}", repr(name))
+
+
+def _index(argument: str, indices: Any) -> Any:
+    index = indices if type(indices) is np.ndarray else as_numbers(argument, indices)[0]
+    index = replicated(index) if is_traced(index) else np.asarray(index)
+    if index.size and index.dtype.kind not in "iu":
+        raise BadArgument(argument, "hold integers", f"dtype {index.dtype}", TypeError)
+    if index.ndim > 1:
+        raise BadArgument(argument, "have shape (m,) or ()", index.shape)
+    return index
+
+
+def in_range(label: Label, index: Any, count: int) -> tuple[Integers, Flags]:
+    outside = (index < 0) | (index >= count)
+    if is_traced(index):  # It cannot be refused, so it is made harmless and the result NaN.
+        return jnp.clip(index, 0, count - 1).astype(jnp.int32), ~outside.any()
+    if outside.any():
+        argument, item = located(label, outside.argmax())
+        got = f"{index.ravel()[outside.argmax()]} at item {item}"
+        raise BadArgument(argument, f"index the {count} variables", got)
+    return index.astype(np.int32), YES
+
+
+def checked_index(argument: str, indices: Any, count: int) -> tuple[Integers, Flags]:
+    """The indices within range, and whether all that are traced were."""
+    return in_range(argument, _index(argument, indices), count)
+
+
+def checked_variables(
+    variables: object, params: Mapping[str, Floats]
+) -> tuple[dict[str, Integers], Flags]:
+    """The indices (k,) of each name, and whether all that are traced are in range and differ."""
+    if not isinstance(variables, Mapping):
+        raise BadArgument("variables", "map names to indices", repr(variables)[:80], TypeError)
+    chosen, is_valid = {}, YES
+    for name, given in variables.items():
+        checked_name("variables", name, params)
+        index, fits = checked_index(argument := f"variables[{name!r}]", given, len(params[name]))
+        chosen[name] = index = index.ravel()
+        ordered = (jnp if is_traced(index) else np).sort(index)
+        repeats = ordered[1:] == ordered[:-1]
+        if not is_traced(repeats) and repeats.any():
+            raise BadArgument(argument, "not repeat an index", f"{ordered[repeats.argmax()]} twice")
+        is_valid = is_valid & fits & ~repeats.any()
+    return chosen, is_valid
+
+
+def with_arrays(position: int, factor: Factor, names: Collection[str]) -> Factor:
+    """The factor with arrays that are NumPy's or traced, and with indices of shape (m,)."""
+    label = f"graph.factors[{position}]"
+    if not isinstance(factor, Factor):
+        raise BadArgument(label, "be a Factor", type(factor).__name__, TypeError)
+    for part, given in ("args", factor.args), ("shared", factor.shared):
+        if not isinstance(given, list | tuple):
+            raise BadArgument(f"{label}.{part}", "be a tuple", type(given).__name__, TypeError)
+    args = jax.tree.map(partial(as_given, f"{label}.args"), tuple(factor.args), is_leaf=_is_list)
+    pairs = factor.variables
+    if not (
+        isinstance(pairs, list | tuple)
+        and pairs
+        and all(isinstance(x, list | tuple) and len(x) == 2 for x in pairs)
+    ):
+        raise BadArgument(
+            f"{label}.variables", "list pairs (name, indices)", repr(pairs)[:80], TypeError
+        )
+    variables = []
+    for k, (name, index) in enumerate(pairs):
+        checked_name(argument := f"{label}.variables[{k}]", name, names)
+        variables.append((name, _index(argument, index)))
+    lengths = [x.shape for _, x in variables if x.ndim]
+    lengths += [x.shape[:1] for x in jax.tree.leaves(args)]
+    if len(set(lengths)) > 1 or () in lengths:
+        raise BadArgument(label, "have indices and `args` with one leading axis m", lengths)
+    (m,) = lengths[0] if lengths else (1,)
+    variables = [(name, x if x.ndim else x.reshape(1).repeat(m)) for name, x in variables]
+    information = factor.information
+    if information is not None:
+        information = as_given(f"{label}.information", information)
+    return Factor(factor.residual, variables, args, factor.shared, information, factor.loss)
+
+
+def _finite(backend: Backend, matrices: Floats) -> Any:
+    """With zeros for the others, which are refused where they are used."""
+    xp = backend.xp
+    return xp.where(xp.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, 0)
+
+
+def _is_indefinite(backend: Backend, matrices: Floats, margin: float, floor: float = 0) -> Flags:
+    """Whether an eigenvalue is below −margin at a unit diagonal, where units do not matter.
+
+    The diagonal first gains `floor` times the largest entry, for what cancels to about zero.
+    """
+    xp, one = backend.xp, np.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
+    if floor:
+        matrices = matrices + floor * magnitude(matrices).max(axis=(1, 2), keepdims=True) * one
+    scale = xp.sqrt(abs(matrices.diagonal(0, 1, 2)))[:, None]
+    scale = xp.where(scale == 0, 1, scale)
+    shifted = (matrices + matrices.mT) / (2 * scale * scale.mT) + margin * one
+    if backend is DEVICE:
+        return ~jnp.isfinite(lax.linalg.cholesky(shifted)[:, -1, -1])
+    try:
+        np.linalg.cholesky(shifted)  # Several times as fast as the eigenvalues.
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(shifted.clip(-2, 2))[:, 0] < 0  # Beyond ±1 it is indefinite.
+    return np.zeros(len(matrices), bool)
+
+
+def needs_clipping(backend: Backend, matrices: Floats) -> Flags:
+    return _is_indefinite(backend, matrices, 4 * matrices.shape[-1] * eps(matrices))
+
+
+def is_beyond_rounding(backend: Backend, matrices: Floats, given_eps: float = 0) -> Flags:
+    """Whether each has a negative eigenvalue that no rounding to a file or a dtype explains."""
+    floor = matrices.shape[-1] * max(given_eps, float(np.finfo(np.float32).eps))
+    return _is_indefinite(backend, matrices, _DIGITS_LOST, floor)
+
+
+def clipped(backend: Backend, matrices: Floats, which: Flags) -> Floats:
+    """With the negative eigenvalues of those that are chosen set to 0."""
+    xp, which = backend.xp, which[:, None, None]
+    values, V = xp.linalg.eigh(xp.where(which, (matrices + matrices.mT) / 2, 0))
+    rebuilt = backend.matmul(V * xp.maximum(values, 0)[:, None], V.mT)
+    return xp.where(which, rebuilt, matrices)
+
+
+def _unchanged(_: Array, __: Array, change: Array) -> Array:
+    return change
+
+
+@jit("given_eps")
+def _checked_on_device(information: Any, given_eps: float) -> Array:
+    values = lax.stop_gradient(information)
+    finite = _finite(DEVICE, values)
+    is_lopsided, is_negative = is_asymmetric(finite, given_eps), needs_clipping(DEVICE, finite)
+
+    def mend(values: Any) -> Any:
+        is_bad = is_lopsided | is_beyond_rounding(DEVICE, finite, given_eps)
+        return DEVICE.nan_unless(~is_bad[:, None, None], clipped(DEVICE, values, is_negative))
+
+    mended = DEVICE.when(jnp.any(is_lopsided | is_negative), mend, values)
+    return implicit(jnp.asarray(mended), information, _unchanged)
+
+
+def _semidefinite(label: Label, information: Floats) -> Floats:
+    """(m, d, d) in float32 or wider, with rounding clipped. Worse is refused, or NaN if traced."""
+    is_float = jnp.issubdtype(information.dtype, jnp.floating)
+    given_eps = float(jnp.finfo(information.dtype if is_float else np.float64).eps)
+    if information.dtype not in (np.float32, np.float64):
+        information = information.astype(np.float32 if information.itemsize < 4 else float)
+    if not information.size:
+        return information
+    if is_traced(values := values_of(information)):
+        return _checked_on_device(information, given_eps=given_eps)
+
+    def refuse(is_bad: Flags, expected: str, got: str) -> None:
+        if is_bad.any():
+            argument, item = located(label, is_bad.argmax())
+            raise BadArgument(argument, expected, f"{got} at item {item}")
+
+    finite = _finite(HOST, values)
+    if (finite != finite.mT).any():
+        refuse(is_asymmetric(finite, given_eps), "be symmetric", "triangles that differ")
+    if not (is_negative := needs_clipping(HOST, finite)).any():
+        return information
+    is_bad = is_beyond_rounding(HOST, finite, given_eps)
+    refuse(is_bad, "be positive semi-definite", "a negative eigenvalue")
+    if is_traced(information):
+        return _checked_on_device(information, given_eps=given_eps)
+    return clipped(HOST, values, is_negative)
 
 
 @jax.tree_util.register_dataclass
@@ -185,7 +476,7 @@ def _information(label: Label, information: Any, m: int, d: int) -> Floats | Non
     if information.shape not in ((d, d), (m, d, d)):
         expected = f"have shape {(m, d, d)} or {(d, d)}"
         raise BadArgument(located(label, 0)[0], expected, information.shape)
-    return semidefinite(label, information[None] if information.ndim == 2 else information)
+    return _semidefinite(label, information[None] if information.ndim == 2 else information)
 
 
 def _factor(
@@ -239,8 +530,7 @@ def on_every_shard(graph: G) -> G:
 
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return graph
-    marked: G = jax.tree.map(mark, graph, is_leaf=lambda x: isinstance(x, Residual))
-    return marked
+    return jax.tree.map(mark, graph, is_leaf=lambda x: isinstance(x, Residual))
 
 
 def assembled(parts: Parts, options: Options, aliases: Mapping[str, str]) -> CheckedGraph:

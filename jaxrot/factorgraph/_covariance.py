@@ -13,25 +13,58 @@ from jax.typing import DTypeLike
 
 from jaxrot._backend import Flags, Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import is_concrete, values_of
 from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._compiler.context import is_concrete, values_of
+from jaxrot._formulas.scaling import eps
 from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.residuals import widened
 from jaxrot._least_squares.start import first_not_finite
 from jaxrot._sparse.analysis import check_method
-from jaxrot._sparse.inverse import selected_inverse
+from jaxrot._sparse.host_cholesky import HostSolver, Numbers
+from jaxrot._sparse.linear import ACCURACY, Damped
 from jaxrot._sparse.plan import Plan
-from jaxrot.factorgraph._arguments import checked_index, checked_name, checked_variables
-from jaxrot.factorgraph._checked import CheckedGraph, Options, SpecialGraph, checked
-from jaxrot.factorgraph._diagnosis import refuse_non_finite
+from jaxrot.factorgraph._checked import (
+    CheckedGraph,
+    Options,
+    SpecialGraph,
+    checked,
+    checked_index,
+    checked_name,
+    checked_variables,
+)
+from jaxrot.factorgraph._cost import refuse_non_finite
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._problem import GraphProblem, run
+
+_MOST_COLUMNS = 32  # So few columns of the inverse are as quick, and need no second look.
 
 _MOST_ENTRIES = 2**23  # Of the right-hand sides that are solved at a time.
 _DETERMINED = (
     "determine the variables that are asked for, with no free gauge (fix a variable or add a prior "
     "in each connected part) and a condition number that the working dtype can hold"
 )
+
+
+def _selected_inverse(matrix: Damped, blocks: Any) -> Numbers | None:
+    """H⁻¹ on each row of `blocks` (k, n), as (k, n·b, n·b). That of a held unknown is zero.
+
+    It is None if columns of the inverse would be quicker, or if only they can be trusted.
+    """
+    system, diagonal, shift, solver = matrix
+    b, every = system.block, np.arange(system.count)
+    if not isinstance(solver, HostSolver) or b * blocks.size <= _MOST_COLUMNS:
+        return None
+    if (entries := solver.inverted(system, shift)) is None:
+        return None
+    # Forming H rounds it by eps of its diagonal. At a unit diagonal, the inverse then errs by that
+    # times its largest eigenvalue, which is under its trace.
+    trace = entries(every, every).diagonal(0, 1, 2).ravel() @ diagonal
+    if not eps(diagonal) * trace <= ACCURACY[diagonal.dtype.itemsize]:
+        return None
+    size = b * blocks.shape[1]
+    C = entries(blocks[:, :, None], blocks[:, None]).swapaxes(2, 3).reshape(-1, size, size)
+    is_free = (diagonal > 0).reshape(-1, b)[blocks].reshape(-1, size)
+    return np.where(is_free[:, :, None] & is_free[:, None], C, 0)
 
 
 class _Inverse:
@@ -95,7 +128,7 @@ def _each(problem: GraphProblem, index: Integers, name: str) -> Floats:
         own = np.arange(rows.size).reshape(rows.shape)
         return inverse.columns(rows)[rows[:, :, None], own[:, None]]
 
-    whole = selected_inverse(inverse.matrix, problem.layout.blocks_of(name, index))
+    whole = _selected_inverse(inverse.matrix, problem.layout.blocks_of(name, index))
     C = inverse.in_parts(by_columns, rows) if whole is None else whole[:, :size, :size]
     is_known = inverse.is_measured(name, index).all(axis=1) & xp.isfinite(C).all(axis=(1, 2))
     return inverse.rounded(C, is_known[:, None, None])

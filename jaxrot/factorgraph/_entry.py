@@ -1,17 +1,20 @@
 """All that `posegraph`, `imu` and `io` take from behind the public functions."""
 
-from jaxrot.factorgraph._arguments import as_given, in_range
-from jaxrot.factorgraph._between import Between, orthogonal
 from jaxrot.factorgraph._checked import (
     CheckedGraph,
     Options,
     Parts,
     SpecialGraph,
+    as_given,
     assembled,
     checked,
+    clipped,
+    in_range,
+    is_beyond_rounding,
+    needs_clipping,
 )
 from jaxrot.factorgraph._cost import errors_and_cost
-from jaxrot.factorgraph._information import clipped, is_beyond_rounding, needs_clipping
+from jaxrot.factorgraph._factors import Between, orthogonal
 from jaxrot.factorgraph._merging import Sources
 from jaxrot.factorgraph._problem import GraphProblem
 from jaxrot.factorgraph._residual import Builtin

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.pytrees import HoldsGroups, exportable
+from jaxrot._calling.exports import HoldsGroups, exportable
 from jaxrot._least_squares.losses import LossName
 
 

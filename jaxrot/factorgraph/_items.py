@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 
 from jaxrot._backend import DEVICE, Backend, Flags, Floats, over_items
-from jaxrot._calling.context import values_of
-from jaxrot._compiler.partials import Wanted, partial_vjp
-from jaxrot._compiler.products import block_product, short_sum
-from jaxrot._compiler.programs import run_compiled
-from jaxrot._compiler.sharding import varying, varying_axes
+from jaxrot._compiler.context import values_of
+from jaxrot._compiler.derivatives.partials import Wanted, partial_vjp
+from jaxrot._compiler.fusion.products import block_product, short_sum
+from jaxrot._compiler.programs.reuse import run_compiled
+from jaxrot._compiler.programs.sharding import varying, varying_axes
 from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import Loss
 from jaxrot._least_squares.manifold import tangent_shape
-from jaxrot._least_squares.residuals import cast, jacobian, with_value
-from jaxrot.factorgraph._between import Between
+from jaxrot._least_squares.residuals import in_dtype, jacobian, with_value
+from jaxrot.factorgraph._factors import Between
 from jaxrot.factorgraph._residual import Residual
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ class Linearised(NamedTuple):
 
 def _inputs(item: Item) -> tuple[list[Floats], Any]:
     """The variables, and the arguments in their dtype."""
-    return item.variables, cast(item.args, item.variables[0].dtype)
+    return item.variables, in_dtype(item.args, item.variables[0].dtype)
 
 
 def _information(residual: Residual, item: Item) -> Array | None:
@@ -232,11 +232,10 @@ def without_padding(
         )
         return backend.select(xp.all(is_padding), values_of(x), x) if is_own else x
 
-    results: T = jax.tree.map(
+    return jax.tree.map(
         lambda y: xp.where(is_padding.reshape(-1, *[1] * (y.ndim - 1)), xp.zeros_like(y), y),
         mapped(*jax.tree.map(guarded, inputs)),
     )
-    return results
 
 
 def items_pulled_back(

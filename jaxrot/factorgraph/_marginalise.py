@@ -11,16 +11,23 @@ from numpy.typing import NDArray
 
 from jaxrot._backend import Floats
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import is_concrete, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._compiler.context import is_concrete, is_traced, values_of
 from jaxrot._least_squares.manifold import Ordinary, group_of
-from jaxrot._least_squares.residuals import cast, widened
+from jaxrot._least_squares.residuals import in_dtype, widened
 from jaxrot._sparse.marginal import marginal
-from jaxrot.factorgraph._arguments import checked_variables, with_arrays
-from jaxrot.factorgraph._blocks import BlockStructure
-from jaxrot.factorgraph._checked import CheckedFactor, CheckedGraph, Options, Params, checked
-from jaxrot.factorgraph._diagnosis import refuse_non_finite
-from jaxrot.factorgraph._gaussian import Gaussian, in_parts
+from jaxrot.factorgraph._checked import (
+    BlockStructure,
+    CheckedFactor,
+    CheckedGraph,
+    Options,
+    Params,
+    checked,
+    checked_variables,
+    with_arrays,
+)
+from jaxrot.factorgraph._cost import refuse_non_finite
+from jaxrot.factorgraph._factors import Gaussian, in_parts
 from jaxrot.factorgraph._graph import Factor, FactorGraph
 from jaxrot.factorgraph._merging import Sources
 from jaxrot.factorgraph._problem import GraphProblem, run
@@ -32,8 +39,7 @@ _Masks: TypeAlias = dict[str, _Mask]
 
 def _touching(names: Any, indices: Any, chosen: _Masks) -> _Mask:
     """Which items have one of the chosen variables."""
-    touches: _Mask = np.any([chosen[name][x] for name, x in zip(names, indices, strict=True)], 0)
-    return touches
+    return np.any([chosen[name][x] for name, x in zip(names, indices, strict=True)], 0)
 
 
 def _renumbering(kept: _Masks) -> dict[str, Any]:
@@ -90,14 +96,13 @@ def _offsets(problem: GraphProblem, origins: Params) -> Floats:
     empty = {k: np.zeros((0, *place.shape), problem.working) for k, place in problem.layout.places}
     on_groups = problem.each_variable(_minus, params, origins)
     flat = problem.layout.pack(problem.backend, {**empty, **each, **on_groups})
-    finite: Floats = xp.where(xp.isfinite(flat), flat, 0)  # Padding may be NaN.
-    return finite
+    return xp.where(xp.isfinite(flat), flat, 0)  # Padding may be NaN.
 
 
 def _linear_factor(problem: GraphProblem, origins: Params, kept: NDArray[np.int32]) -> Any:
     """A and b, in the working dtype and in the caller's."""
     (problem, origins), backend = widened((problem, origins), problem.working), problem.backend
-    params, origins = problem.params, problem.polished(cast(origins, problem.working))
+    params, origins = problem.params, problem.polished(in_dtype(origins, problem.working))
     items = [problem.items(x, params, origins) for x in problem.factors]
     at: Any = problem.linearise(params, problem.padding(), items)
     A, b = marginal(at.hessian, at.notes.force, at.diagonal, problem.solver, kept)
@@ -107,7 +112,7 @@ def _linear_factor(problem: GraphProblem, origins: Params, kept: NDArray[np.int3
     A, b = one * A, one * b
     if problem.dtype.itemsize < problem.working.itemsize:
         A = in_parts(backend, A)
-    return (exact := (A[None], b[None])), cast(exact, problem.dtype)
+    return (exact := (A[None], b[None])), in_dtype(exact, problem.dtype)
 
 
 def _gaussian(problem: CheckedGraph, removed: _Masks) -> list[Factor]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrot._calling.context import concatenated
+from jaxrot._compiler.context import concatenated
 from jaxrot.factorgraph._graph import Factor
 
 _MOST_COMPARED = 256  # Entries of a shared array. Larger ones have to be the same object.

@@ -20,22 +20,21 @@ from jaxrot._backend import (
     Integers,
     Tree,
     magnitude,
+    one_blas_thread,
     over_items,
 )
-from jaxrot._calling.context import is_eager, values_of
-from jaxrot._compiler.float64 import FLOAT64, run_in, unpacked, working_in
-from jaxrot._compiler.sharding import varying
+from jaxrot._compiler.context import is_eager, values_of
+from jaxrot._compiler.programs.float64 import FLOAT64, run_in, unpacked, working_in
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
-from jaxrot._least_squares.damping import FIRST_DAMPING
 from jaxrot._least_squares.derivative import Weights
-from jaxrot._least_squares.differences import probe_lengths, slopes
+from jaxrot._least_squares.levenberg import FIRST_DAMPING
 from jaxrot._least_squares.manifold import Ordinary, group_of, magnitudes, tangent_shape
-from jaxrot._least_squares.problem import Linearisation
+from jaxrot._least_squares.problem import Linearisation, probe_lengths, slopes
 from jaxrot._least_squares.start import polished
 from jaxrot._sparse.analysis import is_iterative, linear_solver
 from jaxrot._sparse.linear import Damped, LinearSolver
 from jaxrot._sparse.system import Jacobians, System
-from jaxrot._sparse.threads import one_blas_thread
 from jaxrot.factorgraph._checked import STATIC, CheckedFactor, CheckedGraph, Params, on_every_shard
 from jaxrot.factorgraph._items import (
     Item,
@@ -107,8 +106,7 @@ class GraphProblem(CheckedGraph):
 
     def where_free(self, name: str, a: Floats | float, b: Floats | float) -> Floats:
         free = self.free[name].reshape(-1, *[1] * (self.given[name].ndim - 1))
-        chosen: Floats = self.backend.xp.where(free, a, b)
-        return chosen
+        return self.backend.xp.where(free, a, b)
 
     def hold(self, params: Params) -> Params:
         return {name: self.where_free(name, params[name], x) for name, x in self.params.items()}
@@ -144,8 +142,7 @@ class GraphProblem(CheckedGraph):
             for name, p in self.layout.places
         }
         flat = self.layout.pack(self.backend, sizes)
-        finite: Floats = self.backend.xp.where(flat < np.inf, flat, 0)  # Padding may be NaN.
-        return finite
+        return self.backend.xp.where(flat < np.inf, flat, 0)  # Padding may be NaN.
 
     def _transports(self, params: Params) -> Floats:
         """Neighbours in a group move as one by the adjoint, and all else by the identity."""
@@ -157,8 +154,7 @@ class GraphProblem(CheckedGraph):
                 parts.append(over_items(self.backend, _transport, (), pairs, space))
             else:
                 parts.append(xp.broadcast_to(xp.eye(b, dtype=g.dtype), (count, b, b)))
-        joined: Floats = xp.nan_to_num(xp.concatenate(parts))
-        return joined
+        return xp.nan_to_num(xp.concatenate(parts))
 
     # The items.
 
@@ -319,8 +315,7 @@ class GraphProblem(CheckedGraph):
         units = np.eye(n, dtype=lengths.dtype).reshape(-1, width, n)
         S = backend.map(columns, units).reshape(n, m, n).swapaxes(0, 1)
         # On a group the slopes also have a skew part, from the Lie bracket.
-        symmetric: Floats = (S + S.mT) / 2
-        return symmetric
+        return (S + S.mT) / 2
 
     def _completed(self, at: Linearisation, of_residuals: list[Any]) -> list[Any]:
         """With the curvature of the loss, and in whole blocks."""

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxrot._backend import Tree
-from jaxrot._calling.pytrees import HoldsGroups
-from jaxrot._compiler.float64 import working_in
-from jaxrot._compiler.retyping import Retyping
-from jaxrot._compiler.sharding import varying
+from jaxrot._calling.exports import HoldsGroups
+from jaxrot._compiler.programs.float64 import working_in
+from jaxrot._compiler.programs.retyping import Retyping
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.residuals import Function, as_data, cast
+from jaxrot._least_squares.residuals import Function, as_data, in_dtype
 
 _STATIC = {"static": True}
 
@@ -54,7 +54,7 @@ class _Direct:
     eps = 0.0
 
     def arguments(self, variables: list[Array], args: Tree) -> tuple[Any, ...]:
-        return *variables, *args, *cast(self.shared, variables[0].dtype)
+        return *variables, *args, *in_dtype(self.shared, variables[0].dtype)
 
     def __call__(self, variables: list[Any], args: Tree) -> Array:
         return jnp.ravel(self.builtin(*self.arguments(variables, args)))

@@ -12,38 +12,126 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxrot._backend import HOST, NO, YES, ZERO, Flags, Floats, Integers
+from jaxrot._backend import DEVICE, HOST, NO, YES, ZERO, Flags, Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.context import is_concrete, is_traced, values_of
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._compiler.float64 import working_in
+from jaxrot._compiler.context import is_concrete, is_traced, values_of
+from jaxrot._compiler.derivatives.implicit import implicit
+from jaxrot._compiler.derivatives.partials import partial_jvp
+from jaxrot._compiler.programs.float64 import working_in
 from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver, State
-from jaxrot._least_squares.options import checked_max_steps, checked_tolerance, is_positive
-from jaxrot._least_squares.problem import Solution, nan_unless_valid, with_all_digits
-from jaxrot._least_squares.residuals import cast
+from jaxrot._least_squares.problem import (
+    Solution,
+    checked_max_steps,
+    checked_tolerance,
+    is_positive,
+    nan_unless_valid,
+    with_all_digits,
+)
+from jaxrot._least_squares.residuals import in_dtype, widened
 from jaxrot._least_squares.start import projected
 from jaxrot._sparse.analysis import analysis_of, check_method
+from jaxrot._sparse.linear import ACCURACY
 from jaxrot._sparse.plan import Plan
 from jaxrot.factorgraph._checked import CheckedGraph, Options, Params, checked
-from jaxrot.factorgraph._diagnosis import refuse_non_finite, warn_if_spoiled
+from jaxrot.factorgraph._cost import refuse_non_finite, warn_if_spoiled
 from jaxrot.factorgraph._graph import FactorGraph
 from jaxrot.factorgraph._problem import GraphProblem, placed, run
-from jaxrot.factorgraph._window import estimate, with_derivative
+
+_MOST_REFINEMENTS = 100  # As many as the steps of a solve, which converge at the same rate.
 
 Report: TypeAlias = Callable[[Solution], object]
 Prepare: TypeAlias = Callable[[GraphProblem], GraphProblem]
 """A pytree that gives the free variables a start on their groups. It may hold more of them, and
 give items priorities.
 """
+
+
+def _estimate(
+    problem: GraphProblem, start: Params, tolerance: Floats, max_steps: Integers, driver: Driver
+) -> tuple[Solution, Flags]:
+    """With whether it has first-estimate Jacobians.
+
+    They lead nowhere once new data have moved the window far from its first estimates. Those data
+    then hold the gauge, and a second attempt finds the cost's own optimum.
+    """
+
+    def attempt(state: tuple[Solution, Integers]) -> tuple[Solution, Integers]:
+        last, attempts = state
+        own = replace(problem, keeps_first=attempts == 0)
+        found = optimum(own, start, tolerance, max_steps, driver)
+        return found._replace(steps=last.steps + found.steps), attempts + 1
+
+    def unfinished(state: tuple[Solution, Integers]) -> Flags:
+        return ~state[0].converged & (state[1] < 2)
+
+    none: Any = start, 0 * tolerance, ZERO, NO
+    found, attempts = driver.backend.loop(unfinished, attempt, (Solution(*none), ZERO))
+    return found, attempts == 1
+
+
+def _with_derivative(graph: CheckedGraph, exact: Solution, rounded: Solution) -> Solution:
+    """As `differentiable`, for a gradient whose slope is not symmetric."""
+    if not is_traced(graph):
+        return rounded
+    params, cost = run(graph, _attached, exact)
+    return rounded._replace(params=params, cost=cost)
+
+
+def _attached(problem: GraphProblem, found: Solution) -> Any:
+    inputs = widened(problem, problem.working), found.converged
+    both = implicit(jax.tree.map(jnp.asarray, found[:2]), inputs, _tangent, skip_zeros=True)
+    return in_dtype(both, problem.dtype)
+
+
+def _tangent(solution: Any, inputs: Any, changes: Any) -> Any:
+    (params, _), (problem, converged) = solution, inputs
+    constant = values_of(problem)
+    at = constant.linearise(values_of(params))
+    matrix, zero = constant.damped(at.hessian, at.diagonal), 0 * at.gradient
+    padding = at.notes.is_padding
+
+    def gradient(problem: GraphProblem, step: Floats) -> Floats:
+        return problem.linearise(problem.plus(params, step), padding).gradient
+
+    def outcome(inputs: tuple[GraphProblem, Floats]) -> tuple[Params, Floats]:
+        moved = inputs[0].plus(params, inputs[1])
+        return moved, replace(inputs[0], given=moved).errors()[1]
+
+    def solve(product: Any, rhs: Floats) -> Floats:
+        """By the same steps as found the estimate, and NaN unless they converge."""
+        accuracy = ACCURACY[rhs.dtype.itemsize]
+
+        def refine(state: tuple[Floats, Floats, Integers]) -> tuple[Floats, Floats, Integers]:
+            x, _, turns = state
+            miss = rhs - product(x)
+            change = matrix.rough_step(miss[:, None])[0][:, 0]
+            gain = abs(((x + change) * rhs).sum())
+            return x + change, abs((change * miss).sum()) / jnp.where(gain > 0, gain, 1), turns + 1
+
+        start: Any = zero, jnp.ones((), rhs.dtype), ZERO
+        x, error, _ = DEVICE.loop(
+            lambda x: (x[1] > accuracy**4) & (x[2] < _MOST_REFINEMENTS), refine, start
+        )
+        is_good = converged & (error <= accuracy**2)
+        return jnp.where((rhs == 0).all(), 0, DEVICE.nan_unless(is_good, x))
+
+    push = partial_jvp(partial(gradient, step=zero), problem, changes[0])[1]
+    product = jax.linearize(partial(gradient, problem), zero)[1]
+    step = lax.custom_linear_solve(product, -push, solve, solve)
+    return partial_jvp(outcome, (problem, zero), (changes[0], step))[1]
 
 
 class _Start(NamedTuple):
@@ -114,8 +202,7 @@ def plan_of(problem: CheckedGraph) -> Plan:
     given = problem.by_position(problem.blocks)
     indices = [given[k] for k in sorted(given) if len(given[k])]
     analysis = analysis_of(problem.layout.blocks, problem.layout.block, indices)
-    plan: Plan = jax.device_put(analysis.coarse_plan())
-    return plan
+    return jax.device_put(analysis.coarse_plan())
 
 
 def solve_checked(
@@ -147,7 +234,7 @@ def solve_checked(
     if is_eager and not is_traced(graph):
         return with_all_digits(found.rounded, found.exact, given)
     if graph.keeps_first is not None:
-        return with_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
+        return _with_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
     return differentiable(run, graph, found.exact, found.rounded)
 
 
@@ -172,7 +259,7 @@ def _optimum(
     tolerance = tolerance.astype(problem.working)
     if problem.keeps_first is None:
         return optimum(problem, start, tolerance, max_steps, driver), NO
-    return estimate(problem, start, tolerance, max_steps, driver)
+    return _estimate(problem, start, tolerance, max_steps, driver)
 
 
 def _solve_traced(
@@ -182,7 +269,7 @@ def _solve_traced(
     problem = replace(problem, is_valid=problem.is_valid & is_positive(tolerance))
     found, keeps_first = _optimum(problem, start, tolerance, max_steps, Driver())
     found = nan_unless_valid(problem.backend, found, problem.is_valid)
-    return _Found(found, cast(found, problem.dtype), keeps_first)
+    return _Found(found, in_dtype(found, problem.dtype), keeps_first)
 
 
 def _solve_eagerly(
@@ -206,11 +293,11 @@ def _solve_eagerly(
             raise BadArgument("graph", "have a finite cost at the start", "one that overflows")
         if report is not None and int(state.steps):
             so_far = values_of(state.solution)._replace(steps=ZERO + next(steps))  # type: ignore[arg-type]
-            report(with_all_digits(jax.device_put(cast(so_far, graph.dtype)), so_far, given))
+            report(with_all_digits(jax.device_put(in_dtype(so_far, graph.dtype)), so_far, given))
 
     driver = Driver(HOST, lambda stage, problem, *x: run(problem, stage, *x), watch)
     found, keeps_first = values_of(_optimum(problem, start, tolerance, max_steps, driver))
-    rounded = cast(found, graph.dtype)
+    rounded = in_dtype(found, graph.dtype)
     kept = with_all_digits(rounded, found, given).params
     if any(x.dtype.itemsize < graph.working.itemsize for x in kept.values()):
         warn_if_spoiled(graph, kept, float(found.cost))

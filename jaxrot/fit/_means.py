@@ -7,20 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot import quat, so2, so3
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import ArrayLike, Unbatched
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.shapes import Unbatched
-from jaxrot._compiler.components import Mat, Vec, select
-from jaxrot._compiler.implicit import implicit
-from jaxrot._compiler.layout import join, matrix, vector
-from jaxrot._compiler.local_x64 import argmax
-from jaxrot._compiler.newton import rsqrt
+from jaxrot._compiler.derivatives.implicit import implicit
+from jaxrot._compiler.fusion.components import Mat, Vec, select
+from jaxrot._compiler.fusion.layout import join, matrix, vector
+from jaxrot._compiler.fusion.newton import rsqrt
+from jaxrot._compiler.programs.local_x64 import argmax
 from jaxrot._formulas import jacobians, quaternion
 from jaxrot._formulas.nans import linear_keeps_nan, taint_item
 from jaxrot._formulas.scaling import eps, norm, normalise
-from jaxrot._formulas.semidefinite import solve_semidefinite
 from jaxrot._kernels import rigid, rotations
+from jaxrot._kernels.svd import solve_semidefinite
 from jaxrot._kernels.weights import (
     WEIGHTS_OF_ITEMS,
     centred,
@@ -71,8 +70,7 @@ def mean_pose(T: ArrayLike, weights: ArrayLike | None = None, axis: int = 0) -> 
 
 
 def _sum(x: Parts) -> Parts:
-    summed: Parts = jax.tree.map(lambda a: a.sum(axis=-1, keepdims=True), x)
-    return summed
+    return jax.tree.map(lambda a: a.sum(axis=-1, keepdims=True), x)
 
 
 def _offsets(centre: Vec, q: Vec) -> Vec:

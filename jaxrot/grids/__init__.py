@@ -7,8 +7,7 @@
 """
 
 from jaxrot.grids._covering import covering
-from jaxrot.grids._hopf import healpix, locate
+from jaxrot.grids._hopf import healpix, locate, search
 from jaxrot.grids._quadrature import quadrature
-from jaxrot.grids._search import search
 
 __all__ = ["covering", "healpix", "locate", "quadrature", "search"]

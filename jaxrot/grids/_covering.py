@@ -19,10 +19,9 @@ from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.transform import Rotation
 
 from jaxrot._calling.arrays import ArrayLike, as_array, concrete
-from jaxrot._calling.context import is_traced
-from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._calling.limits import COVERING_POINTS
-from jaxrot._compiler.components import Vec
+from jaxrot._calling.errors import COVERING_POINTS, BadArgument, reporting
+from jaxrot._compiler.context import is_traced
+from jaxrot._compiler.fusion.components import Vec
 from jaxrot._formulas import quaternion
 
 Quaternions: TypeAlias = NDArray[np.float64]

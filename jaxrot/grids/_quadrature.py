@@ -5,8 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot import so3
-from jaxrot._calling.errors import reporting, static_int
-from jaxrot._calling.limits import QUADRATURE_DEGREE
+from jaxrot._calling.errors import QUADRATURE_DEGREE, reporting, static_int
 
 
 @reporting

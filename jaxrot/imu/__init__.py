@@ -11,8 +11,7 @@ A pose takes the body frame to the world's, in which velocities and gravity are 
 4.0 1.0
 """
 
-from jaxrot.imu._factor import factor
-from jaxrot.imu._predict import predict
+from jaxrot.imu._motion import factor, predict
 from jaxrot.imu._preintegrate import Preintegrated, preintegrate
 
 __all__ = ["Preintegrated", "factor", "predict", "preintegrate"]

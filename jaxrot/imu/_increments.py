@@ -1,4 +1,8 @@
-"""The motion while a reading is held constant, and how errors in the readings change it.
+"""The motion between the cuts of a stream, and how errors in the readings change it.
+
+A stream is cut into pieces that each lie in one sample and in one interval. Pieces are laid out in
+short blocks, which never straddle a cut. However ragged the intervals are, all blocks can then be
+worked through side by side.
 
 Throughout, a is the specific force, ω the angular velocity, and h the length of a piece of time.
 """
@@ -10,20 +14,72 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrot._compiler.components import Mat, Vec, select, total
-from jaxrot._compiler.hints import hint
-from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.loops import stored
-from jaxrot._compiler.sharding import varying
-from jaxrot._formulas import jacobians, quaternion, skew
+from jaxrot._calling.clock import Clock
+from jaxrot._compiler.fusion.components import Mat, Vec, select, total
+from jaxrot._compiler.fusion.layout import hint, join, vector
+from jaxrot._compiler.fusion.loops import stored
+from jaxrot._compiler.programs.sharding import varying
+from jaxrot._formulas import jacobians, quaternion, vectors
 from jaxrot._formulas.scaling import length_correction
 from jaxrot._kernels import rotations
 from jaxrot._kernels.running import running_products
-from jaxrot.imu._pieces import Pieces
+
+_LONGEST_BLOCK = 16  # A block's pieces are taken one after another, so this bounds the depth.
 
 Parts = TypeVar("Parts")
 # Gauss and Legendre's rule on [0, 1]. Three nodes are exact for a piece that does not turn.
 _NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), (5 / 18, 8 / 18, 5 / 18)
+
+
+class Pieces(NamedTuple):
+    """Blocks are in the order of time. Pieces of span zero fill them up."""
+
+    sample: Array
+    """(pieces in a block, blocks): the sample that each piece lies in."""
+    span: Array
+    """The same shape: how long each piece lasts."""
+    interval: Array
+    """(blocks,): the interval that each block lies in."""
+    is_first: Array
+    """(blocks,): whether it starts its interval."""
+    last: Array
+    """For each interval, its last block."""
+
+
+def _samples_at(times: Clock, cuts: Clock) -> Array:
+    """For each cut the last sample that does not start after it, by bisection on all the digits."""
+    samples = times.shape[0] - 1
+
+    def halve(k: Array, low: Array) -> Array:
+        middle = jnp.minimum(low + (reach >> k.astype(low.dtype)), samples - 1)
+        return jnp.where(cuts - times[middle] >= 0, middle, low)
+
+    depth = samples.bit_length()
+    reach = jnp.int32(2 ** (depth - 1))
+    first = varying(jnp.zeros(cuts.shape, jnp.int32), times, cuts)
+    return lax.fori_loop(0, depth, halve, first)
+
+
+def cut(times: Clock, cuts: Clock) -> Pieces:
+    """The pieces of a stream. The cuts must lie within the times, and neither may decrease."""
+    spans, at = times.spans(), _samples_at(times, cuts)
+    count = len(at) - 1
+    # Each interval pads its last block. At half a mean interval, that adds at most half the work.
+    length = max(1, min(_LONGEST_BLOCK, len(spans) // (2 * count)))
+    sizes = (at[1:] - at[:-1]) // length + 1
+    ends, block = jnp.cumsum(sizes), jnp.arange(len(spans) // length + count, dtype=at.dtype)
+    interval = jnp.repeat(jnp.arange(count, dtype=at.dtype), sizes, total_repeat_length=len(block))
+    first, final, place = at[interval], at[interval + 1], block - (ends - sizes)[interval]
+    sample = (first + length * place)[None] + jnp.arange(length, dtype=at.dtype)[:, None]
+
+    # Measured from the start of the sample, so that a long stream loses no digits.
+    offsets = (cuts - times[at]).astype(spans.dtype)
+    begin = jnp.where(sample == first[None], offsets[interval][None], 0)
+    end = jnp.where(
+        sample == final[None], offsets[interval + 1][None], spans.take(sample, mode="clip")
+    )
+    span = jnp.where(sample <= final[None], end - begin, 0)
+    return Pieces(jnp.minimum(sample, len(spans) - 1), span, interval, place == 0, ends - 1)
 
 
 class Increment(NamedTuple):
@@ -60,8 +116,7 @@ def _flat(*parts: object) -> Vec:
 
 def _stored(x: Parts) -> Parts:
     """Each component is worked out once, whatever reads it."""
-    each: Parts = jax.tree.map(lambda part: hint(part, stored, stored), x)
-    return each
+    return jax.tree.map(lambda part: hint(part, stored, stored), x)
 
 
 def _held(a: Vec, omega: Vec, h: Array) -> Increment:
@@ -107,8 +162,8 @@ def _sensitivities(a: Vec, omega: Vec, h: Array, R: Mat, now: Increment, end: In
     # An error in the attitude turns all that is gained after it.
     left, v_after, p_after = _after(now, end)
     blocks = (
-        (p_by_a + turn * left, p_by_omega + v_by_omega * left - skew.hat(p_after) @ turn),
-        (turn, v_by_omega - skew.hat(v_after) @ turn),
+        (p_by_a + turn * left, p_by_omega + v_by_omega * left - vectors.hat(p_after) @ turn),
+        (turn, v_by_omega - vectors.hat(v_after) @ turn),
         (jax.tree.map(jnp.zeros_like, turn), turn),
     )
     return _stacked(blocks)
@@ -119,7 +174,7 @@ def _instant_sensitivities(now: Increment, end: Increment) -> Array:
     R, (left, v_after, p_after) = _stored(quaternion.to_matrix(now.turn)), _after(now, end)
     zero = jax.tree.map(jnp.zeros_like, R)
     return _stacked(
-        ((R * left, -(skew.hat(p_after) @ R)), (R, -(skew.hat(v_after) @ R)), (zero, R))
+        ((R * left, -(vectors.hat(p_after) @ R)), (R, -(vectors.hat(v_after) @ R)), (zero, R))
     )
 
 

@@ -8,8 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import (
+    ArrayLike,
+    ItemShape,
+    Times,
+    Unbatched,
+    align_ranks,
+    as_numbers,
+    refuse_symbolic,
+)
 from jaxrot._calling.clock import (
+    MOST_SECONDS,
+    PASS_THE_UNIT,
     TIME_UNITS,
     Clock,
     as_clock,
@@ -18,19 +28,88 @@ from jaxrot._calling.clock import (
     refuse_blurred,
 )
 from jaxrot._calling.errors import BadArgument, checking, one_of, reporting
+from jaxrot._calling.exports import exportable_tuple
 from jaxrot._calling.numerical import numerical
-from jaxrot._calling.pytrees import exportable_tuple
-from jaxrot._calling.shapes import ItemShape, Times, Unbatched, align_ranks, refuse_symbolic
-from jaxrot._compiler.layout import join, vector
-from jaxrot._compiler.products import matmul
+from jaxrot._calling.padding import Arrays, Padded, extended, padded_size, shortened
+from jaxrot._compiler.context import is_traced
+from jaxrot._compiler.fusion.layout import join, vector
+from jaxrot._compiler.fusion.products import matmul
 from jaxrot._formulas.nans import nan_where
 from jaxrot._kernels import rotations
 from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._kernels.weights import refuse_negative
-from jaxrot.imu._increments import integrated
-from jaxrot.imu._padding import padded_stream
-from jaxrot.imu._pieces import cut
-from jaxrot.imu._times import need_a_unit, refuse_cuts_outside, refuse_without_unit
+from jaxrot.imu._increments import cut, integrated
+
+_SAMPLE_ENTRIES = 16  # For `padded_size`: one sample takes as long as so many numbers in a fit.
+# There is room for an interval to every so many samples. So as a stream grows, its samples and its
+# intervals outgrow their padding at the same moment, and that costs one compilation.
+_SAMPLES_TO_AN_INTERVAL = 64
+# Long rows that are a power of two apart crowd the same lines of the cache. Nine more blocks of
+# samples part them, which takes a fifth off the time.
+_STAGGER, _MOST_UNSTAGGERED = 144, 4096
+
+
+def _need_a_unit(first: Any, steps: Any) -> Any:
+    """Whether streams are in neither seconds nor Unix nanoseconds, by their steps (..., count).
+
+    No IMU takes a second for most of its samples, but a clock in a finer unit ticks in such steps.
+    """
+    are_ticks = 2 * (steps >= 1).sum(axis=-1) > (steps > 0).sum(axis=-1)
+    return ~in_unix_nanoseconds(first) & (are_ticks | (abs(first) > MOST_SECONDS))
+
+
+def _refuse_without_unit(times: ArrayLike) -> None:
+    t = as_numbers("times", times)[0]
+    if is_traced(t) and jnp.issubdtype(t.dtype, jnp.integer) and t.dtype.itemsize < 8:
+        raise BadArgument("times", "have a unit", f"{t.dtype}. {PASS_THE_UNIT}")
+    if is_traced(t) or not t.ndim or np.asarray(t)[..., 1:].size == 0:
+        return
+    first, steps = np.asarray(t)[..., 0].astype(float), np.diff(np.asarray(t)).astype(float)
+    if (is_unclear := _need_a_unit(first, steps)).any():
+        start, step = first[is_unclear][0], np.median(steps[is_unclear][0])
+        got = f"{start:g} in steps of {step:g}. {PASS_THE_UNIT}"
+        raise BadArgument("times", "have a unit, unless they are plainly seconds", got)
+
+
+def _refuse_cuts_outside(times: ArrayLike, cuts: ArrayLike) -> None:
+    t, c = as_numbers("times", times)[0], as_numbers("cuts", cuts)[0]
+    if is_traced(t, c) or not (t.ndim and c.ndim and t.size and c.size):
+        return
+    t, c = np.asarray(t), np.asarray(c)
+    first, last, early, late = np.broadcast_arrays(t[..., 0], t[..., -1], c[..., 0], c[..., -1])
+    is_outside = (early < first) | (late > last)
+    if is_outside.any():
+        k = np.argwhere(is_outside)[0].tolist()
+        expected = f"lie within the times, {first[*k]} to {last[*k]}"
+        raise BadArgument("cuts", expected, f"{early[*k]} to {late[*k]}")
+
+
+def _padded_stream(arrays: Arrays, _: object) -> Padded | None:
+    """The `Padding` of `preintegrate`. It adds samples and intervals that last for no time."""
+    times, gyro, accel = arrays["times"], arrays["gyro"], arrays["accel"]
+    cuts: Any = arrays.get("cuts")
+    bias: Any = arrays.get("bias")
+    streams = [(times, 1), (gyro, 2), (accel, 2)] + [(cuts, 1)] * (cuts is not None)
+    if any(len(x.shape) < rank or 0 in x.shape for x, rank in streams):
+        return None
+    samples, readings = times.shape[-1] - 1, gyro.shape[-2]
+    if not samples or readings not in (samples, samples + 1) or accel.shape[-2] != readings:
+        return None
+    size = padded_size(samples, _SAMPLE_ENTRIES * gyro.size // (3 * readings))
+    length = size + _STAGGER * (size > _MOST_UNSTAGGERED)
+    padded = arrays | extended({"gyro": gyro, "accel": accel}, -2, length)
+    padded["times"] = extended(times, -1, length + 1)
+    if cuts is None:
+        return padded, None
+    count, axis = cuts.shape[-1] - 1, max(len(x.shape) - rank for x, rank in streams)
+    is_per_interval = bias is not None and bias.ndim > axis + 1 and bias.shape[-2] != 1
+    if not count or (is_per_interval and bias.shape[-2] != count):
+        return None
+    intervals = 1 if count == 1 else max(padded_size(count), size // _SAMPLES_TO_AN_INTERVAL)
+    padded["cuts"] = extended(cuts, -1, intervals + 1)
+    if is_per_interval:
+        padded["bias"] = extended(bias, -2, intervals)
+    return padded, lambda found: shortened(found, found.duration.ndim - 1, count)
 
 
 @exportable_tuple
@@ -70,7 +149,7 @@ def _of_one_stream(
     is_unclear = jnp.any(times.blurs(cuts))
     if time_unit is None:
         unit = jnp.where(in_unix_nanoseconds(times.rounded[0]), 1e-9, unit)
-        is_unclear |= need_a_unit(times.rounded[0], times.spans())
+        is_unclear |= _need_a_unit(times.rounded[0], times.spans())
     sum_by_interval = partial(
         jax.ops.segment_sum,
         segment_ids=pieces.interval,
@@ -169,7 +248,7 @@ def _preintegrate(
 
 _preintegrate.__qualname__ = "preintegrate"  # Errors name the public function.
 _compiled = numerical(
-    padded_stream,
+    _padded_stream,
     times=Times(),
     gyro=Unbatched(),
     accel=Unbatched(),
@@ -223,10 +302,10 @@ def preintegrate(
     check_increasing(times, strictly=False)
     refuse_blurred(times, "cuts", cuts)
     if time_unit is None:
-        refuse_without_unit(times)
+        _refuse_without_unit(times)
     if cuts is not None:
         check_increasing(cuts, strictly=False, argument="cuts")
-        refuse_cuts_outside(times, cuts)
+        _refuse_cuts_outside(times, cuts)
     noise = gyro_noise, accel_noise, integration_noise
     arguments: Any = times, gyro, accel, cuts, bias, *noise, time_unit
     return _compiled(*arguments)

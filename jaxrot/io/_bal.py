@@ -11,7 +11,7 @@ from jaxrot import se3
 from jaxrot.factorgraph import Factor, FactorGraph
 from jaxrot.io._records import is_title
 from jaxrot.io._residuals import reprojection
-from jaxrot.io._script import Masks
+from jaxrot.io._tagged import Masks
 from jaxrot.io._text import Text, as_floats, as_id, format_row
 from jaxrot.io._values import LARGEST, Floats, as_poses, from_matrices, to_matrices
 

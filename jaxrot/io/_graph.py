@@ -2,26 +2,67 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxrot import quat_pose, se2, se3
 from jaxrot._calling.errors import BadArgument, one_of, reporting
 from jaxrot._least_squares.manifold import group_of
 from jaxrot.factorgraph import FactorGraph
 from jaxrot.factorgraph._entry import Between, CheckedGraph, Options, SpecialGraph, checked
-from jaxrot.io._bal import read_bal
-from jaxrot.io._records import KINDS, Records, is_title
-from jaxrot.io._script import Measurements, Script
-from jaxrot.io._source import FileGraph, Source
-from jaxrot.io._tagged import read_tagged
+from jaxrot.io._bal import BalScript, read_bal
+from jaxrot.io._records import CONVENTIONS, KINDS, Records, is_title
+from jaxrot.io._tagged import Measurements, Script, read_tagged
 from jaxrot.io._text import FilePath, Text, is_number, write_lines
 from jaxrot.io._values import Floats, finite_floats, rigid_poses
-from jaxrot.io._weights import CONVENTIONS
 
 _MOST_OF_A_STEP, _MOST_LOST = 0.01, 1e-3  # What rounding may take from a position, unnoticed.
+
+
+@dataclass(frozen=True)
+class Source:
+    """Two reads of one file compare equal, so `jit` traces only once."""
+
+    graph: FactorGraph = field(compare=False)
+    """As it was read."""
+    script: Script | BalScript = field(compare=False)
+    fingerprint: object
+    """Of the text, and of how it was read."""
+
+    @property
+    def ids(self) -> NDArray[np.integer] | None:
+        """Of the poses."""
+        if not isinstance(self.script, Script):
+            return None
+        ids = self.script.ids["pose"]
+        if min(ids, default=0) < 0 and max(ids) >= 2**63:
+            raise ValueError(f"the ids {min(ids)} and {max(ids)} fit no one 64-bit type")
+        return np.array(ids, np.int64 if max(ids, default=0) < 2**63 else np.uint64)
+
+    @property
+    def convention(self) -> str | None:
+        return self.script.convention if isinstance(self.script, Script) else None
+
+
+@dataclass(frozen=True, eq=False)
+class FileGraph(FactorGraph):
+    source: Source | None = field(default=None, repr=False)
+
+
+def _flatten(graph: FileGraph) -> tuple[Any, Any]:
+    return (graph.params, graph.factors, graph.fixed), (tuple(graph.groups.items()), graph.source)
+
+
+def _unflatten(static: Any, children: Any) -> FileGraph:
+    (groups, source), (params, factors, fixed) = static, children
+    return FileGraph(params, dict(groups), factors, fixed, source)
+
+
+jax.tree_util.register_pytree_node(FileGraph, _flatten, _unflatten)
 
 
 def _is_bal(text: Text) -> bool:

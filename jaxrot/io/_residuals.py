@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrot import se2, se3, so2
-from jaxrot._calling.pytrees import exportable_residual
-from jaxrot._compiler.layout import join, vector
+from jaxrot._calling.exports import exportable_residual
+from jaxrot._compiler.fusion.layout import join, vector
 from jaxrot._formulas.trig import arctan2
 from jaxrot._kernels import rigid
 

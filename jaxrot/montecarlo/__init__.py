@@ -7,9 +7,7 @@
 2.2 ± 0.002
 """
 
-from jaxrot.montecarlo._estimate import Estimate
-from jaxrot.montecarlo._expectation import expectation, posterior
-from jaxrot.montecarlo._merge import merge
-from jaxrot.montecarlo._posterior import Posterior
+from jaxrot.montecarlo._averages import expectation, merge, posterior
+from jaxrot.montecarlo._statistics import Estimate, Posterior
 
 __all__ = ["Estimate", "Posterior", "expectation", "merge", "posterior"]

@@ -1,9 +1,9 @@
-"""The loop over chunks of samples."""
+"""The loop over chunks of samples, which are random or evenly spread."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxrot import sample
-from jaxrot._calling.arrays import check_key
-from jaxrot._calling.context import check_mesh, is_traced, platform
-from jaxrot._calling.errors import BadArgument, one_of, static_int
-from jaxrot._calling.limits import CHUNK_SIZE
+from jaxrot._calling.arrays import check_key, check_mesh
+from jaxrot._calling.errors import CHUNK_SIZE, BadArgument, one_of, static_int
 from jaxrot._calling.padding import padded_size
 from jaxrot._calling.prefixes import leaf_names
-from jaxrot._compiler.programs import Program, run_compiled
-from jaxrot._compiler.sharding import on_every_device, replicated
-from jaxrot.montecarlo._quasi import Sets
+from jaxrot._compiler.context import is_traced, platform
+from jaxrot._compiler.fusion.layout import stage, vector
+from jaxrot._compiler.programs.reuse import Program, run_compiled
+from jaxrot._compiler.programs.sharding import on_every_device, replicated
+from jaxrot._formulas import haar, quaternion
+from jaxrot._kernels import rotations
+
+_FEWEST_TO_COMPARE = 8  # The scatter of fewer means is often far too small.
+_STRANDS = 4  # More would each be too uneven: at 16, an error bar can be 70 times as wide.
 
 # A chunk should fit in a CPU's cache, and be large enough to fill a GPU. A TPU's compiler takes
 # longer as the chunk grows: about ten seconds for this one, and minutes for a GPU's.
@@ -30,6 +34,41 @@ _GPU_CHUNK = 2**20
 _BLOCK, _MOST_WHOLE = 2**12, 2**16
 _MOST_CHUNKS = 2**30  # Chunks are numbered in 32 bits.
 _MOST_REPORTS = 100
+
+
+class Sets(NamedTuple):
+    """n rotations as sets, of which the first few have one more than the rest."""
+
+    count: int  # type: ignore[assignment]  # It hides tuple.count.
+    size: int
+    larger: int
+
+    @classmethod
+    def of(cls, n: int, most: int, fewest: int) -> "Sets":
+        """At least `fewest` sets of at most `most`."""
+        count = min(n, max(fewest, -(-n // most)))
+        return cls(count, *divmod(n, count))
+
+    @property
+    def strands(self) -> int:
+        return 1 if self.count >= _FEWEST_TO_COMPARE else min(_STRANDS, self.size)
+
+    def points(self, sets: int) -> int:
+        return min(sets, self.count) * self.size + min(sets, self.larger)
+
+    def draw(self, key: Array, index: Array) -> tuple[Array, Array]:
+        """The rotations of a set, each of them uniform, and a mask of those that belong to it.
+
+        If there are several strands, the mask has a column for each.
+        """
+        length, size = self.size + bool(self.larger), self.size + (index < self.larger).astype(int)
+        length += -length % self.strands
+        spiral = stage(haar.spiral(length, size if self.larger else self.size, float))
+        left, right = map(vector, sample.uniform_quat(key, (2, 1)))
+        q = quaternion.multiply(quaternion.multiply(left, spiral), right)
+        wanted = (jnp.arange(length) < size) & (index < self.count)
+        wanted = wanted if self.strands == 1 else wanted.reshape(-1, self.strands)
+        return rotations.write_matrix(q), wanted
 
 
 def _ceil_divide(a: int, b: int) -> int:

@@ -13,8 +13,7 @@ True 1.0
 """
 
 from jaxrot._least_squares.problem import Solution
-from jaxrot.optim._gradient import grad, value_and_grad
 from jaxrot.optim._least_squares import least_squares
-from jaxrot.optim._on_manifold import on_manifold
+from jaxrot.optim._on_manifold import grad, on_manifold, value_and_grad
 
 __all__ = ["Solution", "grad", "least_squares", "on_manifold", "value_and_grad"]

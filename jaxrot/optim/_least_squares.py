@@ -10,24 +10,25 @@ from jax.typing import DTypeLike
 
 from jaxrot._backend import HOST, Backend, Floats, Integers, Tree
 from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
-from jaxrot._calling.context import is_concrete, is_traced, values_of, without_derivatives
-from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._calling.limits import DENSE_JACOBIAN, DENSE_UNKNOWNS
-from jaxrot._compiler.float64 import working_in
-from jaxrot._compiler.sharding import replicated, varying
+from jaxrot._calling.errors import DENSE_JACOBIAN, DENSE_UNKNOWNS, BadArgument, reporting
+from jaxrot._compiler.context import is_concrete, is_traced, values_of, without_derivatives
+from jaxrot._compiler.programs.float64 import working_in
+from jaxrot._compiler.programs.sharding import replicated, varying
 from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver
 from jaxrot._least_squares.losses import Loss, LossName
 from jaxrot._least_squares.manifold import Manifold, in_solver, item_rank
-from jaxrot._least_squares.options import (
+from jaxrot._least_squares.problem import (
+    Solution,
     checked_max_steps,
     checked_tolerance,
     checked_working_dtype,
     is_positive,
+    nan_unless_valid,
+    with_all_digits,
 )
-from jaxrot._least_squares.problem import Solution, nan_unless_valid, with_all_digits
-from jaxrot._least_squares.residuals import Function, as_data, cast, retyping_of
+from jaxrot._least_squares.residuals import Function, as_data, in_dtype, retyping_of
 from jaxrot._least_squares.start import first_not_finite, projected, refuse_unprojected
 from jaxrot.optim._dense import DenseProblem, run
 from jaxrot.optim._unknowns import Unknowns
@@ -95,7 +96,7 @@ def least_squares(
         residuals = traced(start)
     if is_projected := not is_traced(start):
         with working_in(working):
-            start = _projected(HOST, spaces, cast(start, working))
+            start = _projected(HOST, spaces, in_dtype(start, working))
 
     problem = DenseProblem(residuals, robust, unknowns)
     constant = without_derivatives(problem)  # Its arrays stay on their devices.
@@ -151,21 +152,20 @@ def _solve(
 ) -> tuple[Solution, Solution]:
     """The optimum in the working dtype, and in the caller's."""
     backend, unknowns = problem.backend, problem.unknowns
-    start, tolerance = cast((start, tolerance), problem.working)
+    start, tolerance = in_dtype((start, tolerance), problem.working)
     start = start if is_projected else _projected(backend, unknowns.spaces, start)
     is_valid = is_positive(tolerance) & is_positive(problem.loss.scale)
     found = optimum(
         problem, problem.clipped(start), tolerance, max_steps * is_valid, Driver(backend)
     )
     found = nan_unless_valid(backend, found, is_valid)
-    return found, cast(found, dtype)
+    return found, in_dtype(found, dtype)
 
 
 def _item_sums(problem: DenseProblem, start: Tree) -> Floats:
     """For each residual, a number that is finite only if it and its derivatives are."""
     J, r = problem.jacobian(problem.clipped(start))
-    sums: Floats = r * r + (J * J).sum(axis=1)
-    return sums
+    return r * r + (J * J).sum(axis=1)
 
 
 def _refuse_non_finite(problem: DenseProblem, start: Tree, args: Any) -> None:

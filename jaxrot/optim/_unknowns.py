@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxrot._backend import DEVICE, Flags, Floats, Tree
 from jaxrot._calling.arrays import as_array
-from jaxrot._calling.context import is_traced, values_of
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import leaf_names, spread_prefix
-from jaxrot._compiler.sharding import varying
+from jaxrot._compiler.context import is_traced, values_of
+from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.manifold import Ordinary, item_rank, magnitudes, tangent_shape
 
@@ -141,8 +141,7 @@ class Unknowns:
 
     def to_tangent(self, params: Tree, cotangent: Tree) -> Array:
         pull_back = jax.vjp(partial(self.expanded, params, order=1), self.zero(params))[1]
-        step: Array = pull_back(cotangent)[0]
-        return step
+        return pull_back(cotangent)[0]
 
 
 def _flat(tree: Tree) -> Array:

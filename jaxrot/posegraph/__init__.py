@@ -11,8 +11,7 @@
 
 from jaxrot._least_squares.problem import Solution
 from jaxrot._sparse.plan import Plan
-from jaxrot.posegraph._g2o import read_g2o, write_g2o
-from jaxrot.posegraph._graph import PoseGraph, cost, errors
+from jaxrot.posegraph._graph import PoseGraph, cost, errors, read_g2o, write_g2o
 from jaxrot.posegraph._solve import analyse, solve
 
 __all__ = [

@@ -1,6 +1,7 @@
-"""The graph, and its cost."""
+"""The pose graph, its cost, and its g2o file."""
 
-from collections.abc import Hashable, Iterable
+import os
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -10,13 +11,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxrot import se2, se3
+from jaxrot import io, se2, se3
 from jaxrot._backend import DEVICE, HOST, YES
-from jaxrot._calling.arrays import as_array, as_numbers, common_dtype
-from jaxrot._calling.context import concatenated, is_traced, values_of
+from jaxrot._calling.arrays import (
+    as_array,
+    as_numbers,
+    common_dtype,
+    element_shape,
+    not_square,
+    refuse_symbolic,
+)
 from jaxrot._calling.errors import BadArgument, reporting
-from jaxrot._calling.pytrees import HoldsGroups, exportable
-from jaxrot._calling.shapes import element_shape, not_square, refuse_symbolic
+from jaxrot._calling.exports import HoldsGroups, exportable
+from jaxrot._compiler.context import concatenated, is_traced, values_of
 from jaxrot._least_squares.losses import LossName
 from jaxrot._least_squares.manifold import tangent_shape
 from jaxrot.factorgraph import Factor, FactorGraph
@@ -117,9 +124,9 @@ def _group(given: Any, shape: tuple[int, ...]) -> Any:
     return given
 
 
-def validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
+def _validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
     """With arrays for fields and no default left open, and the dtype of results. Or a refusal."""
-    graph = of_factors(graph) if isinstance(graph, FactorGraph) else graph
+    graph = _of_factors(graph) if isinstance(graph, FactorGraph) else graph
     if not isinstance(graph, PoseGraph):
         raise BadArgument(
             "graph", "be a PoseGraph, or come from io.read_graph", type(graph).__name__, TypeError
@@ -151,7 +158,7 @@ def validate(graph: PoseGraph | FactorGraph) -> tuple[PoseGraph, np.dtype[Any]]:
     return graph, common_dtype([x.dtype for x, is_typed in floats if is_typed])
 
 
-def of_factors(graph: FactorGraph) -> PoseGraph:
+def _of_factors(graph: FactorGraph) -> PoseGraph:
     """The poses and the edges of a factor graph that holds nothing else."""
     expected = "hold only poses and plain edges between them (or use `factorgraph`)"
     if len(graph.params) != 1 or None in graph.groups.values():
@@ -187,7 +194,7 @@ ALIASES = {
 
 def as_checked(graph: PoseGraph | FactorGraph, loss: LossName, options: Options) -> CheckedGraph:
     """With one variable, "pose", and one factor unless there are no edges."""
-    graph, dtype = validate(graph)
+    graph, dtype = _validate(graph)
     poses, edges, Z, information, fixed = (as_given(k, getattr(graph, k)) for k in _LEAVES)
     is_valid = YES
     if is_traced(edges):
@@ -212,3 +219,50 @@ def cost(graph: PoseGraph | FactorGraph) -> Array:
 def errors(graph: PoseGraph | FactorGraph) -> Array:
     """rᵀΛr for each edge (E,). If Λ is right they follow χ², so large ones mark false edges."""
     return errors_and_cost(as_checked(graph, None, Options()), 1)[0][0]
+
+
+@reporting
+def read_g2o(
+    path: str | os.PathLike[str],
+    *,
+    convention: str | None = None,
+    clip_information: bool = False,
+    skip: Sequence[str] = (),
+    encoding: str = "utf-8",
+) -> PoseGraph:
+    """Read the poses, the plain edges and the `FIX` lines of a g2o file, as NumPy arrays.
+
+    The poses are (N, 4, 4) in space or (N, 3, 3) in the plane, in float64 and sorted by id. Any
+    other measurement is refused, unless its record type is in `skip`. `io.read_graph` reads those
+    too, and describes `convention`, `clip_information` and `encoding`.
+    """
+    options: Any = {"convention": convention, "clip_information": clip_information, "skip": skip}
+    graph: Any = io.read_graph(path, "g2o", encoding=encoding, **options)
+    script = graph.source.script
+    if others := [x for x in script.edge_lines if x not in ("EDGE_SE2", "EDGE_SE3:QUAT")]:
+        raise ValueError(
+            f"{path}, line {script.edge_lines[others[0]][0]}: a PoseGraph has no place for "
+            f"{others[0]}. Use io.read_graph, or leave it out with skip={[*skip, *others]}"
+        )
+    if "pose" not in graph.params:
+        raise ValueError(f"{path} holds no poses")
+    poses, groups = ({"pose": x["pose"]} for x in (graph.params, graph.groups))
+    found = _of_factors(replace(graph, params=poses, groups=groups))
+    stated = set(script.fixed_ids)
+    fixed: Any = np.array([x in stated for x in script.ids["pose"]])
+    return replace(found, fixed=fixed, group=None)
+
+
+@reporting
+def write_g2o(
+    path: str | os.PathLike[str], graph: PoseGraph | FactorGraph, *, convention: str | None = None
+) -> None:
+    """Write the graph as `io.write_graph` does, but as g2o whatever it was read from.
+
+    The poses are those of `se3` (N, 4, 4), `se2` (N, 3, 3) or `quat_pose` (N, 7). A 3D graph needs
+    a `convention`, unless it was read in one.
+    """
+    script = getattr(getattr(graph, "source", None), "script", None)
+    if isinstance(graph, FactorGraph) and script and getattr(script, "format", None) != "g2o":
+        graph = _of_factors(graph)
+    io.write_graph(path, graph, convention=convention)

@@ -13,7 +13,7 @@ from jaxrot._backend import HOST, YES, ZERO, Backend, Flags, Floats, Integers, o
 from jaxrot._families import AS_MATRICES, POSE_GROUPS
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.manifold import is_ours
-from jaxrot._least_squares.residuals import cast
+from jaxrot._least_squares.residuals import in_dtype
 from jaxrot._least_squares.start import nearest_rotations, scales
 from jaxrot._sparse.system import Jacobians, System
 from jaxrot.factorgraph._entry import GraphProblem
@@ -38,7 +38,7 @@ class Arrays(NamedTuple):
     @classmethod
     def of(cls, problem: GraphProblem) -> "Arrays":
         (factor,), ((_, group),) = problem.factors, problem.spaces
-        Z, information = cast((factor.args[0], factor.information), problem.working)
+        Z, information = in_dtype((factor.args[0], factor.information), problem.working)
         edges, is_used = problem.backend.xp.stack(factor.indices, 1), (information != 0).any((1, 2))
         if is_ours(group):
             one = np.eye(Z.shape[-1], dtype=Z.dtype)
@@ -86,8 +86,7 @@ def _transports(backend: Backend, graph: Arrays, transport: Floats) -> Floats:
         backend.segment_sum(x, place, count + 1)[:-1] for x in (forwards, xp.ones_like(forwards))
     )
     one = np.eye(sums.shape[-1], dtype=sums.dtype)[None]
-    transports: Floats = xp.where(found > 0, sums / xp.maximum(found, 1), one)
-    return transports
+    return xp.where(found > 0, sums / xp.maximum(found, 1), one)
 
 
 def _solve(
@@ -155,8 +154,7 @@ def _chained(backend: Backend, graph: Arrays, in_tree: Flags) -> Floats:
         return where(is_done, g, longer), above[above], is_done | is_done[above]
 
     start = where(is_root, graph.poses, links), others[end], is_root
-    poses: Floats = backend.loop(lambda state: ~state[2].all(), double, start)[0]
-    return poses
+    return backend.loop(lambda state: ~state[2].all(), double, start)[0]
 
 
 def chordal(
@@ -171,8 +169,7 @@ def chordal(
         return _chained(backend, graph, graph.is_used & (YES if closures is None else ~closures))
     if graph.group in AS_MATRICES:
         matrices = chordal(problem, graph.as_matrices(backend), closures, trust)
-        converted: Floats = over_items(backend, graph.group.from_matrix, (), matrices)
-        return converted
+        return over_items(backend, graph.group.from_matrix, (), matrices)
     xp, dtype, group, is_used = backend.xp, graph.poses.dtype, graph.group, graph.is_used
     moves, stretches, Z = group in POSE_GROUPS, group is sim3, graph.measurements
     turns, known = (transposed_rotations(backend, group, x) for x in (Z, graph.poses))
@@ -183,8 +180,7 @@ def chordal(
     def precision(of: slice) -> Floats:
         mean = precisions[:, of].mean(axis=1)
         floored = xp.where(mean > 0, mean, _FAINT * abs(mean).mean() + eps(mean))
-        result: Floats = xp.where(is_used, floored, 0)
-        return result
+        return xp.where(is_used, floored, 0)
 
     angular = slice(n * moves, -1 if stretches else None)
     of_rotations = _Fit(turns, 0 * turns, known, precision(angular))
@@ -224,8 +220,7 @@ def chordal(
         return nearest_rotations(backend, xp.nan_to_num(state.x.mT))[0]
 
     def with_scales(state: _State) -> Floats:
-        linear: Floats = state.linear * xp.exp(state.x[:, :1, :1])
-        return linear
+        return state.linear * xp.exp(state.x[:, :1, :1])
 
     # After the first stage: what each takes from the one before, and what it fits.
     stages: list[tuple[Callable[[_State], Floats], Callable[[Floats], _Fit]]]
@@ -250,5 +245,4 @@ def chordal(
         return rotations(last)
     top = xp.concatenate([last.linear, last.x[:, :1].mT], axis=2)
     last_row = xp.broadcast_to(np.eye(n + 1, dtype=dtype)[n:], (len(top), 1, n + 1))
-    whole: Floats = xp.concatenate([top, last_row], axis=1)
-    return whole
+    return xp.concatenate([top, last_row], axis=1)

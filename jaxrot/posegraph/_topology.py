@@ -25,8 +25,7 @@ def anchors(backend: Backend, edges: Integers, fixed: Flags) -> Flags:
     """The poses to hold: the fixed ones, and the first of each component that has none."""
     roots, index = _roots(backend, edges, len(fixed)), np.arange(len(fixed), dtype=np.int32)
     loose = backend.segment_min((~fixed).astype(np.int32), roots, np.ones_like(index))
-    held: Flags = fixed | ((roots == index) & (loose == 1))
-    return held
+    return fixed | ((roots == index) & (loose == 1))
 
 
 def _in_short_cycle(backend: Backend, edges: Integers, count: int) -> Flags:
@@ -46,8 +45,7 @@ def _in_short_cycle(backend: Backend, edges: Integers, count: int) -> Flags:
     beyond = xp.concatenate([a[:, :, None], xp.where(a[:, :, None] < 0, -1, near[a])], axis=2)
     # A neighbour b of j is one of i, or one step beyond one.
     meets = [(beyond == b[:, k, None, None]).any(axis=(1, 2)) for k in range(_NEIGHBOURS)]
-    found: Flags = xp.stack(meets).any(axis=0)
-    return found
+    return xp.stack(meets).any(axis=0)
 
 
 def suspicion(backend: Backend, edges: Integers, count: int) -> Integers:
@@ -58,8 +56,7 @@ def suspicion(backend: Backend, edges: Integers, count: int) -> Integers:
     xp = backend.xp
     degree = backend.segment_sum(xp.ones(edges.size), edges.ravel(), count)
     in_cycle = _in_short_cycle(backend, edges, count) & (degree[edges].max(axis=1) <= _NEIGHBOURS)
-    levels: Integers = xp.where(degree[edges].min(axis=1) <= 2, 0, xp.where(in_cycle, 1, 2))
-    return levels
+    return xp.where(degree[edges].min(axis=1) <= 2, 0, xp.where(in_cycle, 1, 2))
 
 
 def spanning_tree(backend: Backend, edges: Integers, count: int, doubt: Floats | Integers) -> Flags:

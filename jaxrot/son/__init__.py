@@ -9,13 +9,25 @@ A function of a tangent reads only the skew part of what it is given.
 """
 
 from jaxrot.son._algebra import bch, bracket, cayley, hat, inverse_cayley, vee
-from jaxrot.son._givens import from_givens, plane_rotation, to_givens
+from jaxrot.son._decompositions import (
+    embed,
+    from_givens,
+    from_planes,
+    from_quat_pair,
+    join_last_axis,
+    plane_rotation,
+    split_last_axis,
+    to_givens,
+    to_planes,
+    to_quat_pair,
+)
 from jaxrot.son._group import (
     apply,
     apply_inverse,
     check,
     compose,
     exp,
+    gram_schmidt,
     identity,
     interpolate,
     inverse,
@@ -23,11 +35,9 @@ from jaxrot.son._group import (
     log,
     minus,
     plus,
+    polar,
+    project,
 )
-from jaxrot.son._nested import embed, join_last_axis, split_last_axis
-from jaxrot.son._planes import from_planes, to_planes
-from jaxrot.son._quat_pair import from_quat_pair, to_quat_pair
-from jaxrot.son._repair import gram_schmidt, polar, project
 
 __all__ = [
     "apply", "apply_inverse", "bch", "bracket", "cayley", "check", "compose", "embed", "exp",

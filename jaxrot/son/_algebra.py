@@ -1,21 +1,39 @@
-"""Skew matrices: coordinates, brackets and the Cayley transform."""
+"""Skew matrices: coordinates, brackets, and the maps between them and rotations."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxrot._calling.arrays import ArrayLike
-from jaxrot._calling.errors import BadArgument, static_int
-from jaxrot._calling.limits import BCH_ORDER
+from jaxrot._calling.errors import BCH_ORDER, BadArgument, static_int
 from jaxrot._calling.numerical import numerical
-from jaxrot._compiler.components import total
-from jaxrot._compiler.products import matmul
-from jaxrot._kernels.linalg import identity_like, screen, skew_part, without_reflections
+from jaxrot._compiler.derivatives.implicit import implicit
+from jaxrot._compiler.fusion.components import total
+from jaxrot._compiler.fusion.products import matmul
+from jaxrot._compiler.programs.local_x64 import argmax
+from jaxrot._formulas.nans import nan_where
+from jaxrot._formulas.scaling import eps, inverse_scale, rescale_item, sign
+from jaxrot._formulas.trig import arc_ratio
+from jaxrot._kernels.linalg import (
+    constant_like,
+    identity_like,
+    orthogonalise,
+    screen,
+    skew_part,
+    symmetric_part,
+    unit_item,
+    without_reflections,
+)
 
 SQUARE = ("n", "n")
+
+_TAYLOR_DEGREE = {32: 12, 64: 20}  # For angles up to 1, the second derivative's tail is below eps.
+_MOST_SQUARINGS = 24  # Angles up to 1e6, times the √(n/2) by which their bound can overshoot.
+_SPLIT_WINDOW = 0.6  # Within |cos θ| ≤ 0.6, neither θ/sin θ nor (π − θ)/sin θ exceeds 2.8.
 
 
 def dimension(argument: str, coordinates: Array) -> int:
@@ -121,3 +139,117 @@ def inverse_cayley(R: ArrayLike) -> Array:
     R, spoiled = screen(without_reflections(jnp.asarray(R)))
     one = identity_like(R)
     return skew_part(jnp.linalg.solve(R + one, R - one)) + spoiled
+
+
+def quarter_turns(like: Array) -> Array:
+    """The block diagonal of [[0, −1], [1, 0]], shaped as `like`. For odd n it ends in a 0."""
+    below = np.diag(1 - np.arange(like.shape[-1] - 1) % 2, k=-1)
+    return constant_like(below - below.T, like)
+
+
+def _tridiagonalise(A: Array) -> Array:
+    """An orthogonal Q for which QᵀAQ is tridiagonal."""
+    rows = lax.broadcasted_iota(jnp.int32, (*A.shape[:-1], 1), A.ndim - 2)
+
+    def clear_column(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, Q = state
+        x = unit_item(jnp.where(rows > k, A[..., k, None], 0), axis=-2)
+        u = unit_item(x + jnp.where(rows == k + 1, sign(x), 0), axis=-2)
+        change = 2 * matmul(A, u) * u.mT
+        return A - change + change.mT, Q - 2 * matmul(Q, u) * u.mT
+
+    start = A, identity_like(A)
+    return orthogonalise(
+        lax.fori_loop(jnp.int32(0), jnp.int32(A.shape[-1] - 2), clear_column, start)[1]
+    )
+
+
+def plane_basis(A: Array) -> Array:
+    """An orthogonal B for which BᵀAB is block diagonal in [[0, −θ], [θ, 0]]. No derivative.
+
+    The angles θ ≥ 0 descend. For odd n the last column is a null vector.
+    """
+    A, _ = rescale_item(A, (-2, -1))
+    Q = _tridiagonalise(A)
+    even, odd = Q[..., 0::2], Q[..., 1::2]  # A maps each of these spans into the other.
+    U, _, Vt = jnp.linalg.svd(matmul(odd.mT, A, even))
+    return orthogonalise(Q.at[..., 0::2].set(matmul(even, Vt.mT)).at[..., 1::2].set(matmul(odd, U)))
+
+
+def exponential(A: Array) -> Array:
+    """Scaling and squaring. It is all products, so autodiff is right where angles repeat."""
+    bound = jnp.sqrt(0.5 * jnp.sum(lax.stop_gradient(A) ** 2, axis=(-2, -1), keepdims=True))
+    shrink = 0.25 * inverse_scale(jnp.maximum(bound, 0.5))[0]  # Brings the bound below 1.
+    too_large = ~(bound < 2.0**_MOST_SQUARINGS)
+    X, one = A * shrink, identity_like(A)
+    degree = _TAYLOR_DEGREE[jnp.finfo(A.dtype).bits]
+
+    def horner(R: Array, k: Array) -> tuple[Array, None]:
+        return one + matmul(X, R) / k, None
+
+    def square(R: Array, done: Array) -> tuple[Array, None]:
+        due = shrink * done < 1
+
+        def step() -> Array:
+            return jnp.where(due, orthogonalise(matmul(R, R)), R)
+
+        return lax.cond(due.any(), step, lambda: R), None
+
+    R, _ = lax.scan(horner, one + X / degree, jnp.arange(degree - 1, 0, -1, dtype=A.dtype))
+    R, _ = lax.scan(square, R, jnp.asarray(2.0 ** np.arange(_MOST_SQUARINGS), A.dtype))
+    return nan_where(too_large, R)
+
+
+def _orientation(K: Array, block: Array) -> Array:
+    """The quarter turn in each plane of the skew matrix K, within its leading `block`."""
+    n = K.shape[-1]
+    # Outside the block stand planes with a sine of 2, which cannot mix with those inside.
+    B = plane_basis(jnp.where(block, K, 2 * quarter_turns(K))[..., : n - n % 2, : n - n % 2])
+    J = matmul(B, quarter_turns(B), B.mT)
+    return jnp.where(block, jnp.pad(J, [(0, 0)] * (K.ndim - 2) + [(0, n % 2)] * 2), 0)
+
+
+def _log(R: Array) -> Array:
+    """The principal logarithm of a matrix that is a rotation to rounding.
+
+    In each plane R = cos θ + J sin θ, where J is the quarter turn, and we want θJ. Near planes
+    have θJ = (J sin θ)·θ/sin θ. Far ones have θJ = πJ − (J sin θ)·(π − θ)/sin θ. Both ratios are
+    smooth in cos θ, so eigenvectors need only tell near from far, at the widest gap between them.
+    """
+    cos, W = jnp.linalg.eigh(symmetric_part(R))
+    W = orthogonalise(W)
+    bound = jnp.full_like(cos[..., :1], _SPLIT_WINDOW)
+    edges = jnp.clip(cos, -bound, bound)
+    gaps = jnp.diff(jnp.concatenate([-bound, edges, bound], axis=-1))
+    far = lax.broadcasted_iota(int, cos.shape, cos.ndim - 1) < argmax(gaps, keepdims=True)
+    cos = jnp.where(far, -cos, cos)
+    ratio = 2 * arc_ratio(jnp.maximum(1 - cos * cos, 0), 1 + cos)
+
+    K = skew_part(matmul(W.mT, skew_part(R), W))
+    rows, columns = far[..., :, None], far[..., None, :]
+    smooth = jnp.where(rows == columns, K, 0) * jnp.where(far, -ratio, ratio)[..., None]
+    return skew_part(matmul(W, smooth + math.pi * _orientation(K, rows & columns), W.mT))
+
+
+def _log_tangent(A: Array, R: Array, dR: Array) -> Array:
+    """Invert exp's derivative, which is entry by entry a factor in the eigenvectors of A."""
+    angles, V = jnp.linalg.eigh(lax.complex(jnp.zeros_like(A), -lax.stop_gradient(A)))
+    half = 0.5 * (angles[..., :, None] - angles[..., None, :])
+    # The floor acts at a half turn alone. Two of them have no derivative, and get a finite one.
+    real = jnp.cos(half) / jnp.maximum(jnp.sinc(half / math.pi), eps(A))
+
+    def solve(B: Array, factors: Array) -> Array:
+        inner = factors * matmul(V.mT.conj(), skew_part(B).astype(V.dtype), V)
+        return skew_part(matmul(V, inner, V.mT.conj()).real)
+
+    _, push = jax.linearize(exponential, A)
+    return lax.custom_linear_solve(
+        lambda X: skew_part(matmul(R.mT, push(X))),
+        skew_part(matmul(R.mT, dR)),
+        solve=lambda _, B: solve(B, lax.complex(real, half)),
+        transpose_solve=lambda _, B: solve(B, lax.complex(real, -half)),
+    )
+
+
+def logarithm(R: Array) -> Array:
+    return implicit(_log(lax.stop_gradient(R)), R, _log_tangent)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrot import losses, montecarlo, optim, so3, son
-from jaxrot._calling import limits
+from jaxrot._calling import errors
 from tests.helpers import ROOT
 
 
@@ -32,5 +32,5 @@ def test_absurd_sizes_are_refused(call, message):
 
 def test_the_manual_lists_every_limit():
     section = (ROOT / "docs/numerics.md").read_text("utf-8").split("## Limits")[1].split("\n## ")[0]
-    values = [value for name, value in vars(limits).items() if name.isupper()]
+    values = [value for name, value in vars(errors).items() if name.isupper()]
     assert re.findall(r"\| ([\d,]+) \|\n", section) == [f"{value:,}" for value in values]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.experimental.jet import jet
 
-from jaxrot._compiler.bilinear import bilinear
+from jaxrot._compiler.fusion.bilinear import bilinear
 from tests.helpers import close, tiers
 
 pytestmark = pytest.mark.versions

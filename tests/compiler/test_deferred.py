@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrot import quat
-from jaxrot._compiler.deferred import deferred
+from jaxrot._compiler.fusion.deferred import deferred
 from tests.helpers import AWKWARD, close, unit
 
 pytestmark = pytest.mark.versions

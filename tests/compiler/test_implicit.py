@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxrot import so3
-from jaxrot._compiler.implicit import implicit
+from jaxrot._compiler.derivatives.implicit import implicit
 from tests.helpers import AWKWARD, close, matrices
 
 pytestmark = pytest.mark.versions

@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 
 from jaxrot import montecarlo
-from jaxrot._compiler import programs
-from jaxrot._compiler.programs import Program, run_compiled
+from jaxrot._compiler.programs import reuse
+from jaxrot._compiler.programs.reuse import Program, run_compiled
 from tests.helpers import close, tiers
 
 pytestmark = pytest.mark.versions
@@ -39,11 +39,11 @@ def test_a_program_is_reused_only_for_what_computes_the_same():
 def test_old_programs_and_their_arrays_are_let_go():
     table = jnp.arange(3.0)
     reference = weakref.ref(table)
-    for k in range(programs._MOST_PROGRAMS + 2):
+    for k in range(reuse._MOST_PROGRAMS + 2):
         run_compiled(apply, Program.of(lambda x, k=k, t=table: x + k * t, 1.0), 1.0)
     del table
     gc.collect()
-    assert programs._compiled.cache_info().currsize == programs._MOST_PROGRAMS
+    assert reuse._compiled.cache_info().currsize == reuse._MOST_PROGRAMS
     assert reference() is None
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrot._compiler.ties import settled
+from jaxrot._compiler.derivatives.ties import settled
 
 pytestmark = pytest.mark.versions
 

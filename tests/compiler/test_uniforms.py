@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrot._compiler.uniforms import uniforms
+from jaxrot._compiler.fusion.uniforms import uniforms
 
 
 @pytest.mark.versions

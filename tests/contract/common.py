@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrot._calling.context import is_traced
+from jaxrot._compiler.context import is_traced
 from tests.contract.inputs import BATCH
 from tests.helpers import close
 

@@ -9,16 +9,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxrot import se2
-from jaxrot._compiler.float64 import FLOAT64, working_in
-from jaxrot.factorgraph import (
-    Factor,
-    FactorGraph,
-    analyse,
-    between,
-    errors,
-    prior,
-    solve,
-)
+from jaxrot._compiler.programs.float64 import FLOAT64, working_in
+from jaxrot.factorgraph import Factor, FactorGraph, analyse, between, errors, prior, solve
 from jaxrot.factorgraph._checked import Options, checked
 from jaxrot.factorgraph._problem import GraphProblem, placed
 from tests.factorgraph.test_solve import landmarks

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from jax import jit
 
-from jaxrot._compiler.newton import reciprocal, rsqrt
+from jaxrot._compiler.fusion.newton import reciprocal, rsqrt
 from jaxrot._formulas.trig import arctan2, bessel, sincos
 from tests.helpers import close
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from jaxrot.io import read_trajectory, write_trajectory
-from jaxrot.io._header import KNOWN
+from jaxrot.io._columns import _KNOWN
 from tests.helpers import close
 
 Q = np.array([1, 2, 4, 10]) / 11
@@ -173,7 +173,7 @@ def test_a_lost_frame_is_nan(gap, lost, header, pose, read):
 def test_the_docs_show_the_known_names_and_each_is_read(read):
     page = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
     usual = {"time": "t", "position": "p", "quaternion": "q", "matrix": "r"}
-    for role, names in KNOWN.items():
+    for role, names in _KNOWN.items():
         shown = re.search(rf"^\| {role} \|([^|]*)\|", page, re.MULTILINE)[1]
         assert re.findall(r"`(\w+)`", shown) == names.split()
         for stems in (usual | {role: name} for name in names.split()):

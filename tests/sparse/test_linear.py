@@ -8,13 +8,11 @@ import pytest
 from jaxrot._backend import DEVICE, HOST
 from jaxrot._sparse import plan
 from jaxrot._sparse.analysis import Analysis
-from jaxrot._sparse.cg import conjugate_gradients
 from jaxrot._sparse.dense import Dense
 from jaxrot._sparse.device_cholesky import DeviceCholesky
-from jaxrot._sparse.host_solver import HostDense
-from jaxrot._sparse.linear import Damped
+from jaxrot._sparse.host_cholesky import HostDense, Pattern
+from jaxrot._sparse.linear import Damped, conjugate_gradients
 from jaxrot._sparse.multilevel import Multilevel
-from jaxrot._sparse.pattern import Pattern
 from jaxrot._sparse.schur import Schur
 from jaxrot._sparse.system import Jacobians, System
 from tests.helpers import close

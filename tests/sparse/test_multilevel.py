@@ -8,8 +8,7 @@ import pytest
 from jaxrot import so2
 from jaxrot._backend import DEVICE
 from jaxrot._sparse import multilevel
-from jaxrot._sparse.cg import conjugate_gradients
-from jaxrot._sparse.linear import Damped
+from jaxrot._sparse.linear import Damped, conjugate_gradients
 from jaxrot._sparse.multilevel import Multilevel
 from jaxrot._sparse.system import Jacobians, System
 from tests.helpers import close, float32_only

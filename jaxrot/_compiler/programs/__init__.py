@@ -1,0 +1,1 @@
+"""Running a traced function: compiled once, in another precision, or on many devices."""
