@@ -21,6 +21,7 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.context import platform
 from jaxrot._compiler.fusion.components import select
 from jaxrot._compiler.fusion.products import block_product
@@ -38,8 +39,6 @@ Integers: TypeAlias = Array | NDArray[np.integer[Any]]
 Flags: TypeAlias = Array | NDArray[np.bool_]
 Numbers = TypeVar("Numbers", Floats, Integers)
 Linear: TypeAlias = Callable[[Floats], Floats]
-Tree: TypeAlias = Any
-"""A pytree of arrays."""
 YES, NO = cast(Flags, np.True_), cast(Flags, np.False_)
 ZERO = cast(Integers, np.int32(0))
 

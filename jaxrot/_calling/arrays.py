@@ -14,6 +14,10 @@ from numpy.typing import NDArray
 from jaxrot._calling.errors import BadArgument, static_int
 
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
+AnyArray: TypeAlias = jax.Array | NDArray[Any]
+"""One that may still be NumPy's, and then has all its digits."""
+Tree: TypeAlias = Any
+"""A pytree of arrays."""
 
 Shape: TypeAlias = Sequence[int] | int
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 import jax
 from jax import Array
 
-from jaxrot._backend import DEVICE, NO, YES, ZERO, Flags, Floats, Integers, Tree
+from jaxrot._backend import DEVICE, NO, YES, ZERO, Flags, Floats, Integers
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.context import is_traced, values_of
 from jaxrot._compiler.derivatives.implicit import implicit
 from jaxrot._compiler.derivatives.partials import Wanted, partial_jvp

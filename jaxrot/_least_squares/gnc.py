@@ -15,7 +15,8 @@ taken in turn, and the cost decides.
 import math
 from typing import Any, NamedTuple, Protocol, Self, cast
 
-from jaxrot._backend import NO, ZERO, Backend, Floats, Integers, Tree
+from jaxrot._backend import NO, ZERO, Backend, Floats, Integers
+from jaxrot._calling.arrays import Tree
 from jaxrot._least_squares.levenberg import Driver, minimise
 from jaxrot._least_squares.losses import LEAST_SOFTNESS, NEAR_FIRST, SHARED_SOFTNESS
 from jaxrot._least_squares.problem import Problem, Solution

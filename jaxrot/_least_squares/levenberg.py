@@ -16,7 +16,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxrot._backend import DEVICE, NO, YES, ZERO, Backend, Flags, Floats, Integers, Tree, magnitude
+from jaxrot._backend import DEVICE, NO, YES, ZERO, Backend, Flags, Floats, Integers, magnitude
+from jaxrot._calling.arrays import Tree
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Linearisation, Matrix, Probed, Problem, Solution, Step
 

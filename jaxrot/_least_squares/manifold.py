@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrot import quat, quat_pose, sim3, so2, so3, son
 from jaxrot._backend import Backend, Floats, magnitude
-from jaxrot._calling.arrays import as_array, batch_shapes, element_shape, velocity_shape
+from jaxrot._calling.arrays import AnyArray, as_array, batch_shapes, element_shape, velocity_shape
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import leaf_names, spread_prefix
 from jaxrot._compiler.fusion.layout import hint
@@ -21,6 +21,15 @@ from jaxrot._compiler.programs.retyping import Retyping
 from jaxrot._compiler.programs.sharding import varying
 from jaxrot._families import POSE_GROUPS
 from jaxrot.group import Group
+
+
+class Space(Protocol):
+    """What a solver asks of a variable's group. Every `Group` is one."""
+
+    def log(self, g: AnyArray, /) -> Array: ...
+    def plus(self, g: AnyArray, v: AnyArray, /) -> Array: ...
+    def minus(self, a: AnyArray, b: AnyArray, /) -> Array: ...
+    def project(self, x: AnyArray, /) -> Array: ...
 
 
 class Ordinary:
@@ -101,7 +110,7 @@ def tangent_shape(space: Any, item: tuple[int, ...]) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Manifold:
-    spaces: tuple[Any, ...]
+    spaces: tuple[Space, ...]
 
     @classmethod
     def of(cls, groups: Any, params: Any, argument: str = "params") -> "Manifold":

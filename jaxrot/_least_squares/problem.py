@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Backend, Flags, Floats, Integers, Tree, magnitude
-from jaxrot._calling.arrays import as_array, working_dtype
+from jaxrot._backend import Backend, Flags, Floats, Integers, magnitude
+from jaxrot._calling.arrays import Tree, as_array, working_dtype
 from jaxrot._calling.errors import BadArgument, static_int
 from jaxrot._calling.exports import exportable_tuple
 from jaxrot._compiler.context import is_traced, values_of

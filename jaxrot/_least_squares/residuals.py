@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Floats, Tree
-from jaxrot._calling.arrays import as_array, working_dtype
+from jaxrot._backend import Floats
+from jaxrot._calling.arrays import Tree, as_array, working_dtype
 from jaxrot._compiler.context import is_traced, without_scan3
 from jaxrot._compiler.programs.retyping import Retyping
 from jaxrot._compiler.programs.reuse import Code, Program, steps

@@ -11,19 +11,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxrot._backend import (
-    HOST,
-    NO,
-    YES,
-    ZERO,
-    Backend,
-    Flags,
-    Floats,
-    Integers,
-    Linear,
-    Tree,
-    magnitude,
-)
+from jaxrot._backend import HOST, NO, YES, ZERO, Backend, Flags, Floats, Integers, Linear, magnitude
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.context import by_platform
 from jaxrot._compiler.programs.sharding import varying
 from jaxrot._formulas.scaling import eps

@@ -18,11 +18,11 @@ from jaxrot._backend import (
     Flags,
     Floats,
     Integers,
-    Tree,
     magnitude,
     one_blas_thread,
     over_items,
 )
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.context import is_eager, values_of
 from jaxrot._compiler.programs.float64 import FLOAT64, run_in, unpacked, working_in
 from jaxrot._compiler.programs.sharding import varying

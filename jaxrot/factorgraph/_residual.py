@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import Tree
+from jaxrot._calling.arrays import Tree
 from jaxrot._calling.exports import HoldsGroups
 from jaxrot._compiler.programs.float64 import working_in
 from jaxrot._compiler.programs.retyping import Retyping
 from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.losses import Loss
+from jaxrot._least_squares.manifold import Space
 from jaxrot._least_squares.residuals import Function, as_data, in_dtype
 
 _STATIC = {"static": True}
@@ -68,7 +69,7 @@ class Residual:
     value: Function | _Direct
     """Of one item's variables and its own arguments."""
     loss: Loss
-    spaces: tuple[Any, ...] = field(metadata=_STATIC)
+    spaces: tuple[Space, ...] = field(metadata=_STATIC)
     builtin: Builtin | None = field(metadata=_STATIC)
 
     @property

@@ -24,10 +24,10 @@ from jaxrot._backend import (
     Flags,
     Floats,
     Integers,
-    Tree,
     magnitude,
     one_blas_thread,
 )
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.context import is_eager, values_of
 from jaxrot._compiler.derivatives.partials import partial_vjp
 from jaxrot._compiler.fusion.products import matmul

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxrot._backend import HOST, Backend, Floats, Integers, Tree
-from jaxrot._calling.arrays import ArrayLike, as_array, common_dtype
+from jaxrot._backend import HOST, Backend, Floats, Integers
+from jaxrot._calling.arrays import ArrayLike, Tree, as_array, common_dtype
 from jaxrot._calling.errors import DENSE_JACOBIAN, DENSE_UNKNOWNS, BadArgument, reporting
 from jaxrot._compiler.context import is_concrete, is_traced, values_of, without_derivatives
 from jaxrot._compiler.programs.float64 import working_in
@@ -18,7 +18,7 @@ from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver
 from jaxrot._least_squares.losses import Loss, LossName
-from jaxrot._least_squares.manifold import Manifold, in_solver, item_rank
+from jaxrot._least_squares.manifold import Manifold, Space, in_solver, item_rank
 from jaxrot._least_squares.problem import (
     Solution,
     checked_max_steps,
@@ -129,7 +129,7 @@ def _check_size(unknowns: int, residuals: int) -> None:
         raise BadArgument("init", f"be within the limits of {limits}", got)
 
 
-def _projected(backend: Backend, spaces: tuple[Any, ...], init: Tree) -> Tree:
+def _projected(backend: Backend, spaces: tuple[Space, ...], init: Tree) -> Tree:
     """On the groups. A start that cannot be projected is refused, or NaN if it is traced."""
     paths, structure = jax.tree.flatten_with_path(init)
     leaves = []

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._backend import DEVICE, Flags, Floats, Tree
-from jaxrot._calling.arrays import as_array
+from jaxrot._backend import DEVICE, Flags, Floats
+from jaxrot._calling.arrays import Tree, as_array
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import leaf_names, spread_prefix
 from jaxrot._compiler.context import is_traced, values_of
 from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
-from jaxrot._least_squares.manifold import Ordinary, item_rank, magnitudes, tangent_shape
+from jaxrot._least_squares.manifold import Ordinary, Space, item_rank, magnitudes, tangent_shape
 
 
 class Bounds(NamedTuple):
@@ -37,7 +37,7 @@ class Bounds(NamedTuple):
 class Unknowns:
     """It holds no data, so what is compiled of its methods serves any."""
 
-    spaces: tuple[Any, ...] = field(metadata={"static": True})
+    spaces: tuple[Space, ...] = field(metadata={"static": True})
     shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
     """Of each leaf's tangent."""
     bounds: list[Bounds] | None
@@ -45,7 +45,7 @@ class Unknowns:
     """Once that is known, −1 or 1 for each unknown whose lower or upper bound is active."""
 
     @classmethod
-    def of(cls, spaces: tuple[Any, ...], params: Tree, bounds: Any) -> "Unknowns":
+    def of(cls, spaces: tuple[Space, ...], params: Tree, bounds: Any) -> "Unknowns":
         """Traced bounds that cross cannot be refused, and make the result NaN."""
         shapes = tuple(map(_tangents, spaces, (x.shape for x in jax.tree.leaves(params))))
         if bounds is None:

@@ -8,6 +8,7 @@ A matrix is written a row at a time, and each row repeats whatever the rows shar
 should be a few operations away from the inputs or from a `stage`.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,8 +17,8 @@ from jax import Array
 from jax.experimental import jet
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
+from jax.typing import ArrayLike
 
-from jaxrot._calling.arrays import ArrayLike
 from jaxrot._compiler.context import in_pallas_kernel
 from jaxrot._compiler.derivatives.elementwise import broadcast_all
 from jaxrot._compiler.fusion.components import Mat, Vec
@@ -69,12 +70,12 @@ register_lowering(_hint, _on_gpu, "cuda")
 register_lowering(_hint, lambda x, forward, **_: forward(x), "cpu")
 
 
-def vector(x: ArrayLike) -> Vec:
+def vector(x: ArrayLike | Sequence[Any]) -> Vec:
     """Split (..., n) into components."""
     return Vec(*unstack(hint(jnp.asarray(x), backward=vector_out)))
 
 
-def matrix(x: ArrayLike) -> Mat:
+def matrix(x: ArrayLike | Sequence[Any]) -> Mat:
     """Split (..., m, n) into components."""
     return Mat.of(*entries(hint(jnp.asarray(x), backward=matrix_out)))
 
