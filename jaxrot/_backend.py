@@ -29,10 +29,6 @@ from jaxrot._compiler.programs.reuse import compiled_for
 from jaxrot._compiler.programs.sharding import from_first_device, map_items, varying, varying_axes
 from jaxrot._formulas.nans import nan_where
 
-_lock = threading.Lock()
-_limits: list[Any] = []
-"""One for each block that is running, in any thread. The first knows the user's own setting."""
-
 T = TypeVar("T")
 Floats: TypeAlias = Array | NDArray[np.floating[Any]]
 Integers: TypeAlias = Array | NDArray[np.integer[Any]]
@@ -54,6 +50,11 @@ _CHUNKS_AHEAD = 4  # JAX works on these while NumPy copies the results of an ear
 _MOST_ADDED_IN_PLACE = 4096  # Numbers. For more, building a sparse matrix pays.
 
 
+_lock = threading.Lock()
+_limits: list[Any] = []
+"""One for each `one_blas_thread` that is running. The first knows the user's own setting."""
+
+
 @cache
 def _libraries() -> Any:
     """NumPy's and SciPy's, which are both loaded by now. Without threadpoolctl, none."""
@@ -66,7 +67,11 @@ def _libraries() -> Any:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last block to end puts it back."""
+    """For a solve on the host. The setting is the process's, so the last block puts it back.
+
+    OpenBLAS's threads spin as they wait for each other. When another process takes a core, each of
+    thousands of small products waits for the scheduler. On idle cores the threads gain little.
+    """
     with _lock:
         _limits.append(None if _limits or not _libraries() else _libraries().limit(limits=1))
     try:
@@ -129,7 +134,7 @@ class Backend:
 
     def segment_min(self, values: Numbers, index: Integers, start: Numbers) -> Numbers:
         """`start`, lowered at each index to the value."""
-        return cast(Numbers, jnp.asarray(start).at[index].min(values))
+        return jnp.asarray(start).at[index].min(values)
 
     def chunks(self, items: T, entries: int, devices: int = 1) -> Iterator[T]:
         """The items in parts for compiled code. Copies of the last item fill up the last part."""
@@ -188,7 +193,7 @@ class _Host(Backend):
     def segment_min(self, values: Numbers, index: Integers, start: Numbers) -> Numbers:
         least = np.array(start)
         np.minimum.at(least, index.ravel(), values.ravel())
-        return cast(Numbers, least)
+        return least
 
     def chunks(self, items: T, entries: int, devices: int = 1) -> Iterator[T]:
         leaves, structure = jax.tree.flatten(items)
@@ -207,13 +212,13 @@ class _Host(Backend):
         waiting = deque(islice(rest, _CHUNKS_AHEAD))
         leaves, structure = jax.tree.flatten(waiting[0])
         if len(waiting) == 1:
-            return cast(T, jax.tree.unflatten(structure, (np.asarray(x)[:count] for x in leaves)))
+            return jax.tree.unflatten(structure, (np.asarray(x)[:count] for x in leaves))
         wholes, size = [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves], len(leaves[0])
         for first in range(0, count, size):
             waiting.extend(islice(rest, 1))
             for whole, x in zip(wholes, jax.tree.leaves(waiting.popleft()), strict=True):
                 whole[first : first + size] = np.asarray(x)[: count - first]
-        return cast(T, jax.tree.unflatten(structure, wholes))
+        return jax.tree.unflatten(structure, wholes)
 
     def linear_solve(self, product: Linear, rhs: Floats, solve: Linear) -> Floats:
         return solve(rhs)

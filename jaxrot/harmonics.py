@@ -10,7 +10,6 @@ They are orthonormal on the sphere, in the order m = −l … l, with degree 1 p
 
 import math
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 
 from jaxrot import euler, quat
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._calling.arrays import AnyArray, ArrayLike
 from jaxrot._calling.errors import HARMONIC_DEGREE, BadArgument, one_of, static_int
 from jaxrot._calling.numerical import numerical
 from jaxrot._calling.unrounded import any_scale
@@ -105,7 +104,7 @@ def _by_table(table: Array, x: Array) -> Array:
     return jnp.einsum("lmn,...ln->...lm", table, x, precision=lax.Precision.HIGHEST)
 
 
-def _along_last(x: Any, like: Array) -> Array:
+def _along_last(x: AnyArray, like: Array) -> Array:
     return jnp.asarray(x, like.dtype)[(None,) * (like.ndim - 1)]
 
 
@@ -124,7 +123,13 @@ def _about_z(angle: Array, x: Array) -> Array:
 
 
 def _turned(angles: Vec, x: Array, degrees: range) -> Array:
-    """D·x for the ZYZ angles (...) and x (..., degrees, 2L + 1)."""
+    """D·x for the ZYZ angles (...), as Z(α)·J·Z(β)·Jᵀ·Z(γ)·x.
+
+    Z turns about z, and mixes only the orders m and −m. J is the quarter turn that takes z to y.
+    The angles are singular at the poles, but the product is not, and derivatives come from the
+    generators. x is (..., degrees, 2L + 1), with m = 0 in the middle column, so the program is the
+    same size at any degree.
+    """
     (alpha, beta, gamma), J = angles, _table(_J, degrees, x.dtype)
     return _about_z(alpha, _by_table(J, _about_z(beta, _by_table(J.mT, _about_z(gamma, x)))))
 

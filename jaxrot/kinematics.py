@@ -22,10 +22,10 @@ from numpy.typing import NDArray
 
 from jaxrot import quat_pose, se2, se3, sim3
 from jaxrot._calling.arrays import ArrayLike, Unbatched, batch_shapes, element_shape
-from jaxrot._calling.errors import BadArgument
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.errors import BadArgument, static_int
+from jaxrot._calling.numerical import Static, numerical
 from jaxrot._calling.unrounded import Digits, any_length, as_digits, positions
-from jaxrot._compiler.context import by_platform, has_fixed_layout, scan
+from jaxrot._compiler.context import by_platform, has_fixed_layout, is_traced, scan
 from jaxrot._families import AS_MATRICES
 from jaxrot._kernels import poses, rigid
 from jaxrot.group import Group
@@ -35,6 +35,12 @@ __all__ = ["forward", "relative"]
 # With a larger batch, one joint at a time has work enough: for a CPU's vectors, and for a GPU to
 # outlast its launches.
 _MOST_DOUBLED_ON_CPU, _MOST_DOUBLED_ON_GPU = 16, 2**16
+
+
+def _as_tuple(parents: ArrayLike) -> tuple[int, ...]:
+    if is_traced(parents) or np.ndim(parents) != 1:
+        raise BadArgument("parents", "be a static list of integers", repr(parents), TypeError)
+    return tuple(static_int("parents", parent) for parent in np.asarray(parents).tolist())
 
 
 def _parents_first(parents: Sequence[int]) -> list[int]:
@@ -98,7 +104,7 @@ def _by_doubling(group: Group, above: NDArray[np.int32], g: Array) -> Array:
     return scan(double, g, table)[0]
 
 
-@numerical(local=Unbatched())
+@numerical(local=Unbatched(), parents=Static(_as_tuple))
 def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     """World elements from local ones: world[j] = world[parents[j]]·local[j].
 
@@ -118,7 +124,7 @@ def forward(group: Group, parents: Sequence[int], local: ArrayLike) -> Array:
     return _joints_back(group, world[:-1], axis)
 
 
-@numerical(world=positions(Unbatched()))
+@numerical(world=positions(Unbatched()), parents=Static(_as_tuple))
 def relative(group: Group, parents: Sequence[int], world: ArrayLike) -> Array:
     """The inverse of `forward`: local[j] = world[parents[j]]⁻¹·world[j].
 

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike, Complex, Shape, Unbatched, as_shape, batch_axis
 from jaxrot._calling.errors import reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import any_length, any_scale
 from jaxrot._compiler.derivatives.ties import settled
 from jaxrot._compiler.fusion.components import Mat, Vec, select
@@ -39,7 +39,7 @@ _QUAT, _MATRIX, _VECTOR = (4,), (3, 3), (3,)
 _ANY_LENGTH = any_scale(_QUAT)
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Copies of (1, 0, 0, 0), in shape (*shape, 4).
 

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxrot import quat
 from jaxrot._calling.arrays import ArrayLike, Shape, as_shape
 from jaxrot._calling.errors import one_of, reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import any_length, as_digits, positions, with_quaternion
 from jaxrot._compiler.derivatives.ties import settled
 from jaxrot._compiler.fusion.deferred import deferred
@@ -37,7 +37,7 @@ _POSE, _TANGENT, _POINT = (7,), (6,), (3,)
 _ANY_LENGTH, _ANYWHERE = with_quaternion(_POSE), with_quaternion(positions(_POSE))
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Copies of (0, 0, 0, 1, 0, 0, 0), in shape (*shape, 7).
 

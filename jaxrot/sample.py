@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike, Shape, as_shape
 from jaxrot._calling.errors import DIMENSION, BadArgument, one_of, static_int
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, KEY, SHAPE, numerical
 from jaxrot._compiler.fusion.components import Vec
 from jaxrot._compiler.fusion.layout import join
 from jaxrot._compiler.fusion.uniforms import uniforms
@@ -66,7 +66,7 @@ def _three_uniforms(key: Array, shape: Shape, dtype: DTypeLike | None) -> Vec:
     return Vec(*(uniforms(own, as_shape(shape), dtype) for own in jax.random.split(key, 3)))
 
 
-@numerical()
+@numerical(key=KEY, shape=SHAPE, dtype=DTYPE)
 def uniform(
     key: Array, shape: Shape = (), dtype: DTypeLike | None = None, method: str = "quaternion"
 ) -> Array:
@@ -79,7 +79,7 @@ def uniform(
     return rotations.write_unit_matrix(_METHODS[method](*_three_uniforms(key, shape, dtype)))
 
 
-@numerical()
+@numerical(key=KEY, shape=SHAPE, dtype=DTYPE)
 def uniform_quat(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Quaternions (*shape, 4), uniform on the whole unit sphere. Their matrices are `uniform`'s.
 
@@ -88,7 +88,7 @@ def uniform_quat(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) 
     return join(haar.quaternion(*_three_uniforms(key, shape, dtype)))
 
 
-@numerical()
+@numerical(key=KEY, shape=SHAPE, dtype=DTYPE)
 def uniform_son(key: Array, n: int, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Uniform rotations (*shape, n, n), by the subgroup algorithm.
 
@@ -118,7 +118,7 @@ def angle_cdf(angle: ArrayLike) -> Array:
     return jnp.where(angle > math.pi, 1, haar.angle_cdf(inside)) + taint(angle)
 
 
-@numerical()
+@numerical(dtype=DTYPE)
 def spiral(n: int, dtype: DTypeLike | None = None) -> Array:
     """n evenly spread rotation matrices (n, 3, 3): Alexa's super-Fibonacci set.
 

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from jaxrot import so2
 from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import one_of, reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import as_digits, positions
 from jaxrot._compiler.fusion.components import Mat, Vec
 from jaxrot._compiler.fusion.layout import join, matrix, vector
@@ -47,7 +47,7 @@ def _blocks(coefficients: jacobians.Coefficients, rho: Vec, theta: Array) -> tup
     return planar.to_matrix(a, b * theta), planar.to_matrix(c * theta, -b) @ rho
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, 3, 3).
 

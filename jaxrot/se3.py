@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from jaxrot import so3
 from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import one_of, reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import any_scale, as_digits, positions
 from jaxrot._compiler.fusion.components import Mat, Vec
 from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
@@ -41,7 +41,7 @@ __all__ = [
 _POSE, _TANGENT = (4, 4), (6,)
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, 4, 4).
 

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike, Shape, refuse_non_positive
 from jaxrot._calling.errors import checking, reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import as_digits, positions
 from jaxrot._compiler.fusion.components import Mat, Vec, total
 from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
@@ -63,7 +63,7 @@ def _blocks(linear: Mat, coupling: Mat, by_scale: Vec, angular: Mat) -> Array:
     return join(Mat.of(*top, *[(0.0, 0.0, 0.0, *row, 0.0) for row in angular], [0.0] * 6 + [1.0]))
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, 4, 4).
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.fusion.components import Mat, Vec
 from jaxrot._compiler.fusion.layout import join, matrix, vector
@@ -34,7 +34,7 @@ __all__ = [
 _MATRIX, _TANGENT = (2, 2), (1,)
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, 2, 2).
 

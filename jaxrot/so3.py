@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import ArrayLike, Constants, Shape
 from jaxrot._calling.errors import one_of, reporting
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.fusion.components import Mat, Vec
 from jaxrot._compiler.fusion.layout import join, matrix, vector
@@ -27,17 +27,17 @@ from jaxrot._kernels.svd import nearest_quaternion
 from jaxrot._kernels.symmetry import Reduced, least_product
 
 __all__ = [
-    "about_x", "about_y", "about_z", "adjoint", "angle", "apply", "apply_inverse", "bch",
-    "between", "change_basis", "check", "compose", "distance", "exp", "from_two_axes", "hat",
-    "identity", "interpolate", "inverse", "is_valid", "left_jacobian", "left_jacobian_inverse",
-    "log", "minus", "plus", "project", "reduce", "right_jacobian", "right_jacobian_inverse",
-    "swing_twist", "vee",
+    "Reduced", "about_x", "about_y", "about_z", "adjoint", "angle", "apply", "apply_inverse",
+    "bch", "between", "change_basis", "check", "compose", "distance", "exp", "from_two_axes",
+    "hat", "identity", "interpolate", "inverse", "is_valid", "left_jacobian",
+    "left_jacobian_inverse", "log", "minus", "plus", "project", "reduce", "right_jacobian",
+    "right_jacobian_inverse", "swing_twist", "vee",
 ]  # fmt: skip
 
 _MATRIX, _VECTOR = (3, 3), (3,)
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, 3, 3).
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrot._calling.arrays import as_numbers, float_dtype, working_dtype
+from jaxrot._calling.arrays import AnyArray, as_numbers, float_dtype, working_dtype
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.exports import exportable
 from jaxrot._calling.unrounded import Digits
@@ -41,7 +41,7 @@ class Clock(Digits):
     """Times, in as many parts as their digits need."""
 
     @classmethod
-    def of(cls, x: Any) -> Clock:
+    def of(cls, x: AnyArray) -> Clock:
         """From a NumPy or JAX array of floats or integers."""
         floating = jnp.issubdtype(x.dtype, jnp.floating)
         dtype = working_dtype(float_dtype(x.dtype if floating else None))
@@ -64,11 +64,11 @@ class Clock(Digits):
         """From each time to the next along the last axis."""
         return self[..., 1:] - self[..., :-1]
 
-    def rounding(self) -> Any:
+    def rounding(self) -> AnyArray:
         """The most that each time may have lost before it came here."""
         return abs(self.rounded) * (np.finfo(self.rounded.dtype).eps / 2 * (len(self.parts) == 1))
 
-    def tolerance(self) -> Any:
+    def tolerance(self) -> AnyArray:
         """The most `rounding` (..., 1) that a time may have, to find its place among these."""
         xp = np if isinstance(self.rounded, np.ndarray) else jnp
         moves, span = self.spans() != 0, abs(self[..., -1:] - self[..., :1])
@@ -94,7 +94,7 @@ class Clock(Digits):
         return is_blurred | ((lost > tolerance) & (after >= -lost) & (before >= -lost))
 
 
-def in_unix_nanoseconds(t: Any) -> Any:
+def in_unix_nanoseconds(t: AnyArray) -> AnyArray:
     return (t >= 1e9 * UNIX_SECONDS[0]) & (t < 1e9 * UNIX_SECONDS[1])
 
 

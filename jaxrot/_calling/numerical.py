@@ -8,6 +8,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
+from enum import Enum
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -36,12 +37,26 @@ from jaxrot._calling.clock import Clock, as_clock
 from jaxrot._calling.errors import RESULT_BYTES, BadArgument, public_name, reporting, static_int
 from jaxrot._calling.padding import Arrays, Padding, can_be_padded
 from jaxrot._calling.unrounded import AnyLength, Digits, Prepare, Unrounded, would_be_rounded
-from jaxrot._compiler.context import in_pallas_kernel, is_traced, without_scan3
+from jaxrot._compiler.context import in_pallas_kernel, without_scan3
 from jaxrot._compiler.programs.sharding import with_automatic_sharding
 
 F = TypeVar("F", bound=Callable[..., Any])
 Options: TypeAlias = tuple[tuple[str, object, type], ...]
 """The static arguments, each with its name. The type is there because 1.0 == 1 to jit's cache."""
+
+
+class Static(NamedTuple):
+    """A static argument that `convert` checks and makes hashable."""
+
+    convert: Callable[[Any], object]
+
+
+class _Role(Enum):
+    KEY = "one random key"
+    DTYPE = "the dtype of the result"
+
+
+KEY, DTYPE, SHAPE = _Role.KEY, _Role.DTYPE, Static(as_shape)
 
 
 class _Declared(NamedTuple):
@@ -51,28 +66,34 @@ class _Declared(NamedTuple):
     signature: inspect.Signature
     items: Mapping[str, ItemShape]
     prepare: Mapping[str, Prepare]
+    roles: Mapping[str, _Role | Static]
     padding: Padding | None
 
 
 def numerical(
-    padding: Padding | None = None, /, **declared: ItemShape | Unrounded
+    padding: Padding | None = None, /, **declared: ItemShape | Unrounded | _Role | Static
 ) -> Callable[[F], F]:
     """Compile a function, and check and convert its arguments.
 
     Each keyword names an array argument and gives the shape of one item. The function receives
     these as JAX arrays of one float dtype, float32 or wider, with batch axes of equal rank. Its
-    float results go back to the dtype of the inputs, or to that of a `dtype` argument. `key` is
-    a random key, `shape` becomes a tuple, and all other arguments are static.
+    float results go back to the dtype of the inputs, or to that of a `DTYPE` argument. A keyword
+    may also declare a random `KEY`, or a `SHAPE`. All other arguments are static.
 
     A function with an `Unbatched` argument mixes its items, so it leaves their sharding to the
     compiler. An `Unrounded` argument is first centred or scaled on the host, if float32 would
     spoil it. With `padding`, concrete arguments are first brought to one of a few sizes.
     """
     prepare = {k: x.prepare for k, x in declared.items() if isinstance(x, Unrounded)}
-    items = {k: x.item if isinstance(x, Unrounded) else x for k, x in declared.items()}
+    roles = {k: x for k, x in declared.items() if isinstance(x, _Role | Static)}
+    items = {
+        k: x.item if isinstance(x, Unrounded) else x
+        for k, x in declared.items()
+        if not isinstance(x, _Role | Static)
+    }
 
     def decorate(function: F) -> F:
-        own = _Declared(function, inspect.signature(function), items, prepare, padding)
+        own = _Declared(function, inspect.signature(function), items, prepare, roles, padding)
 
         def run(arrays: Arrays, key: Array | None, options: Options, dtype: np.dtype[Any]) -> Any:
             traced = partial(_traced, own, options, dtype)
@@ -121,13 +142,15 @@ def _with_shortcut(own: _Declared, call: Callable[..., Any]) -> Callable[..., An
 def _call(own: _Declared, run: Callable[..., Any], given: Mapping[str, Any]) -> Any:
     """Sort the arguments into arrays and static options, and prepare the concrete arrays."""
     arrays: Arrays = {}
-    options, dtypes = [], []
+    key, options, dtypes = None, [], []
     for name, parameter in own.signature.parameters.items():
-        value = given.get(name, parameter.default)
-        if name == "key":
-            check_key(value)
-        elif name == "dtype":
+        value, role = given.get(name, parameter.default), own.roles.get(name)
+        if role is KEY:
+            check_key(key := value)
+        elif role is DTYPE:
             dtypes.append(float_dtype(value))
+        elif isinstance(role, Static):
+            options.append((name, role.convert(value), type(value)))
         elif name in own.items and not (value is None and parameter.default is None):
             arrays[name], kept = _array(name, value, own.items[name])
             dtypes += kept
@@ -140,18 +163,12 @@ def _call(own: _Declared, run: Callable[..., Any], given: Mapping[str, Any]) -> 
     for name in own.prepare.keys() & arrays.keys():
         if would_be_rounded(arrays[name], dtype):
             arrays[name] = own.prepare[name](np.asarray(arrays[name]), given)
-    result = run(arrays, given.get("key"), tuple(options), dtype)
+    result = run(arrays, key, tuple(options), dtype)
     return result if trim is None else trim(result)
 
 
 def _option(name: str, value: Any, default: object) -> object:
     """Check an argument that jit treats as static."""
-    if name == "shape":
-        return as_shape(value)
-    if name == "parents":
-        if is_traced(value) or np.ndim(value) != 1:
-            raise BadArgument(name, "be a static list of integers", repr(value), TypeError)
-        return tuple(static_int(name, parent) for parent in np.asarray(value).tolist())
     if isinstance(default, bool) and not isinstance(value, bool | np.bool_):
         raise BadArgument(name, "be a static True or False", repr(value), TypeError)
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
@@ -180,9 +197,9 @@ def _traced(
     working = working_dtype(dtype)
     converted = {name: _convert(x, own.items[name], working) for name, x in arrays.items()}
     arguments = {name: value for name, value, _ in options} | align_ranks(converted, own.items)
-    for name, value in ("key", key), ("dtype", working):
-        if name in own.signature.parameters:
-            arguments[name] = value
+    for name, role in own.roles.items():
+        if isinstance(role, _Role):
+            arguments[name] = key if role is KEY else working
     return jax.tree.map(partial(_result, dtype), own.function(**arguments))
 
 

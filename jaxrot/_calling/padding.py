@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrot._calling.arrays import AnyArray, Tree
 from jaxrot._compiler.context import is_eager, platform
 
 Arrays: TypeAlias = dict[str, Any]
@@ -35,10 +36,10 @@ def padded_size(count: int, entries: int = _FREE_ENTRIES) -> int:
     return 1 << (max(count, _FREE_ENTRIES // max(entries, 1)) - 1).bit_length()
 
 
-def extended(tree: Any, axis: int, size: int) -> Any:
+def extended(tree: Tree, axis: int, size: int) -> Any:
     """Padded to `size` with copies of the last item, which can cause no new NaN."""
 
-    def one(x: Any) -> Any:
+    def one(x: AnyArray) -> AnyArray:
         if x.shape[axis] == size:
             return x
         xp = _library(x, x.size)
@@ -64,7 +65,7 @@ def can_be_padded(arrays: Arrays) -> bool:
     return all(x == jax.device_put(0).devices() for x in placed)
 
 
-def with_zeros(w: Any, shape: tuple[int, ...], axis: int, size: int) -> Any:
+def with_zeros(w: AnyArray | None, shape: tuple[int, ...], axis: int, size: int) -> AnyArray:
     """Weights, broadcast to `shape` and padded along the axis. By default they are ones."""
     xp = _library(w, math.prod(shape))
     w = xp.asarray(np.float32(1) if w is None else w)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrot._calling.arrays import Tree
 from jaxrot._calling.errors import BadArgument
 
 _LONGEST_LIST = 60  # Of names in an error, in characters. A model may have hundreds.
@@ -29,7 +30,7 @@ def _is_numbers(x: object) -> bool:
     return is_list or hasattr(x, "__jax_array__")
 
 
-def _children(tree: Any) -> dict[str, tuple[str, Any]]:
+def _children(tree: Tree) -> dict[str, tuple[str, Any]]:
     """The children of the root, each with its key as Python writes it, such as `['x']` or `.x`.
 
     They are filed under the bare key, so that a dict can be matched with a dataclass.
@@ -40,13 +41,13 @@ def _children(tree: Any) -> dict[str, tuple[str, Any]]:
     return {keystr(path, simple=True): (keystr(path), child) for path, child in pairs}
 
 
-def leaf_names(argument: str, tree: Any) -> list[str]:
+def leaf_names(argument: str, tree: Tree) -> list[str]:
     """The way to each leaf, as Python writes it, such as `start['x']`."""
     return [argument + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
 def spread_prefix(
-    argument: str, prefix: Any, tree: Any, of: str = "the parameters"
+    argument: str, prefix: Any, tree: Tree, of: str = "the parameters"
 ) -> list[LeafValue]:
     """The part of `prefix` for each leaf of `tree`, which errors call `of`.
 

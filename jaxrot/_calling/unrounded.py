@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxrot._calling.arrays import ItemShape
+from jaxrot._calling.arrays import AnyArray, ItemShape
 from jaxrot._compiler.context import is_traced
 
 Axes: TypeAlias = int | tuple[int, ...]
@@ -68,7 +68,7 @@ def as_digits(x: Any) -> Digits:
     return x if isinstance(x, Digits) else Digits((x,))
 
 
-def would_be_rounded(x: Any, dtype: np.dtype[Any]) -> bool:
+def would_be_rounded(x: AnyArray, dtype: np.dtype[Any]) -> bool:
     """Whether an array is concrete float64, and is to be used in a narrower `dtype`."""
     return bool(x.dtype == np.float64 and dtype != np.float64) and not is_traced(x)
 

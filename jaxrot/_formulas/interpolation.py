@@ -4,7 +4,7 @@ A segment is in the tangent of its start, so these are the same in every group.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def hermite(u: Array, segment: Array, steps: Array, slopes: Sequence[Array]) -> 
     return u * u * (3 - 2 * u) * step + u * (1 - u) * ((1 - u) * start - u * end)
 
 
-def smooth_slopes(group: Any, steps: Array, spans: Array) -> tuple[Array, Array]:
+def smooth_slopes(group: ModuleType | None, steps: Array, spans: Array) -> tuple[Array, Array]:
     """`hermite`'s slopes for a continuous acceleration, from (..., segments, d) and (..., 1).
 
     The velocities w at the ends are those of the first and last segments. At each keyframe between,

@@ -15,7 +15,6 @@ from jaxrot._compiler.context import has_fixed_layout
 from jaxrot._compiler.derivatives.implicit import detached, implicit, with_derivative_of
 from jaxrot._compiler.fusion.components import Mat, Vec
 from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
-from jaxrot._compiler.fusion.loops import stored_matrix_out
 from jaxrot._compiler.fusion.newton import reciprocal
 from jaxrot._formulas import jacobians, quaternion, vectors
 from jaxrot._formulas.nans import taint
@@ -57,9 +56,7 @@ def staged_matrix(q: Vec, *others: Array) -> tuple[Mat, Vec]:
 
 
 # The backward pass is faster without a stage.
-_with_unstaged_derivative = with_derivative_of(
-    lambda q: join(quaternion.to_matrix(q), stored_matrix_out)
-)
+_with_unstaged_derivative = with_derivative_of(lambda q: join(quaternion.to_matrix(q)))
 
 
 @_with_unstaged_derivative

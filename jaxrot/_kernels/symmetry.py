@@ -15,6 +15,14 @@ from jaxrot._formulas.nans import taint_item
 
 @exportable_tuple
 class Reduced(NamedTuple):
+    """The result of `so3.reduce`: rotation = left[left_index]·R·right[right_index].
+
+    Attributes:
+        rotation: (..., 3, 3), the equivalent of R with the least angle.
+        left_index: (...), into `left`.
+        right_index: (...), into `right`.
+    """
+
     rotation: Array
     left_index: Array
     right_index: Array

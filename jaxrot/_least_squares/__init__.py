@@ -2,10 +2,10 @@
 
 | stage | files |
 |---|---|
-| state the problem | `problem`, with `manifold`, `residuals` and `losses` |
+| state the problem | `problem`, with `manifold`, `algebra`, `residuals` and `losses` |
 | start | `start` |
-| iterate | `levenberg`, with `damping`, `differences`, `bounds`, `stopping`, and around it `gnc` |
+| iterate | `levenberg`, and around it `gnc` |
 | differentiate | `derivative` |
 
-`docs/solver.md` explains the method.
+`docs/design.md` explains the method.
 """

@@ -1,5 +1,7 @@
-"""The Lie algebras of the matrix groups, as constants. With them a derivative at a step of zero
-needs no exponential, which would take most of the time to compile it.
+"""The Lie algebras of the matrix groups, as constants.
+
+With them a derivative at a step of zero needs no exponential, which would take most of the time to
+compile it.
 """
 
 from typing import Any
@@ -11,6 +13,8 @@ from numpy.typing import NDArray
 
 from jaxrot import se2, se3, sim3, so2, so3
 from jaxrot._compiler.fusion.products import block_product
+from jaxrot._least_squares.manifold import Space
+from jaxrot.group import Group
 
 
 def _generators() -> dict[Any, NDArray[np.float64]]:
@@ -36,11 +40,11 @@ def _combined(v: Array, matrices: NDArray[np.float64]) -> Array:
     return block_product(v[None], flat).reshape(matrices.shape[1:])
 
 
-def hat(group: Any, v: Array) -> Array:
+def hat(group: Group | Space, v: Array) -> Array:
     return _combined(v, _GENERATORS[group])
 
 
-def ad(group: Any, v: Array) -> Array:
+def ad(group: Group, v: Array) -> Array:
     """The matrix of the Lie bracket w ↦ [v, w]."""
     G = _GENERATORS[group]
     brackets = G[:, None] @ G[None] - G[None] @ G[:, None]
@@ -49,7 +53,7 @@ def ad(group: Any, v: Array) -> Array:
     return _combined(v, coordinates)
 
 
-def expanded_plus(space: Any, g: Array, v: Array, order: int) -> Array:
+def expanded_plus(space: Space, g: Array, v: Array, order: int) -> Array:
     """`space.plus(g, v)` for one element, to the first or second order in v."""
     if space not in _GENERATORS:
         return space.plus(g, v)

@@ -21,11 +21,13 @@ from jaxrot._calling.arrays import Tree
 from jaxrot._formulas.scaling import eps
 from jaxrot._least_squares.problem import Linearisation, Matrix, Probed, Problem, Solution, Step
 
+# Judging a step.
 _TINY = 1e-9  # Under this share of the cost, the promise of Newton's model is exact.
 _LONG = 0.1  # A step of this share of an unknown changes its leading digit.
 _SLIGHT_CHANGE = 0.1  # Of the cost. A step that changes it less may follow an approximate gradient.
 _SAME_JACOBIAN = 1e-3  # A step that changes no column by this share has crossed no kink.
 
+# Adjusting the damping.
 FIRST_DAMPING = 1e-4  # Ceres starts with the same.
 _LEAST, _MOST = 1e-30, 1e30  # What float32 holds too.
 _MEMORY = 0.9  # The share of the damping's scale that outlasts a step.
@@ -33,6 +35,7 @@ _SLOW, _PATIENCE = 1e-2, 2  # So many steps in a row may promise under this shar
 _PACE = 4  # An unknown may take steps as if it had grown so much more, to keep pace.
 LIGHT = 1e-10  # This share of the diagonal holds a free gauge still, and hides next to nothing.
 
+# Stepping within bounds.
 _MOST_TURNS = 50  # Each one lowers the model, so a step that is cut short still serves.
 _HALVINGS = 8  # Shorter lengths are covered by the one that reaches the first bound.
 
@@ -208,14 +211,14 @@ class Damping(NamedTuple):
         trial: Trial,
         is_definite: Flags,
         halving: Floats,
-        rival: Floats,
+        gauss_promised: Floats,
         tolerance: Floats,
         price: int,
     ) -> "Damping":
         """For the step after this trial.
 
-        `halving` is the damping that would about halve the step, and `rival` is what Gauss and
-        Newton's Hessian promised for it. The true Hessian has the `price` of so many steps.
+        `halving` is the damping that would about halve the step, and `gauss_promised` is what
+        Gauss and Newton's Hessian promised for it. The true Hessian costs `price` steps.
         """
         xp, accepted, unjudged = backend.xp, trial.is_accepted, trial.is_below_rounding
         quality = xp.where(accepted & ~unjudged, trial.gain, 1) / xp.where(
@@ -245,11 +248,11 @@ class Damping(NamedTuple):
             is_off=xp.where(self.is_off, accepted & (quality > 0.25), worth_a_test),
         )
         return adjusted._with_better_hessian(
-            backend, trial, self.is_a_test & ~accepted, rival, price
+            backend, trial, self.is_a_test & ~accepted, gauss_promised, price
         )
 
     def _with_better_hessian(
-        self, backend: Backend, trial: Trial, failed_test: Flags, rival: Floats, price: int
+        self, backend: Backend, trial: Trial, failed_test: Flags, gauss_promised: Floats, price: int
     ) -> "Damping":
         xp, promised, gain = backend.xp, trial.promised, trial.gain
         # Gauss–Newton is slow if its promise does not fall tenfold with each step.
@@ -257,7 +260,9 @@ class Damping(NamedTuple):
         slow_steps = xp.where(promised < _SLOW * trial.cost, self.slow_steps + is_slow, 0)
         # Waiting until the slow steps have cost as much as the cure at most doubles the time.
         stuck = (slow_steps > max(_PATIENCE, price)) | failed_test
-        outdone = ~trial.is_below_rounding & (magnitude(gain - rival) < magnitude(gain - promised))
+        outdone = ~trial.is_below_rounding & (
+            magnitude(gain - gauss_promised) < magnitude(gain - promised)
+        )
         switched = self._replace(
             value=xp.where(self.other > 0, self.other, self.value),
             other=self.value,
@@ -269,7 +274,7 @@ class Damping(NamedTuple):
         return backend.select(switch, switched, self._replace(slow_steps=slow_steps))
 
 
-class _State(NamedTuple):
+class _InBox(NamedTuple):
     step: Step
     slope: Floats
     """The model's gradient at the step."""
@@ -284,7 +289,12 @@ def _bounded_step(
     factor: Tree,
     negligible: Floats,
 ) -> Step:
-    """The step within `at.room`. `matrix(more)` is the damped Hessian with more damping."""
+    """The step within `at.room`. `matrix(more)` is the damped Hessian with more damping.
+
+    Clipping the free step would spoil it wherever unknowns are coupled. So the damped model is
+    itself minimised over the box, by projected Newton iterations (Bertsekas 1982). An undamped step
+    that promises nothing then shows that the Karush–Kuhn–Tucker conditions hold.
+    """
     assert at.room is not None
     xp, small, product = backend.xp, eps(diagonal), matrix(0 * diagonal).product
     lower, upper, gradient = (x[:, None] for x in (*at.room, at.gradient))
@@ -292,7 +302,7 @@ def _bounded_step(
     def is_active(s: Floats, slope: Floats) -> Flags:
         return ((s <= lower) & (slope > 0)) | ((s >= upper) & (slope < 0))
 
-    def turn(state: _State) -> _State:
+    def turn(state: _InBox) -> _InBox:
         s, slope = state.step.vector, state.slope
         # Newton's step in the free unknowns. The active ones are damped until they cannot move.
         active = is_active(s, slope)
@@ -312,12 +322,12 @@ def _bounded_step(
 
         is_solved = newton.is_solved & fits & (is_active(s, slope) == active).all()
         vector = xp.where(newton.is_definite, s, 0)
-        return _State(newton._replace(vector=vector, is_solved=is_solved), slope, state.turns + 1)
+        return _InBox(newton._replace(vector=vector, is_solved=is_solved), slope, state.turns + 1)
 
-    def unfinished(state: _State) -> Flags:
+    def unfinished(state: _InBox) -> Flags:
         return state.step.is_definite & ~state.step.is_solved & (state.turns < _MOST_TURNS)
 
-    start = _State(Step(xp.zeros_like(gradient), YES, NO, NO, factor), gradient, ZERO)
+    start = _InBox(Step(xp.zeros_like(gradient), YES, NO, NO, factor), gradient, ZERO)
     return backend.loop(unfinished, turn, start).step
 
 
@@ -462,10 +472,16 @@ def _judged(
     def gauss_newton_promise(_: Floats) -> Floats:
         return slope - 0.5 * (s * at.hessian.product(s[:, None])[:, 0]).sum()
 
-    rival = backend.when(damping.is_newton, gauss_newton_promise, promised)
+    gauss_promised = backend.when(damping.is_newton, gauss_newton_promise, promised)
     halving = slope / xp.where(slope > 0, (s * state.scale.weights(xp, at) * s).sum(), 1)
     adjusted = damping.after(
-        backend, trial, step.is_definite, halving, rival, tolerance, problem.curvature_price
+        backend,
+        trial,
+        step.is_definite,
+        halving,
+        gauss_promised,
+        tolerance,
+        problem.curvature_price,
     )
     accepted, converged, adjusted = problem.agreed((trial.is_accepted, converged, adjusted))
     # A damped factor is blind where the damping was heavy, so it serves only a damped step.

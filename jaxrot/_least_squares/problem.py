@@ -2,7 +2,7 @@
 
 import contextlib
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -153,7 +153,11 @@ def with_all_digits(rounded: Solution, exact: Solution, start: Tree) -> Solution
 
 
 def probe_lengths(xp: ModuleType, at: Linearisation, diagonal: Floats, eps: float) -> Floats:
-    """How far to move each unknown. `diagonal` is a typical one."""
+    """How far to move each unknown for a `rough_curvature`. `diagonal` is a typical one.
+
+    That is the slope of Jᵀf with the force f held. Differences give it from the Jacobian, which is
+    compiled already.
+    """
     # Over an unknown's deviation, rounding in J weighs as much as the diagonal. Where that is lost,
     # its own size has to do. Central differences are best over eps^(1/3) of such a length.
     variances = at.capped_cost / diagonal.size / xp.where(diagonal > 0, diagonal, 1)
@@ -176,7 +180,7 @@ def slopes(xp: ModuleType, behind: Floats, here: Floats, ahead: Floats, length: 
 def checked_working_dtype(given: Any) -> np.dtype[Any]:
     with contextlib.suppress(TypeError):
         if np.dtype(given) in (np.float32, np.float64):  # NumPy reads None as float64.
-            return cast(np.dtype[Any], np.dtype(given))
+            return np.dtype(given)
     raise BadArgument("working_dtype", "be None, float32 or float64", repr(given))
 
 

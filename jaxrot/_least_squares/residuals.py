@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._backend import Floats
-from jaxrot._calling.arrays import Tree, as_array, working_dtype
+from jaxrot._calling.arrays import AnyArray, Tree, as_array, working_dtype
 from jaxrot._compiler.context import is_traced, without_scan3
 from jaxrot._compiler.programs.retyping import Retyping
 from jaxrot._compiler.programs.reuse import Code, Program, steps
@@ -37,7 +37,7 @@ def widened(tree: T, dtype: np.dtype[Any]) -> T:
     Converted at each use, they would be rounded apart, and in a second derivative they cancel.
     """
 
-    def one(x: Any) -> Any:
+    def one(x: AnyArray) -> AnyArray:
         is_narrower = is_traced(x) and _is_floats(x) and x.dtype.itemsize < dtype.itemsize
         return x.astype(dtype) if is_narrower else x
 
@@ -49,7 +49,7 @@ def retyping_of(given: np.dtype[Any], working: np.dtype[Any]) -> Retyping:
     return Retyping(working_dtype(given), working, jax.enable_x64.value)
 
 
-def as_data(x: Any) -> Any:
+def as_data(x: AnyArray) -> AnyArray:
     """An argument of a residual, in a form in which JAX loses none of it.
 
     A NumPy array comes back as a new object, for JAX remembers in what precision it last took one.

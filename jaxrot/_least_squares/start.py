@@ -1,6 +1,6 @@
 """A start on the group. Steps keep whatever defect it has, so it must have none."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from jaxrot._backend import HOST, YES, Backend, Flags, Floats, magnitude, over_i
 from jaxrot._calling.errors import BadArgument, Label, located
 from jaxrot._compiler.context import is_traced, values_of
 from jaxrot._compiler.fusion.components import total
-from jaxrot._families import MATRIX_GROUPS, POSE_GROUPS
+from jaxrot._families import MATRIX_GROUPS, POSE_GROUPS, AnyGroup
 from jaxrot._formulas.scaling import eps
-from jaxrot._least_squares.manifold import group_of
+from jaxrot._least_squares.manifold import Space, group_of
 
 _ROUNDING = 16  # In eps: a few products' worth. Within it a start is left exactly as it is.
 _MOST_IN_LAST_ROW = 1e-3  # Far above any rounding, and below nearly every rotation's entries.
@@ -20,7 +20,7 @@ _MOST_IN_LAST_ROW = 1e-3  # Far above any rounding, and below nearly every rotat
 def _determinants(backend: Backend, M: Floats) -> Floats:
     """Written out up to 3×3, for the library's compiles a whole LU factorisation."""
     if M.shape[-1] > 3:
-        return cast(Floats, backend.xp.linalg.det(M))
+        return backend.xp.linalg.det(M)
     if M.shape[-1] == 2:
         return M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0]
     cycles = (0, 1, 2), (1, 2, 0), (2, 0, 1)
@@ -65,11 +65,11 @@ def scales(backend: Backend, S: Floats) -> Floats:
     return backend.xp.sqrt(backend.xp.where(squares == 0, 1, squares))
 
 
-def _project(g: Floats, space: Any) -> Any:
+def _project(g: Floats, space: Space) -> Any:
     return space.project(g)
 
 
-def _repaired(backend: Backend, space: Any, g: Floats) -> tuple[Floats, Flags]:
+def _repaired(backend: Backend, space: Space, g: Floats) -> tuple[Floats, Flags]:
     xp, group = backend.xp, group_of(space)
     if group in (so2, so3, son):
         return _repaired_rotations(backend, g)
@@ -92,7 +92,7 @@ def _repaired(backend: Backend, space: Any, g: Floats) -> tuple[Floats, Flags]:
     return g if is_left else over_items(backend, _project, (), g, space), xp.ones(len(g), bool)
 
 
-def projected(backend: Backend, space: Any, g: Floats) -> Floats:
+def projected(backend: Backend, space: Space, g: Floats) -> Floats:
     """Elements (count, ...) on the group, and NaN for those that have no one nearest element."""
     xp, axes = backend.xp, tuple(range(1, g.ndim))
     finite = xp.isfinite(g).all(axis=axes, keepdims=True)
@@ -100,7 +100,7 @@ def projected(backend: Backend, space: Any, g: Floats) -> Floats:
     return backend.nan_unless(finite & unique.reshape(finite.shape), repaired)
 
 
-def polished(backend: Backend, space: Any, g: Floats) -> Floats:
+def polished(backend: Backend, space: Space, g: Floats) -> Floats:
     """Elements (count, ...) with their defect cubed, and the derivative of g itself."""
     xp, group, x = backend.xp, group_of(space), values_of(g)
     if group in (quat, quat_pose):
@@ -132,7 +132,7 @@ def refuse_unprojected(argument: str, g: Floats) -> None:
 
 
 def refuse_reflections(
-    label: Label, group: Any, elements: Floats, information: Floats | None = None
+    label: Label, group: AnyGroup, elements: Floats, information: Floats | None = None
 ) -> None:
     """For concrete ones, as traced ones have NaN for a logarithm. Padding does not count."""
     elements, information = values_of((elements, information))
@@ -167,4 +167,4 @@ def are_poses(label: Label, matrices: Floats, information: Floats | None = None)
             "be poses [[R, t], [0, 1]], not bare rotations (whose group is so3) or transposes"
         )
         raise BadArgument(argument, expected, f"the last row {row} at item {item}")
-    return cast(Flags, ~wrong.any())
+    return ~wrong.any()

@@ -3,9 +3,9 @@
 | stage | files |
 |---|---|
 | hold the matrix | `system` |
-| analyse it | `analysis`, with `ordering`, `supernodes`, `pattern`, `point_panels`, `plan` |
-| factorise on the host | `host_solver`, `host_cholesky` with `simplicial`, or `schur`; `threads` |
+| analyse it | `analysis`, with `symbolic` and `plan` |
+| factorise on the host | `host_cholesky`, with `schur` before it |
 | factorise on the device | `dense`, `device_cholesky`, or `multilevel` |
-| solve | `linear`, with `cg` |
-| invert or eliminate a part | `inverse`, `marginal` |
+| solve | `linear` |
+| eliminate a part | `marginal` |
 """

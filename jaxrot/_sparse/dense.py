@@ -34,5 +34,5 @@ class Dense:
         L = lax.linalg.cholesky(A.T, symmetrize_input=False)
         return L.T, jnp.isfinite(L[-1, -1])
 
-    def substitute(self, factor: Any, rhs: Floats) -> Floats:
+    def substitute(self, factor: Floats, rhs: Floats) -> Floats:
         return cho_solve((factor.T, True), rhs)

@@ -103,13 +103,13 @@ class DeviceCholesky:
         # Spare rounds run on past the last level, and so does a plan under `vmap` beside others.
         return offset, jnp.where((level >= 0) & (level < table[0]), count, 0)
 
-    def _records(self, width: int, size: int, offset: Array, done: Any, count: Array) -> Array:
+    def _records(self, width: int, size: int, offset: Array, done: Integers, count: Array) -> Array:
         """Those of the next `size` tasks, of which any beyond the `count` are absent."""
         records = _slice(jnp.asarray(self.plan._table), offset + width * done, size * width)
         is_task = np.arange(size, dtype=np.int32)[:, None] < count - done
         return jnp.where(is_task, records.reshape(size, width), ABSENT)
 
-    def _in_turns(self, turns: Any, stages: Sequence[_Stage], state: Array) -> Array:
+    def _in_turns(self, turns: Integers, stages: Sequence[_Stage], state: Array) -> Array:
         """For a CPU: a loop over the batches of each stage, with no idle one."""
 
         def run(stage: _Stage, turn: Array, state: Array) -> Array:
@@ -130,7 +130,7 @@ class DeviceCholesky:
         return _for_each(turns, take_turn, state)
 
     def _in_rounds(
-        self, turns: Any, stages: Sequence[_Stage], known: int | None, state: Array
+        self, turns: Integers, stages: Sequence[_Stage], known: int | None, state: Array
     ) -> Array:
         """For a GPU, which waits for the host after each turn of a loop that has no fixed count.
 
@@ -160,7 +160,9 @@ class DeviceCholesky:
         several = partial(_for_each, np.int32(_ROUNDS_AT_A_TIME), take_round)
         return DEVICE.loop(lambda carry: carry[0] < turns, several, start)[2]
 
-    def _run(self, turns: Any, stages: Sequence[_Stage], known: int | None, state: Array) -> Array:
+    def _run(
+        self, turns: Integers, stages: Sequence[_Stage], known: int | None, state: Array
+    ) -> Array:
         """All the tasks of each stage in order, for each turn."""
         cpu = partial(self._in_turns, turns, stages)
         return by_platform(state, cpu=cpu, default=partial(self._in_rounds, turns, stages, known))
@@ -217,7 +219,7 @@ class DeviceCholesky:
         return blocks, jnp.isfinite(jnp.take(blocks[:, 0], self.plan._diagonal, mode="clip").sum())
 
     @jax.jit
-    def substitute(self, factor: Any, rhs: Floats) -> Floats:
+    def substitute(self, factor: Array, rhs: Floats) -> Floats:
         """Forwards each tile adds its product with one part of the vector to another.
 
         Backwards is the transpose of that: the same tasks in reverse.

@@ -25,7 +25,11 @@ from jaxrot._sparse.symbolic import Addresses, Indices, Supernode, Work, padded,
 from jaxrot._sparse.system import System
 
 Numbers: TypeAlias = NDArray[np.floating[Any]]
-_BATCH_OVERHEAD = 150  # Microseconds.
+# A rough model of NumPy's and QDLDL's microseconds on a CPU. It decides the speed, and no result.
+_BATCH_OVERHEAD, _PANEL_OVERHEAD = 150, 1
+_PER_UPDATE_ENTRY, _PER_PANEL_ENTRY, _PER_PIVOT_ENTRY, _PER_FLOP = 0.002, 0.008, 0.02, 3e-5
+_PER_SCALAR_ENTRY, _PER_SCALAR_FLOP = 0.01, 3e-4
+
 _MOST_SCALARS = 2**13  # Fewer are added one by one, which has no overhead.
 
 Solve: TypeAlias = Callable[[Numbers], Numbers]
@@ -43,7 +47,8 @@ _MOST_BY_LAPACK = 24
 def _work(block: int, pivots: int, rows: int) -> float:
     """Roughly the microseconds that a supernode takes, in moving data and in arithmetic."""
     k, r = block * pivots, block * rows
-    return 1 + 0.002 * r * r + 0.008 * k * (k + r) + 0.02 * k * k + 3e-5 * k * (k + r) ** 2
+    moving = _PER_UPDATE_ENTRY * r * r + _PER_PANEL_ENTRY * k * (k + r) + _PER_PIVOT_ENTRY * k * k
+    return _PANEL_OVERHEAD + moving + _PER_FLOP * k * (k + r) ** 2
 
 
 def _batches(nodes: list[Supernode], work: Work) -> list[list[Supernode]]:
@@ -158,7 +163,7 @@ class Pattern:
         by_batches = sum(n * _work(block, k, r) + _BATCH_OVERHEAD for n, k, r in sizes)
         flops = block**3 * sum(n * k * (k * k / 3 + k * r + r * r) for n, k, r in sizes)
         entries = block**2 * sum(n * k * (k / 2 + r) for n, k, r in sizes)
-        return 3e-4 * flops + 0.01 * entries < by_batches  # In microseconds, as `_work` is.
+        return _PER_SCALAR_FLOP * flops + _PER_SCALAR_ENTRY * entries < by_batches
 
 
 @cache

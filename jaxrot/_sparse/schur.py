@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from jaxrot._backend import NO, YES, Flags, Floats
@@ -121,7 +122,7 @@ def _padded(x: Numbers) -> Numbers:
     return np.concatenate([x, np.zeros_like(x[:1])])
 
 
-def _stacked(x: Any, runs: Indices) -> Any:
+def _stacked(x: Any, runs: Indices) -> NDArray[Any]:
     """`_padded(x)[runs]`, without the copy of x."""
     each = x.take(runs, axis=0)
     each[runs < 0] = 0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from jaxrot._calling.arrays import as_array, common_dtype
+from jaxrot._calling.arrays import AnyArray, as_array, common_dtype
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.exports import exportable
 from jaxrot._calling.unrounded import scaled_weights, would_be_rounded
@@ -39,7 +39,7 @@ def floats(
     return convert(array, dtype)
 
 
-def unless(bad: Any, message: str, x: Array) -> Array:
+def unless(bad: AnyArray, message: str, x: Array) -> Array:
     """Return x. Where `bad`, which has x's leading axes, raise, or if it is traced give NaN."""
     if is_traced(bad):
         return nan_where(jnp.expand_dims(bad, range(bad.ndim, x.ndim)), x)
@@ -156,7 +156,7 @@ class Batch:
             count = math.prod(self.shape[k] for k in axes)
             return jnp.moveaxis(x, axes, range(len(axes))).reshape(count, *kept, *x.shape[rank:])
 
-        def rescale(w: Any) -> Any:
+        def rescale(w: Any) -> AnyArray:
             return scaled_weights(w, tuple(k - rank for k in axes if k - rank >= -w.ndim))
 
         if weights is not None:

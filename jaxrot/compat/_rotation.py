@@ -16,7 +16,7 @@ from scipy.spatial import transform
 from jaxrot import davenport, euler, fit, sample, so3
 from jaxrot import mrp as rodrigues
 from jaxrot import quat as quaternions
-from jaxrot._calling.arrays import ArrayLike, as_array, working_dtype
+from jaxrot._calling.arrays import AnyArray, ArrayLike, as_array, working_dtype
 from jaxrot._calling.errors import SYMMETRY_ORDER
 from jaxrot._calling.unrounded import scaled, scaled_weights, would_be_rounded
 from jaxrot._compiler.context import is_traced, jit
@@ -34,7 +34,7 @@ _RADIANS = math.pi / 180
 _LOCKED = "Gimbal lock detected. The angles are not unique, so the third is set to zero."
 
 
-def _in_range(w: Any) -> Any:
+def _in_range(w: Any) -> AnyArray:
     return scaled_weights(w, tuple(range(w.ndim)))
 
 

@@ -16,7 +16,9 @@ from jax import Array, lax
 
 from jaxrot import quat, so3
 from jaxrot._calling.arrays import (
+    AnyArray,
     ArrayLike,
+    Tree,
     as_array,
     as_numbers,
     check_key,
@@ -33,12 +35,13 @@ from jaxrot._compiler.fusion.layout import stage
 from jaxrot._compiler.programs.local_x64 import draw
 from jaxrot._compiler.programs.reuse import Program, run_compiled
 from jaxrot._compiler.programs.sharding import replicated, varying
-from jaxrot._families import proper
+from jaxrot._families import AnyGroup, Groups, proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._formulas.scaling import eps, norm, sqrt
 from jaxrot.curves import _motion
 from jaxrot.curves._trees import leaves_of
 from jaxrot.distributions import IsotropicGaussian
+from jaxrot.group import Group
 
 _MOST_KEPT = 16  # So many substeps need no checkpoints between them.
 _MOST_ROUNDING = 1e-3  # Of the times in a step, as a share of its length.
@@ -50,7 +53,7 @@ _Reached = tuple[list[Any], Any]
 class Layout(NamedTuple):
     """What stays fixed about one array of the state."""
 
-    group: Any
+    group: AnyGroup
     """None for an ordinary array."""
     batch_rank: int
     """How many axes come before that of the times."""
@@ -61,12 +64,12 @@ class Layout(NamedTuple):
 class State(NamedTuple):
     """A checked start. Its arrays are in the dtype to compute in, and `dtype` is the result's."""
 
-    tree: Any
+    tree: Tree
     leaves: tuple[Layout, ...]
-    dtype: Any
+    dtype: np.dtype[Any]
 
     @classmethod
-    def of(cls, group: Any, start: Any) -> "State":
+    def of(cls, group: Groups, start: Tree) -> "State":
         given, structure = leaves_of(group, "start", start, counted=False)
         numbers = [as_array(x.name, x.value) for x in given]
         dtype = common_dtype([x.dtype for x, typed in numbers if typed])
@@ -83,7 +86,7 @@ class State(NamedTuple):
         )
         return cls(structure.unflatten(arrays), leaves, dtype)
 
-    def velocities(self, given: Any) -> list[Array]:
+    def velocities(self, given: Tree) -> list[Array]:
         """What `velocity` gave, as a whole tangent for each leaf."""
         parts, found = spread_prefix("velocity", given, self.tree, "`start`"), []
         for (value, is_own, name), leaf in zip(parts, self.leaves, strict=True):
@@ -97,7 +100,7 @@ class State(NamedTuple):
             found.append(jnp.broadcast_to(jnp.asarray(v, working_dtype(self.dtype)), leaf.tangent))
         return found
 
-    def diffusions(self, given: Any, t: Array) -> list[Array | None]:
+    def diffusions(self, given: Tree, t: Array) -> list[Array | None]:
         """For each leaf None, or its diffusion at t with the rank of its tangent."""
 
         def at_t(x: Any) -> Any:
@@ -118,7 +121,7 @@ class State(NamedTuple):
         ]
 
 
-def _first_carry(carry: Any) -> Any:
+def _first_carry(carry: Tree) -> Tree:
     """Its leaves as arrays of fixed dtypes, which a loop can keep."""
 
     def leaf(x: Any) -> Array:
@@ -127,7 +130,7 @@ def _first_carry(carry: Any) -> Any:
     return jax.tree.map(leaf, carry)
 
 
-def _next_carry(given: Any, carry: Any) -> Any:
+def _next_carry(given: Tree, carry: Tree) -> Tree:
     """What `velocity` gave for the carry, which must be shaped and typed as it is."""
     names, leaves = leaf_names("carry", carry), jax.tree.leaves(carry)
     structure: Any = jax.tree.structure(carry)
@@ -198,7 +201,7 @@ def _bracket(group: Any, a: Array, b: Array) -> Array:
     return jnp.zeros_like(a) if group is Sum else _motion.bracket(group, a, b)
 
 
-def _brownian(group: Any, key: Array, sigma: Array, shape: tuple[int, ...]) -> Array:
+def _brownian(group: Group, key: Array, sigma: Array, shape: tuple[int, ...]) -> Array:
     """Tangents (parts, *shape) of Brownian motions with the deviations `sigma`, of that rank."""
     if group is not quat:
         return sigma * draw(jax.random.normal, key, (len(sigma), *shape), sigma.dtype)
@@ -230,7 +233,7 @@ class Step(NamedTuple):
         return cls(method, groups, length, dict(zip(fractions, staged, strict=True)))
 
     def drift(
-        self, velocity: Callable[..., tuple[list[Array], Any]], start: list[Any], carry: Any
+        self, velocity: Callable[..., tuple[list[Array], Any]], start: list[Any], carry: Tree
     ) -> tuple[list[Any], Any]:
         state, ks = start, []
         for fraction, tangent in self.method.stages:
@@ -276,7 +279,7 @@ class _Equation(NamedTuple):
         return any(f is not None and f.uses(0) for f in (self.velocity, self.diffusion))
 
 
-def _in_loop(group: Any, start: Array) -> tuple[Any, Any, Callable[[Any], Array]]:
+def _in_loop(group: AnyGroup, start: Array) -> tuple[Any, Any, Callable[[Any], Array]]:
     """The group that the loop works in, the start as an element of it, and the way back."""
     if group is None:
         return Sum, Sum(start, jnp.zeros_like(start)), lambda x: x.value
@@ -285,7 +288,7 @@ def _in_loop(group: Any, start: Array) -> tuple[Any, Any, Callable[[Any], Array]
     return group, group.project(proper(group, start)), lambda g: g
 
 
-def _blurs_steps(times: Any, spans: Any, substeps: int) -> Any:
+def _blurs_steps(times: Any, spans: AnyArray, substeps: int) -> AnyArray:
     """The functions get t in the dtype of `times`, which far from zero may be too coarse."""
     span, size = abs(spans.sum()), abs(times).max()
     step = span / max(spans.size * substeps, 1)
@@ -295,19 +298,19 @@ def _blurs_steps(times: Any, spans: Any, substeps: int) -> Any:
 def _solve(
     equation: _Equation,
     start: list[Array],
-    carry: Any,
+    carry: Tree,
     clock: Clock,
     leaves: tuple[Layout, ...],
     method: str,
     substeps: int,
-    dtype: Any,
+    dtype: np.dtype[Any],
 ) -> list[Array]:
     groups, initial, ways_back = zip(*map(_in_loop, (x.group for x in leaves), start), strict=True)
 
     def as_given(state: list[Any]) -> list[Array]:
         return [back(g) for back, g in zip(ways_back, state, strict=True)]
 
-    def velocity(t: Array, state: list[Any], carry: Any) -> Any:
+    def velocity(t: Array, state: list[Any], carry: Tree) -> Any:
         return equation.velocity(t, as_given(state), carry)
 
     def step(interval: Any, k: Array, before: _Reached) -> _Reached:
@@ -326,7 +329,7 @@ def _solve(
             state = now.shaken(state, noise, -1)
         return [group.project(g) for group, g in zip(groups, state, strict=True)], carry
 
-    def over(advance: Any, reached: _Reached, items: Any) -> Any:
+    def over(advance: Any, reached: _Reached, items: Tree) -> Any:
         """For the backward pass it keeps the states alone, and works the rest out again."""
         return scan(jax.checkpoint(advance, prevent_cse=False), reached, items)
 
@@ -380,7 +383,7 @@ def _checked_clock(times: ArrayLike) -> Clock:
     return Clock.of(t)
 
 
-def _check_resolution(clock: Clock, substeps: int, dtype: Any) -> None:
+def _check_resolution(clock: Clock, substeps: int, dtype: np.dtype[Any]) -> None:
     if is_traced(clock):
         return
     t = total(part.astype(float) for part in clock.parts).astype(dtype)
@@ -393,17 +396,17 @@ def _check_resolution(clock: Clock, substeps: int, dtype: Any) -> None:
 
 @reporting
 def flow(
-    group: Any,
+    group: Groups,
     velocity: Callable[..., Any],
-    start: Any,
+    start: Tree,
     times: ArrayLike,
     *,
     substeps: int = 1,
     method: str = "rk4",
-    diffusion: Any = None,
+    diffusion: Tree = None,
     key: Array | None = None,
-    carry: Any = None,
-) -> Any:
+    carry: Tree = None,
+) -> Tree:
     """The solution (..., count, *element) of dg = g·(velocity(t, g) dt + diffusion(t) ∘ dW).
 
     It is differentiable in the start, the times and all that the two functions close over. A
@@ -440,7 +443,7 @@ def flow(
         raise BadArgument("velocity", "be a function of (t, g)", type(velocity).__name__, TypeError)
     carry = _first_carry(carry)
 
-    def checked(t: Array, g: Any, carry: Any) -> tuple[list[Array], Any]:
+    def checked(t: Array, g: Any, carry: Tree) -> tuple[list[Array], Any]:
         if carry is None:
             return state.velocities(velocity(t, g)), None
         if not isinstance(pair := velocity(t, g, carry), tuple | list) or len(pair) != 2:

@@ -13,6 +13,7 @@ from jaxrot._calling.arrays import (
     ArrayLike,
     ItemShape,
     Times,
+    Tree,
     Unbatched,
     align_ranks,
     element_shape,
@@ -20,7 +21,7 @@ from jaxrot._calling.arrays import (
 from jaxrot._calling.clock import Clock, check_increasing, refuse_blurred
 from jaxrot._calling.errors import checking, reporting
 from jaxrot._calling.numerical import numerical
-from jaxrot._families import AS_MATRICES
+from jaxrot._families import AS_MATRICES, Groups
 from jaxrot._formulas.interpolation import hermite, hold, locate, pick, smooth_slopes
 from jaxrot.curves._trees import Tracks, Vectors
 from jaxrot.group import Group
@@ -63,13 +64,13 @@ _with_checked_times = checking(_refuse_blurred, times=check_increasing)
 _timed = numerical(times=Times(), keyframes=Unbatched(), t=Times())
 
 
-def _each(curve: Callable[..., Array], group: Any, times: Any, keyframes: Any, t: Any) -> Any:
+def _each(curve: Callable[..., Array], group: Groups, times: Any, keyframes: Tree, t: Any) -> Tree:
     tracks = Tracks.of(group, "keyframes", keyframes, 2, times=times, t=t)
     return tracks.map(lambda own, elements: curve(own, times, elements, t))
 
 
 @_with_checked_times
-def piecewise(group: Any, times: ArrayLike, keyframes: Any, t: ArrayLike) -> Any:
+def piecewise(group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike) -> Tree:
     """The geodesic from each keyframe to the next, at constant speed. It needs two or more.
 
     Shapes: `times (..., count), keyframes (..., count, *element), t (...) → (..., *element)`
@@ -88,7 +89,9 @@ def _piecewise(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
     return group.plus(pick(frames.elements, segment), hold(u) * pick(frames.steps(), segment))
 
 
-def _through(slopes: Callable[..., Any], group: Group, times: Any, keyframes: Any, t: Any) -> Array:
+def _through(
+    slopes: Callable[..., Any], group: Group, times: Any, keyframes: Array, t: Any
+) -> Array:
     frames, given = _read(group, "keyframes", times=times, keyframes=keyframes, t=t)
     segment, u = locate(given["times"], given["t"], frames.elements.dtype)
     steps, spans = frames.steps(), given["times"].spans().astype(u.dtype)[..., None]
@@ -118,7 +121,7 @@ def _end_slopes(frames: _Frames, steps: Array, spans: Array) -> tuple[Array, Arr
 
 
 @_with_checked_times
-def cubic(group: Any, times: ArrayLike, keyframes: Any, t: ArrayLike) -> Any:
+def cubic(group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike) -> Tree:
     """A curve through two or more keyframes whose velocity is continuous.
 
     Each segment is g·exp(p(u)) with a cubic Hermite polynomial p, and depends on four keyframes.
@@ -134,7 +137,7 @@ def _cubic(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
 
 
 @_with_checked_times
-def spline(group: Any, times: ArrayLike, keyframes: Any, t: ArrayLike) -> Any:
+def spline(group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike) -> Tree:
     """A curve through two or more keyframes whose acceleration is continuous.
 
     For rotations it is SciPy's `RotationSpline`. Each segment depends on all the keyframes.
@@ -154,7 +157,7 @@ def _spline(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
 
 
 @reporting
-def bspline(group: Any, control: Any, t: ArrayLike) -> Any:
+def bspline(group: Groups, control: Tree, t: ArrayLike) -> Tree:
     """The uniform cumulative cubic B-spline of four or more elements, for t in [0, count − 3].
 
     Its acceleration is continuous. At t = k it passes near `control[k + 1]`, but not through it.

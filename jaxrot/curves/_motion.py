@@ -14,6 +14,7 @@ from jaxrot._calling.arrays import (
     ArrayLike,
     ItemShape,
     Times,
+    Tree,
     Unbatched,
     align_ranks,
     as_array,
@@ -26,7 +27,7 @@ from jaxrot._calling.clock import check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.fusion.layout import join, matrix, vector
-from jaxrot._families import AS_MATRICES, proper
+from jaxrot._families import AS_MATRICES, Groups, proper
 from jaxrot._formulas.nans import nan_where
 from jaxrot._kernels.running import Motions, running_products
 from jaxrot.curves._trees import Leaf, Tracks, Vectors, leaves_of
@@ -44,7 +45,7 @@ _MOST_TIME_ROUNDING = 1e-3
 
 
 @reporting
-def cumulative(group: Any, elements: Any, axis: int = 0) -> Any:
+def cumulative(group: Groups, elements: Tree, axis: int = 0) -> Tree:
     """g₀, g₀g₁, g₀g₁g₂, … along `axis`, each still on the group however many there are.
 
     Shapes: `elements (..., *element) → (..., *element)`
@@ -85,7 +86,7 @@ def _check_times(times: object) -> None:
 
 
 @checking(times=_check_times)
-def integrate(group: Any, times: ArrayLike, velocities: Any, start: Any = None) -> Any:
+def integrate(group: Groups, times: ArrayLike, velocities: Tree, start: Tree = None) -> Tree:
     """The elements at `times`, from `start` (..., *element) or by default the identity.
 
     The body velocities, such as a gyroscope's, vary linearly between the times. Each step is
@@ -119,7 +120,7 @@ def _integrate(group: Group, times: Any, velocities: Array, start: Array | None 
 
 
 @reporting
-def velocity(group: Any, curve: Callable[[Array], Any], t: ArrayLike) -> Any:
+def velocity(group: Groups, curve: Callable[[Array], Tree], t: ArrayLike) -> Tree:
     """The body velocity v of `curve` at t: curve(t + h) ≈ curve(t)·exp(h v).
 
     `curve` is called with all of t at once, and each of its results must depend on one time alone.
@@ -142,7 +143,7 @@ def velocity(group: Any, curve: Callable[[Array], Any], t: ArrayLike) -> Any:
     g, slope = jax.jvp(curve, (times,), (jnp.ones_like(times),))
     leaves, structure = leaves_of(group, "curve(t)", g, counted=False)
 
-    def in_body(leaf: Leaf, rate: Array) -> Any:
+    def in_body(leaf: Leaf, rate: Array) -> Array:
         if leaf.group is None:
             return rate
         leaf.batch()

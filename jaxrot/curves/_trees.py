@@ -13,7 +13,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrot._calling.arrays import (
+    AnyArray,
     ItemShape,
+    Tree,
     as_array,
     as_numbers,
     batch_axis,
@@ -22,6 +24,7 @@ from jaxrot._calling.arrays import (
 )
 from jaxrot._calling.errors import BadArgument
 from jaxrot._calling.prefixes import LeafValue, leaf_names, spread_prefix
+from jaxrot._families import AnyGroup, Groups
 
 ItemOf = Callable[[Any], tuple[int, ...]]
 """From a group to the shape of one item, which is an element or a tangent."""
@@ -37,7 +40,7 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, name: str, group: Any, value: Any) -> Self:
+    def of(cls, name: str, group: AnyGroup, value: Any) -> Self:
         return cls(name, group, value, as_array(name, value)[0].shape)
 
     def batch(self, item: ItemShape | None = None) -> tuple[int, ...]:
@@ -73,7 +76,7 @@ def _stacked_shape(x: Any) -> tuple[int, ...] | None:
 
 
 def leaves_of(
-    group: Any, argument: str, tree: Any, counted: bool, item_of: ItemOf = element_shape
+    group: Groups, argument: str, tree: Tree, counted: bool, item_of: ItemOf = element_shape
 ) -> tuple[list[Leaf], Any]:
     """The arrays in a tree, each with its group, and the tree's structure.
 
@@ -123,9 +126,9 @@ class Tracks(NamedTuple):
     @classmethod
     def of(
         cls,
-        group: Any,
+        group: Groups,
         argument: str,
-        tree: Any,
+        tree: Tree,
         fewest: int,
         item_of: ItemOf = element_shape,
         **clocks: Any,
@@ -150,7 +153,7 @@ class Tracks(NamedTuple):
         return cls(leaves, structure, axis)
 
     @classmethod
-    def along(cls, axis: int, group: Any, argument: str, tree: Any) -> Self:
+    def along(cls, axis: int, group: Groups, argument: str, tree: Tree) -> Self:
         """Of leaves (..., *element), whose items follow each other along a batch axis."""
         leaves, structure = leaves_of(group, argument, tree, counted=True)
         ranks = (0 if x.group is None else len(x.shape) - len(x.batch()) for x in leaves)
@@ -171,7 +174,7 @@ class Tracks(NamedTuple):
     def elements(self, argument: str, prefix: Any, of: str) -> list[Any]:
         """For each leaf None, or its element in a prefix of the tree, as `map` would pass it."""
 
-        def element(track: Leaf, part: LeafValue) -> Any:
+        def element(track: Leaf, part: LeafValue) -> AnyArray | None:
             if part.value is None:
                 return None
             leaf = Leaf.of(part.name, track.group, part.value)
@@ -188,7 +191,7 @@ class Tracks(NamedTuple):
     def map(self, function: Callable[..., Array], *beside: Sequence[Any]) -> Any:
         """The tree of `function(group, array, ...)`, to which ordinary arrays are `Vectors`."""
 
-        def of_leaf(leaf: Leaf, *others: Any) -> Array:
+        def of_leaf(leaf: Leaf, *others: AnyArray | None) -> Array:
             if leaf.group is not None:
                 return function(leaf.group, leaf.value, *others)
             item = self._item(leaf)

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from jaxrot._backend import DEVICE, HOST, YES, Backend, Flags, Floats, Integers, magnitude
 from jaxrot._calling.arrays import (
+    AnyArray,
     as_array,
     as_numbers,
     check_mesh,
@@ -30,7 +31,7 @@ from jaxrot._compiler.context import concatenated, is_traced, jit, values_of
 from jaxrot._compiler.derivatives.implicit import implicit
 from jaxrot._compiler.programs.retyping import Retyping
 from jaxrot._compiler.programs.sharding import replicated, varying
-from jaxrot._families import POSE_GROUPS
+from jaxrot._families import POSE_GROUPS, AnyGroup
 from jaxrot._formulas.scaling import eps
 from jaxrot._kernels.linalg import is_asymmetric
 from jaxrot._least_squares.losses import Loss
@@ -74,7 +75,11 @@ class Place(NamedTuple):
 
 
 class BlockStructure(NamedTuple):
-    """It follows from the shapes alone, and is hashable."""
+    """Where each variable's step lies among the unknowns. It follows from the shapes alone.
+
+    The unknowns are blocks of one size. A larger variable takes several blocks, and a smaller one
+    is padded, so one large variable does not make the others expensive.
+    """
 
     block: int
     blocks: int
@@ -147,7 +152,7 @@ class BlockStructure(NamedTuple):
         return backend.xp.concatenate(parts)
 
 
-def as_given(name: str, x: Any) -> Any:
+def as_given(name: str, x: Any) -> AnyArray:
     """An array in its own dtype, which is NumPy's unless it is traced."""
     if type(x) is np.ndarray and x.dtype.kind in "fiu":  # A graph may have thousands of factors.
         return as_data(x)
@@ -164,7 +169,7 @@ def checked_name(argument: str, name: object, names: Collection[str]) -> None:
         raise BadArgument(argument, f"name one of {', '.join(map(repr, names))}", repr(name))
 
 
-def _index(argument: str, indices: Any) -> Any:
+def _index(argument: str, indices: Any) -> Integers:
     index = indices if type(indices) is np.ndarray else as_numbers(argument, indices)[0]
     index = replicated(index) if is_traced(index) else np.asarray(index)
     if index.size and index.dtype.kind not in "iu":
@@ -243,7 +248,7 @@ def with_arrays(position: int, factor: Factor, names: Collection[str]) -> Factor
     return Factor(factor.residual, variables, args, factor.shared, information, factor.loss)
 
 
-def _finite(backend: Backend, matrices: Floats) -> Any:
+def _finite(backend: Backend, matrices: Floats) -> Floats:
     """With zeros for the others, which are refused where they are used."""
     xp = backend.xp
     return xp.where(xp.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, 0)
@@ -297,7 +302,7 @@ def _checked_on_device(information: Any, given_eps: float) -> Array:
     finite = _finite(DEVICE, values)
     is_lopsided, is_negative = is_asymmetric(finite, given_eps), needs_clipping(DEVICE, finite)
 
-    def mend(values: Any) -> Any:
+    def mend(values: Floats) -> Floats:
         is_bad = is_lopsided | is_beyond_rounding(DEVICE, finite, given_eps)
         return DEVICE.nan_unless(~is_bad[:, None, None], clipped(DEVICE, values, is_negative))
 
@@ -306,7 +311,10 @@ def _checked_on_device(information: Any, given_eps: float) -> Array:
 
 
 def _semidefinite(label: Label, information: Floats) -> Floats:
-    """(m, d, d) in float32 or wider, with rounding clipped. Worse is refused, or NaN if traced."""
+    """(m, d, d) in float32 or wider, with rounding clipped. Worse is refused, or NaN if traced.
+
+    Along a negative eigenvalue the cost would fall for ever.
+    """
     is_float = jnp.issubdtype(information.dtype, jnp.floating)
     given_eps = float(jnp.finfo(information.dtype if is_float else np.float64).eps)
     if information.dtype not in (np.float32, np.float64):
@@ -427,7 +435,7 @@ class Parts(NamedTuple):
     """A graph whose arrays fit each other, and are NumPy's or traced."""
 
     params: Params
-    groups: Mapping[str, Any]
+    groups: Mapping[str, AnyGroup]
     free: dict[str, Flags]
     factors: Sequence[tuple[Factor, Sources]]
     """Merged, and with their indices in range."""
@@ -508,7 +516,7 @@ def _factor(
     if isinstance(function, Between):
         refuse_reflections(of(".args[0]"), group, args[0], information)
     builtin = function if isinstance(function, Builtin) else None
-    residual = Residual(value, loss, tuple(map(spaces.get, names)), builtin)
+    residual = Residual(value, loss, tuple(spaces[name] for name in names), builtin)
     return CheckedFactor(residual, list(indices), list(args), information, names, sources), is_valid
 
 

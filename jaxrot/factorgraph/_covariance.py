@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -81,7 +81,7 @@ class _Inverse:
     def rows(self, name: str, index: Integers) -> Integers:
         """The unknowns (k, d) of these variables."""
         rows: Any = self.problem.layout.unpack(self.unknowns)[name][index]
-        return cast(Integers, rows.reshape(len(index), math.prod(rows.shape[1:])))
+        return rows.reshape(len(index), math.prod(rows.shape[1:]))
 
     def in_parts(self, function: Callable[[Any], Floats], rows: Integers) -> Floats:
         """`function` of a few `rows` at a time, so that their columns fit in memory."""
@@ -106,14 +106,14 @@ class _Inverse:
     def is_measured(self, name: str, index: Integers) -> Flags:
         """For each unknown (k, d) of these variables, whether it is fixed or has any curvature."""
         is_fixed = ~self.problem.backend.xp.asarray(self.problem.free[name])[index]
-        return cast(Flags, (self.matrix.diagonal[self.rows(name, index)] > 0) | is_fixed[:, None])
+        return (self.matrix.diagonal[self.rows(name, index)] > 0) | is_fixed[:, None]
 
     def rounded(self, C: Any, is_known: Flags) -> Floats:
         backend = self.problem.backend
         # As a factor, so that the derivative is NaN too.
         one = backend.xp.ones(is_known.shape, self.problem.working)
         one = backend.nan_unless(is_known & backend.xp.isfinite(self.at.cost), one)
-        return cast(Floats, (one * symmetric_part(C)).astype(self.problem.dtype))
+        return (one * symmetric_part(C)).astype(self.problem.dtype)
 
 
 def _each(problem: GraphProblem, index: Integers, name: str) -> Floats:
@@ -122,7 +122,7 @@ def _each(problem: GraphProblem, index: Integers, name: str) -> Floats:
     rows = inverse.rows(name, index)
     size = rows.shape[1]
     if not rows.size:
-        return cast(Floats, xp.zeros((len(rows), size, size), problem.dtype))
+        return xp.zeros((len(rows), size, size), problem.dtype)
 
     def by_columns(rows: Integers) -> Floats:
         own = np.arange(rows.size).reshape(rows.shape)
@@ -142,7 +142,7 @@ def _joint(problem: GraphProblem, indices: list[Integers], names: tuple[str, ...
         for of in (inverse.rows, inverse.is_measured)
     )
     if not rows.size:
-        return cast(Floats, xp.zeros((0, 0), problem.dtype))
+        return xp.zeros((0, 0), problem.dtype)
     C = inverse.in_parts(lambda own: inverse.columns(own)[rows].T, rows)
     return inverse.rounded(C, is_measured[:, None] & is_measured[None])
 
@@ -198,7 +198,7 @@ def covariance(
     C = run(problem, _each, index.ravel(), name=name)
     if is_concrete(C):
         _refuse_undetermined(problem, name, index.ravel(), values_of(C))
-    return cast(Array, jax.device_put(C.reshape(*index.shape, *C.shape[1:])))
+    return jax.device_put(C.reshape(*index.shape, *C.shape[1:]))
 
 
 @reporting
@@ -234,4 +234,4 @@ def joint_covariance(
             size = math.prod(places[name].shape)
             own, variances = np.split(variances, [len(index) * size])
             _refuse_undetermined(problem, name, index, own.reshape(len(index), size))
-    return cast(Array, jax.device_put(C))
+    return jax.device_put(C)

@@ -16,19 +16,19 @@ from jax import Array, lax
 
 from jaxrot import quat, quat_pose, se2, se3, so2, so3, son
 from jaxrot._backend import DEVICE, HOST, Backend, Floats
-from jaxrot._calling.arrays import ArrayLike, as_array, as_numbers
+from jaxrot._calling.arrays import ArrayLike, Tree, as_array, as_numbers
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.exports import exportable_residual
 from jaxrot._compiler.context import is_traced, values_of
 from jaxrot._compiler.fusion.products import block_product, matmul
 from jaxrot._compiler.programs.sharding import varying
-from jaxrot._families import AS_MATRICES
+from jaxrot._families import AS_MATRICES, AnyGroup
 from jaxrot._formulas import jacobians
 from jaxrot._kernels import poses, rigid
 from jaxrot._least_squares import algebra
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import LossName
-from jaxrot._least_squares.manifold import is_ours, space_of, tangent_shape
+from jaxrot._least_squares.manifold import Space, is_ours, space_of, tangent_shape
 from jaxrot._least_squares.start import polished
 from jaxrot.factorgraph._graph import Factor
 from jaxrot.factorgraph._residual import Builtin
@@ -47,7 +47,7 @@ def _even_part(ad: Array, angle_squared: Array) -> Array:
     return one + block_product(square, (c - angle_squared * slope) * one - slope * square)
 
 
-def orthogonal(group: Any, Z: Array) -> Array:
+def orthogonal(group: AnyGroup, Z: Array) -> Array:
     """With its defect cubed. With rounded digits the Jacobians would not fit the cost."""
     if group not in (so3, se2, se3):
         return Z
@@ -107,14 +107,14 @@ class Between(Builtin):
         return [block_product(0.5 * ad - even, back), 0.5 * ad + even][-len(variables) :]
 
 
-def _between(group: Any) -> Between:
+def _between(group: AnyGroup) -> Between:
     space_of(group)
     return Between(group)
 
 
 @reporting
 def prior(
-    group: Any,
+    group: AnyGroup,
     name: str,
     indices: ArrayLike,
     values: ArrayLike,
@@ -139,7 +139,7 @@ def prior(
 
 @reporting
 def between(
-    group: Any,
+    group: AnyGroup,
     name: str,
     edges: ArrayLike,
     measurements: ArrayLike,
@@ -164,12 +164,12 @@ def between(
     return Factor(_between(group), [(name, i), (name, j)], (measured,), (), information, loss)
 
 
-def _offset(space: Any, g: Array, origin: Array) -> Array:
+def _offset(space: Space, g: Array, origin: Array) -> Array:
     """It is zero from an origin that is not finite, which can only have been padding."""
     return jnp.where(jnp.isfinite(origin).all(), space.minus(g, origin).ravel(), 0)
 
 
-def _slope(space: Any, g: Array, origin: Array) -> Array:
+def _slope(space: Space, g: Array, origin: Array) -> Array:
     """The Jacobian of `_offset` in the tangent at g."""
     zero = varying(jnp.zeros(tangent_shape(space, g.shape), g.dtype), g)
     origin = polished(DEVICE, space, origin[None])[0]  # As g is.
@@ -183,7 +183,7 @@ def in_parts(backend: Backend, A: Floats) -> Floats:
     Rounded to one, A would seem to hold a gauge.
     """
 
-    def rounded(x: Any) -> Any:
+    def rounded(x: Floats) -> Floats:
         is_numpy = backend is HOST
         return x.astype(np.float32).astype(x.dtype) if is_numpy else lax.reduce_precision(x, 8, 23)
 
@@ -216,20 +216,20 @@ class Gaussian(Builtin):
     def is_regular(self) -> bool:
         return True
 
-    def _for_each_name(self, function: Any, arguments: Any) -> Iterator[Array]:
+    def _for_each_name(self, function: Any, arguments: Tree) -> Iterator[Array]:
         *variables, origins, _, _ = arguments
         for (group, count), own in zip(self.parts, origins, strict=True):
             g, variables = jnp.stack(variables[:count]), variables[count:]
             yield jax.vmap(partial(function, space_of(group)))(g, own)
 
     @partial(jax.jit, static_argnums=0)
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Tree) -> Array:
         A, b = arguments[-2:]
         offsets = jnp.concatenate([x.ravel() for x in self._for_each_name(_offset, arguments)])
         return matmul(_whole(A), offsets) + b
 
     @partial(jax.jit, static_argnums=0)
-    def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
+    def jacobians(self, r: Array, *arguments: Tree) -> list[Array]:
         A = _whole(arguments[-2])
         each: list[Array] = []
         for slopes in self._for_each_name(_slope, arguments):

@@ -9,6 +9,7 @@ import jax
 
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.exports import HoldsGroups, exportable
+from jaxrot._families import AnyGroup
 from jaxrot._least_squares.losses import LossName
 
 
@@ -50,7 +51,7 @@ class FactorGraph(HoldsGroups):
     """
 
     params: Mapping[str, Any]
-    groups: Mapping[str, Any]
+    groups: Mapping[str, AnyGroup]
     factors: Sequence[Factor]
     fixed: Mapping[str, Any] | None = None
 
@@ -88,7 +89,7 @@ def _unflatten_factor(static: Any, children: Iterable[Any]) -> Factor:
     return Factor(residual, list(zip(names, indices, strict=True)), args, shared, information, loss)
 
 
-def _flatten_graph(graph: FactorGraph) -> tuple[list[tuple[Any, Any]], Hashable]:
+def _flatten_graph(graph: FactorGraph) -> tuple[list[tuple[Any, Any]], Any]:
     children = _keyed(params=graph.params, factors=graph.factors, fixed=graph.fixed)
     return children, tuple(sorted(graph.groups.items()))
 

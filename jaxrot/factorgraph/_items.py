@@ -19,7 +19,7 @@ from jaxrot._compiler.programs.sharding import varying, varying_axes
 from jaxrot._kernels.linalg import symmetric_part
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.losses import Loss
-from jaxrot._least_squares.manifold import tangent_shape
+from jaxrot._least_squares.manifold import Space, tangent_shape
 from jaxrot._least_squares.residuals import in_dtype, jacobian, with_value
 from jaxrot.factorgraph._factors import Between
 from jaxrot.factorgraph._residual import Residual
@@ -91,13 +91,13 @@ def _weigh(residual: Residual, item: Item, x: Array) -> Array:
     return block_product(information, x.reshape(len(x), -1)).reshape(x.shape)
 
 
-def _is_padding(residual: Residual, item: Item, *results: Array) -> Any:
+def _is_padding(residual: Residual, item: Item, *results: Array) -> Flags:
     if (information := _information(residual, item)) is None:
         return jnp.bool_(False)
     return (information == 0).all() & ~jnp.stack([jnp.isfinite(x).all() for x in results]).all()
 
 
-def plus(pair: tuple[Array, Array], space: Any) -> Any:
+def plus(pair: tuple[Array, Array], space: Space) -> Any:
     return space.plus(*pair)
 
 

@@ -13,7 +13,7 @@ from jaxrot._backend import Floats
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._compiler.context import is_concrete, is_traced, values_of
-from jaxrot._least_squares.manifold import Ordinary, group_of
+from jaxrot._least_squares.manifold import ORDINARY, Space, group_of
 from jaxrot._least_squares.residuals import in_dtype, widened
 from jaxrot._sparse.marginal import marginal
 from jaxrot.factorgraph._checked import (
@@ -46,7 +46,7 @@ def _renumbering(kept: _Masks) -> dict[str, Any]:
     return {name: mask.cumsum(dtype=np.int32) - 1 for name, mask in kept.items()}
 
 
-def _own_items(information: Any, items: _Mask) -> Any:
+def _own_items(information: Any, items: _Mask) -> Floats | None:
     """Of an information that may serve all items."""
     is_own = information is not None and information.shape[:-2] == items.shape
     return information[items] if is_own else information
@@ -85,14 +85,14 @@ def _blanket(problem: CheckedGraph, removed: _Masks) -> tuple[CheckedGraph, _Mas
     return replace(problem, given=given, free=free, factors=factors, layout=layout), used
 
 
-def _minus(pair: tuple[Array, Array], space: Any) -> Any:
+def _minus(pair: tuple[Array, Array], space: Space) -> Floats:
     return space.minus(*pair)
 
 
 def _offsets(problem: GraphProblem, origins: Params) -> Floats:
     """The flat step from the origins to `params`."""
     xp, params = problem.backend.xp, problem.params
-    each = {k: params[k] - origins[k] for k, space in problem.spaces if space is Ordinary}
+    each = {k: params[k] - origins[k] for k, space in problem.spaces if space is ORDINARY}
     empty = {k: np.zeros((0, *place.shape), problem.working) for k, place in problem.layout.places}
     on_groups = problem.each_variable(_minus, params, origins)
     flat = problem.layout.pack(problem.backend, {**empty, **each, **on_groups})

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrot._calling.arrays import AnyArray
 from jaxrot._compiler.context import concatenated
 from jaxrot.factorgraph._graph import Factor
 
@@ -28,7 +29,7 @@ class Sources(NamedTuple):
         name = f"graph.factors[{self.positions[k]}]{part}"
         return aliases.get(name, name), item - sum(self.counts[:k])
 
-    def split(self, items: Any) -> dict[int, Any]:
+    def split(self, items: AnyArray) -> dict[int, Any]:
         """By position."""
         spans = zip(self.positions, self.counts, accumulate(self.counts), strict=True)
         return {position: items[end - count : end] for position, count, end in spans}

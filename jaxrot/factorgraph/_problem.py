@@ -29,7 +29,7 @@ from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
 from jaxrot._least_squares.derivative import Weights
 from jaxrot._least_squares.levenberg import FIRST_DAMPING
-from jaxrot._least_squares.manifold import Ordinary, group_of, magnitudes, tangent_shape
+from jaxrot._least_squares.manifold import ORDINARY, Space, group_of, magnitudes, tangent_shape
 from jaxrot._least_squares.problem import Linearisation, probe_lengths, slopes
 from jaxrot._least_squares.start import polished
 from jaxrot._sparse.analysis import is_iterative, linear_solver
@@ -63,11 +63,11 @@ class _Notes(NamedTuple):
     gradient: list[Floats]
 
 
-def _transport(pair: tuple[Array, Array], group: Any) -> Any:
+def _transport(pair: tuple[Array, Array], group: Group) -> Floats:
     return group.adjoint(group.compose(group.inverse(pair[1]), pair[0]))
 
 
-def _of_step(pair: tuple[Array, Array], space: Any) -> Array:
+def _of_step(pair: tuple[Array, Array], space: Space) -> Array:
     g, cotangent = pair
     zero = varying(jnp.zeros(tangent_shape(space, g.shape), g.dtype), g)
     return jnp.ravel(jax.vjp(partial(expanded_plus, space, g, order=1), zero)[1](cotangent)[0])
@@ -116,7 +116,7 @@ class GraphProblem(CheckedGraph):
         return {
             name: over_items(self.backend, function, (), (a[name], b[name]), space)
             for name, space in self.spaces
-            if space is not Ordinary and len(a[name])
+            if space is not ORDINARY and len(a[name])
         }
 
     def polished(self, params: Params) -> Params:
@@ -132,7 +132,7 @@ class GraphProblem(CheckedGraph):
 
     def plus(self, params: Params, step: Floats) -> Params:
         tangents = self.layout.unpack(step)
-        added = {name: params[name] + tangents[name] for name, x in self.spaces if x is Ordinary}
+        added = {name: params[name] + tangents[name] for name, x in self.spaces if x is ORDINARY}
         return self.hold(params | added | self.each_variable(plus, params, tangents))
 
     def _magnitudes(self, params: Params) -> Floats:
@@ -264,7 +264,7 @@ class GraphProblem(CheckedGraph):
         xp = self.backend.xp
         lengths = probe_lengths(xp, at, diagonal, self.eps).reshape(self.layout.blocks, -1)
 
-        def of(factor: CheckedFactor, blocks: Any, force: Floats, gradient: Floats) -> Any:
+        def of(factor: CheckedFactor, blocks: Integers, force: Floats, gradient: Floats) -> Any:
             if factor.residual.is_regular:
                 return None
             own = self._of_items(factor, blocks, lengths)
@@ -298,9 +298,9 @@ class GraphProblem(CheckedGraph):
         is_free = xp.stack(items.free, axis=1)[:, np.arange(len(sizes)).repeat(sizes)]
         lengths, ends = xp.where(is_free, lengths, 0), np.cumsum(sizes)
 
-        def moved(g: Floats, v: Floats, shape: tuple[int, ...], space: Any) -> Floats:
+        def moved(g: Floats, v: Floats, shape: tuple[int, ...], space: Space) -> Floats:
             v = v.reshape(len(v), *shape)
-            return g + v if space is Ordinary else over_items(backend, plus, (), (g, v), space)
+            return g + v if space is ORDINARY else over_items(backend, plus, (), (g, v), space)
 
         def columns(directions: Floats) -> Floats:
             steps = xp.concatenate([directions, -directions])[:, None] * lengths[None]
@@ -320,7 +320,9 @@ class GraphProblem(CheckedGraph):
     def _completed(self, at: Linearisation, of_residuals: list[Any]) -> list[Any]:
         """With the curvature of the loss, and in whole blocks."""
 
-        def of(factor: CheckedFactor, S: Any, curvature: Floats | None, g: Floats) -> Floats | None:
+        def of(
+            factor: CheckedFactor, S: Floats | None, curvature: Floats | None, g: Floats
+        ) -> Floats | None:
             if curvature is not None:
                 outer = curvature[:, None, None] * g[:, :, None] * g[:, None]
                 S = outer if S is None else S + outer
@@ -427,7 +429,7 @@ def run(graph: CheckedGraph, stage: Callable[..., T], *arguments: Tree, **option
     problem = placed(graph, arguments)
     if problem.backend is DEVICE:
         static = {"stage": stage, "options": (*options.items(),)}
-        return cast(T, run_in(problem.working, _on_device, problem, arguments, **static))
+        return run_in(problem.working, _on_device, problem, arguments, **static)
     with working_in(problem.working), one_blas_thread():
         return stage(*values_of(unpacked((problem, *arguments))), **options)
 

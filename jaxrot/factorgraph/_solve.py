@@ -5,8 +5,14 @@
 | check | a `CheckedGraph` | `_checked` |
 | place | a `GraphProblem` | `_problem` |
 | start | a `_Start` | here |
-| iterate | a `Solution` | `_least_squares/levenberg`, and in a sliding window `_window` |
+| iterate | a `Solution` | `_least_squares/levenberg` |
 | differentiate | | `_least_squares/derivative` |
+
+A sliding window differs in the last two. A marginal is blind to the gauge as it was at its origins,
+and the other factors as it is where they are linearised. If the two differ, together they seem to
+measure it. So all take their Jacobians J̃ at those first estimates, and the estimate is where J̃ᵀWr
+vanishes. That is not quite the cost's gradient, and its slope is not symmetric, so its derivative
+is found by iterative refinement with J̃ᵀWJ̃.
 """
 
 import itertools

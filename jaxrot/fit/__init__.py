@@ -11,11 +11,17 @@ negative weight is refused, or gives NaN if it is traced.
 3.142
 """
 
-from jaxrot.fit._align import align_points, align_vectors
+from jaxrot.fit._align import Alignment, align_points, align_vectors
 from jaxrot.fit._means import geodesic_mean, geodesic_median, mean, mean_pose
-from jaxrot.fit._robust import align_points_robust, align_vectors_robust
+from jaxrot.fit._robust import (
+    RobustAlignment,
+    RobustRotation,
+    align_points_robust,
+    align_vectors_robust,
+)
 
 __all__ = [
-    "align_points", "align_points_robust", "align_vectors", "align_vectors_robust", "geodesic_mean",
-    "geodesic_median", "mean", "mean_pose",
+    "Alignment", "RobustAlignment", "RobustRotation", "align_points", "align_points_robust",
+    "align_vectors", "align_vectors_robust", "geodesic_mean", "geodesic_median", "mean",
+    "mean_pose",
 ]  # fmt: skip

@@ -139,7 +139,13 @@ def _best_rotation(a: Vec, b: Vec, w: Array, rounding: Sequence[Array], is_even:
 
 @exportable_tuple
 class Alignment(NamedTuple):
-    """target ≈ scale · rotation · source + translation."""
+    """The result of `align_points`: target ≈ scale · rotation · source + translation.
+
+    Attributes:
+        rotation: (..., n, n).
+        translation: (..., n).
+        scale: (...), which is 1 unless it was asked for.
+    """
 
     rotation: Array
     translation: Array

@@ -210,7 +210,13 @@ def _largest_consensus(matches: Matches, moves: bool) -> Array:
 
 @exportable_tuple
 class RobustAlignment(NamedTuple):
-    """target ≈ rotation · source + translation, for the matches in the mask `inliers`."""
+    """The result of `align_points_robust`: target ≈ rotation · source + translation.
+
+    Attributes:
+        rotation: (..., n, n).
+        translation: (..., n).
+        inliers: (..., count), the mask of the matches that it fits.
+    """
 
     rotation: Array
     translation: Array
@@ -219,7 +225,12 @@ class RobustAlignment(NamedTuple):
 
 @exportable_tuple
 class RobustRotation(NamedTuple):
-    """target ≈ rotation · source, for the matches in the mask `inliers`."""
+    """The result of `align_vectors_robust`: target ≈ rotation · source.
+
+    Attributes:
+        rotation: (..., n, n).
+        inliers: (..., count), the mask of the matches that it fits.
+    """
 
     rotation: Array
     inliers: Array

@@ -33,13 +33,13 @@ _SPREAD = 0.9
 _SHIFTS = (0, 0, 0), (0, 0, 0.5), (0.25, 0.25, 0.25), (0, 0.25, 0.5)
 
 
-def _times(p: Quaternions, q: Quaternions) -> Any:
+def _times(p: Quaternions, q: Quaternions) -> NDArray[Any]:
     """Every product (len p, len q, 4)."""
     return np.einsum("kab,ia,jb->ijk", _hamilton(), p, q, optimize=True)
 
 
 @cache
-def _hamilton() -> Any:
+def _hamilton() -> NDArray[Any]:
     units = [Vec(*row) for row in np.eye(4).tolist()]
     table = np.array([[list(quaternion.multiply(a, b)) for b in units] for a in units])
     return np.moveaxis(table, -1, 0)
@@ -49,7 +49,7 @@ def _tree(q: Quaternions) -> KDTree:
     return KDTree(np.r_[q, -q])
 
 
-def _angles(tree: KDTree, q: Quaternions, k: Any = 1) -> Any:
+def _angles(tree: KDTree, q: Quaternions, k: Any = 1) -> NDArray[Any]:
     """To the nearest, or the k-th nearest, rotations."""
     return 4 * np.arcsin(np.minimum(tree.query(q, k)[0] / 2, 1))
 
@@ -60,14 +60,14 @@ class _Zone:
     def __init__(self, group: Quaternions) -> None:
         self.group, self._tree = group, _tree(_times(_CENTRE[None], group)[0])
 
-    def outside(self, q: Quaternions) -> Any:
+    def outside(self, q: Quaternions) -> NDArray[Any]:
         """How far each is from the zone, at the least."""
         return (_angles(_tree(_CENTRE[None]), q) - _angles(self._tree, q)) / 2
 
-    def holds(self, q: Quaternions) -> Any:
+    def holds(self, q: Quaternions) -> NDArray[Any]:
         return self.outside(q) <= 1e-12
 
-    def repaired(self, covering: Quaternions, radius: float) -> Any:
+    def repaired(self, covering: Quaternions, radius: float) -> NDArray[Any]:
         """The part of a covering within the zone, and points for the holes that this leaves."""
         points = covering[self.holds(covering)]
         points = points if len(points) else np.eye(4)[:1]
@@ -88,7 +88,7 @@ class _Zone:
                 return points
             points = np.r_[points, self._spread(holes, radius)]
 
-    def _spread(self, holes: Quaternions, radius: float) -> Any:
+    def _spread(self, holes: Quaternions, radius: float) -> NDArray[Any]:
         """The deepest first, without those that an earlier one or a copy of it fills."""
         tree, open_, chosen = _tree(holes), np.ones(len(holes), bool), []
         for k in range(len(holes)):
@@ -115,7 +115,7 @@ def _as_quaternions(matrices: Any) -> Quaternions:
 
 
 @lru_cache(4)
-def _whole(radius: float) -> Any:
+def _whole(radius: float) -> NDArray[Any]:
     cube = _Zone(Rotation.create_group("O").as_quat(scalar_first=True))
     # The lattice's own radius is √5/4 of its spacing. How it meets the walls is a matter of luck.
     widest = min(radius, 1.5) / 2 / (math.sqrt(5) / 4)

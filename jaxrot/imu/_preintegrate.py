@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._calling.arrays import (
+    AnyArray,
     ArrayLike,
     ItemShape,
     Times,
@@ -49,7 +50,7 @@ _SAMPLES_TO_AN_INTERVAL = 64
 _STAGGER, _MOST_UNSTAGGERED = 144, 4096
 
 
-def _need_a_unit(first: Any, steps: Any) -> Any:
+def _need_a_unit(first: Any, steps: AnyArray) -> AnyArray:
     """Whether streams are in neither seconds nor Unix nanoseconds, by their steps (..., count).
 
     No IMU takes a second for most of its samples, but a clock in a finer unit ticks in such steps.

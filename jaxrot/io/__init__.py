@@ -12,6 +12,6 @@ ambiguous file raises a `ValueError` with the file, the line, the cause and the 
 """
 
 from jaxrot.io._graph import read_graph, write_graph
-from jaxrot.io._trajectory import read_trajectory, write_trajectory
+from jaxrot.io._trajectory import Trajectory, read_trajectory, write_trajectory
 
-__all__ = ["read_graph", "read_trajectory", "write_graph", "write_trajectory"]
+__all__ = ["Trajectory", "read_graph", "read_trajectory", "write_graph", "write_trajectory"]

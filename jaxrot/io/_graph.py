@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxrot import quat_pose, se2, se3
+from jaxrot._calling.arrays import AnyArray
 from jaxrot._calling.errors import BadArgument, one_of, reporting
+from jaxrot._families import AnyGroup
 from jaxrot._least_squares.manifold import group_of
 from jaxrot.factorgraph import FactorGraph
 from jaxrot.factorgraph._entry import Between, CheckedGraph, Options, SpecialGraph, checked
@@ -119,7 +121,7 @@ def read_graph(
     return FileGraph(mine.params, mine.groups, mine.factors, mine.fixed, source)
 
 
-def _is_unchanged(now: Any, read: Any) -> Any:
+def _is_unchanged(now: AnyArray, read: NDArray[Any]) -> NDArray[Any]:
     """For each item, whether it is what was read, perhaps rounded to a narrower dtype."""
     now = np.asarray(now)
     return (now == read.astype(now.dtype)).all(axis=tuple(range(1, now.ndim)))
@@ -132,7 +134,7 @@ def _has_its_factors(graph: FactorGraph, read: FactorGraph) -> bool:
     return is_alike and all(_is_unchanged(*pair).all() for pair in pairs)
 
 
-def _refuse_rounded(poses: Any, read: Floats) -> None:
+def _refuse_rounded(poses: AnyArray, read: Floats) -> None:
     """Poses that have moved, in a dtype that is too narrow for the file's own."""
     places, dtype = read[:, :-1, -1], np.asarray(poses).dtype
     lost = abs(places.astype(dtype) - places).max()
@@ -142,14 +144,14 @@ def _refuse_rounded(poses: Any, read: Floats) -> None:
         raise BadArgument("graph.params['pose']", "keep the digits that were read", got)
 
 
-def _matrices(argument: str, group: Any, poses: Any) -> Floats:
+def _matrices(argument: str, group: AnyGroup, poses: Any) -> Floats:
     if group is not quat_pose:
         return rigid_poses(argument, poses)
     with jax.enable_x64(True):
         return np.array(quat_pose.to_matrix(finite_floats(argument, poses)))
 
 
-def _measurements(graph: CheckedGraph, name: str, group: Any) -> Iterator[Measurements]:
+def _measurements(graph: CheckedGraph, name: str, group: AnyGroup) -> Iterator[Measurements]:
     for x in graph.factors:
         label = f"graph.factors[{x.sources.positions[0]}]"
         is_plain = x.residual.builtin == Between(group) and set(x.names) == {name}

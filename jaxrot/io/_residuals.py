@@ -22,13 +22,13 @@ def _in_frame(pose: Array, point: Array) -> Array:
 
 
 @exportable_residual
-def sensor_between(a: Array, b: Array, measured: Array, first: Array, second: Array) -> Any:
+def sensor_between(a: Array, b: Array, measured: Array, first: Array, second: Array) -> Array:
     seen = rigid.compose(rigid.relative(b, a), second)
     return _group(a).minus(rigid.relative(seen, first), measured)
 
 
 @exportable_residual
-def sensor_prior(pose: Array, measured: Array, offset: Array) -> Any:
+def sensor_prior(pose: Array, measured: Array, offset: Array) -> Array:
     return _group(pose).minus(rigid.compose(pose, offset), measured)
 
 
@@ -51,7 +51,7 @@ def bearing(pose: Array, point: Array, measured: Array) -> Array:
 
 
 @exportable_residual
-def reprojection(pose: Array, lens: Array, point: Array, pixel: Array) -> Any:
+def reprojection(pose: Array, lens: Array, point: Array, pixel: Array) -> Array:
     """BAL's camera looks along its −z axis, and `pose` takes the world into its frame."""
     seen, (focal, k1, k2) = se3.apply(pose, point), lens
     x = -seen[:2] / seen[2]

@@ -218,7 +218,7 @@ def _follow(poses: Floats, edges: Sequence[_Edges]) -> None:
             spread(deque([root]))
 
 
-def _fill(known: Floats, index: Any, values: Floats) -> None:
+def _fill(known: Floats, index: NDArray[Any], values: Floats) -> None:
     """Each missing one from the first of its values."""
     wanted = _missing(known)[index]
     known[index[wanted][::-1]] = values[wanted][::-1]

@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxrot._calling.arrays import ArrayLike, as_numbers, not_square
 from jaxrot._calling.clock import (
@@ -97,7 +98,7 @@ class Rows:
     def _without(self, role: str) -> str:
         return argument(["_" if x == role else x for x in self.roles])
 
-    def refuse(self, is_bad: Any, cause: str) -> None:
+    def refuse(self, is_bad: NDArray[Any], cause: str) -> None:
         """The first row that is bad."""
         if is_bad.any():
             raise self.text.error(self.numbers[is_bad.argmax()], cause)
@@ -166,7 +167,12 @@ class Rows:
 
 @exportable_tuple
 class Trajectory(NamedTuple):
-    """Seconds (n,), or `None` if the file has none, and poses (n, 4, 4)."""
+    """The result of `read_trajectory`, in NumPy's float64.
+
+    Attributes:
+        times: (n,) in seconds, or `None` if the file has none.
+        poses: (n, 4, 4), with NaN for a frame that was lost.
+    """
 
     times: Floats | None
     poses: Floats

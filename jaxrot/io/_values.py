@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from jaxrot._calling.arrays import as_numbers
+from jaxrot._calling.arrays import AnyArray, as_numbers
 from jaxrot._calling.errors import BadArgument
 from jaxrot._least_squares.start import first_not_finite
 
@@ -78,7 +78,7 @@ def finite_floats(argument: str, x: Any) -> Floats:
     return values
 
 
-def rigid_poses(argument: str, x: Any) -> Floats:
+def rigid_poses(argument: str, x: AnyArray) -> Floats:
     """`finite_floats` of matrices (count, n, n). A file would lose what is no rigid motion."""
     T, (given, is_typed) = finite_floats(argument, x), as_numbers(argument, x)
     allowed = max(_MOST_DRIFT, 4 * float(jnp.finfo(given.dtype).eps) if is_typed else 0)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrot import sample
-from jaxrot._calling.arrays import ArrayLike, as_array
+from jaxrot._calling.arrays import ArrayLike, Tree, as_array
 from jaxrot._calling.errors import BadArgument, reporting, static_int, warn
 from jaxrot._calling.prefixes import leaf_names
 from jaxrot._compiler.context import is_traced, values_of
@@ -102,7 +102,7 @@ def posterior(
     (500.6, 1.3)
     """
 
-    def both(R: Any) -> tuple[Array, Any]:
+    def both(R: Tree) -> tuple[Array, Tree]:
         log = as_array("log_likelihood", log_likelihood(R))[0]
         if log.shape:
             expected = "give one number. Sum over the data, or `vmap` the whole call"

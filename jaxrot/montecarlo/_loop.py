@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxrot import sample
-from jaxrot._calling.arrays import check_key, check_mesh
+from jaxrot._calling.arrays import Tree, check_key, check_mesh
 from jaxrot._calling.errors import CHUNK_SIZE, BadArgument, one_of, static_int
 from jaxrot._calling.padding import padded_size
 from jaxrot._calling.prefixes import leaf_names
@@ -37,7 +37,12 @@ _MOST_REPORTS = 100
 
 
 class Sets(NamedTuple):
-    """n rotations as sets, of which the first few have one more than the rest."""
+    """n rotations as evenly spread sets, of which the first few have one more than the rest.
+
+    Each is turned at random as a whole, and the standard error is their scatter. If there are too
+    few for that, each is dealt into strands, which are compared instead. A strand is less even than
+    its set, so this errs on the wide side.
+    """
 
     count: int  # type: ignore[assignment]  # It hides tuple.count.
     size: int
@@ -130,7 +135,7 @@ def _pool_chunks(
     return [x.pooled() for x in tallies] if in_blocks else tallies
 
 
-def _checked_samples(samples: Any, size: int) -> Any:
+def _checked_samples(samples: Tree, size: int) -> Tree:
     if not (leaves := jax.tree.leaves(samples)):
         raise BadArgument("sampler", "return an array or a pytree of arrays", repr(samples))
     for name, x in zip(leaf_names("", samples), leaves, strict=True):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrot._calling.arrays import AnyArray, Tree
 from jaxrot._calling.exports import exportable
 from jaxrot._compiler.fusion.components import Vec, total
 from jaxrot._compiler.fusion.layout import scalar
@@ -43,7 +44,7 @@ class Moments(NamedTuple):
     deviation: Array
 
     @classmethod
-    def of(cls, values: Any, weight: Any = 1) -> "Moments":
+    def of(cls, values: AnyArray, weight: Any = 1) -> "Moments":
         """Of a single sample. Booleans, integers and half precision become floats."""
         values = jnp.asarray(values)
         if not jnp.issubdtype(values.dtype, jnp.inexact):
@@ -186,7 +187,7 @@ class Unweighted:
     fewest_sets: ClassVar[int] = 32  # Their scatter is then the standard error to an eighth.
 
     @classmethod
-    def of(cls, values: Any, wanted: Array) -> Self:
+    def of(cls, values: Tree, wanted: Array) -> Self:
         leaves, structure = jax.tree.flatten(values)
         return cls([_pool(Moments.of(x, wanted)) for x in leaves], structure)
 
@@ -288,7 +289,7 @@ class Weighted:
     fewest_sets: ClassVar[int] = 2
 
     @classmethod
-    def of(cls, values: Any, wanted: Array) -> Self:
+    def of(cls, values: Tree, wanted: Array) -> Self:
         """`values` is a pair, of log L and the pytree to average."""
         # Stored, or it and its maximum could round differently, and exp would magnify that.
         shift, L = _common_unit(scalar(Moments.of(values[0]).rough), wanted)

@@ -281,7 +281,7 @@ class DenseProblem:
         lengths = probe_lengths(xp, at, diagonal, self.eps)
         force = hessian.force(at.residuals[0])
 
-        def evaluate(state: Any) -> Any:
+        def evaluate(state: Tree) -> Any:
             """Each unknown goes back in turn, then each goes ahead, and last comes the step."""
             k, gradients, *_ = state
             probe = xp.where(np.arange(n) == k % n, xp.where(k < n, -lengths, lengths), 0)
@@ -356,7 +356,7 @@ class DenseProblem:
 
     @_in_jax
     def _pull_back(self, wanted: Self, params: Tree, known: Floats, weights: Weights) -> Tree:
-        def with_sides(problem: Self, sides: Any) -> Self:
+        def with_sides(problem: Self, sides: Array | None) -> Self:
             unknowns = replace(problem.unknowns, sides=sides)
             return replace(problem, unknowns=unknowns, backend=DEVICE)
 

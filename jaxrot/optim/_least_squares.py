@@ -14,6 +14,7 @@ from jaxrot._calling.errors import DENSE_JACOBIAN, DENSE_UNKNOWNS, BadArgument, 
 from jaxrot._compiler.context import is_concrete, is_traced, values_of, without_derivatives
 from jaxrot._compiler.programs.float64 import working_in
 from jaxrot._compiler.programs.sharding import replicated, varying
+from jaxrot._families import Groups
 from jaxrot._least_squares.derivative import differentiable
 from jaxrot._least_squares.gnc import optimum
 from jaxrot._least_squares.levenberg import Driver
@@ -38,7 +39,7 @@ from jaxrot.optim._unknowns import Unknowns
 def least_squares(
     residual: Callable[..., Any],
     init: Any,
-    groups: Any,
+    groups: Groups,
     args: tuple[Any, ...] = (),
     *,
     loss: LossName = None,

@@ -8,10 +8,12 @@ from typing import Any
 
 import jax
 import optax
+from jax import Array
 
 from jaxrot import son
-from jaxrot._calling.arrays import as_array
+from jaxrot._calling.arrays import Tree, as_array
 from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._families import Groups
 from jaxrot._least_squares.manifold import Manifold, group_of
 
 _SEARCHES = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
@@ -34,7 +36,7 @@ _REFUSED = "MomoState", "MomoAdamState"
 
 @reporting
 def value_and_grad(
-    f: Callable[..., Any], groups: Any, has_aux: bool = False
+    f: Callable[..., Any], groups: Groups, has_aux: bool = False
 ) -> Callable[..., tuple[Any, Any]]:
     """As `jax.value_and_grad` in the first argument, with the gradient in the tangents.
 
@@ -49,7 +51,7 @@ def value_and_grad(
     """
 
     @reporting
-    def at(params: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+    def at(params: Tree, /, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         params = jax.tree.map(lambda x: as_array("params", x)[0], params)
         spaces = Manifold.of(groups, params).spaces
         # The solvers step through SO(n) by vectors, but its own `plus` takes skew matrices.
@@ -61,7 +63,7 @@ def value_and_grad(
 
 
 @reporting
-def grad(f: Callable[..., Any], groups: Any, has_aux: bool = False) -> Callable[..., Any]:
+def grad(f: Callable[..., Any], groups: Groups, has_aux: bool = False) -> Callable[..., Any]:
     """As `jax.grad` in the first argument, with the gradient in the tangents.
 
     Its shapes, and `has_aux`, are as in `value_and_grad`. A step downhill from g is
@@ -73,7 +75,7 @@ def grad(f: Callable[..., Any], groups: Any, has_aux: bool = False) -> Callable[
     """
     both = value_and_grad(f, groups, has_aux)
 
-    def at(params: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def at(params: Tree, /, *args: Any, **kwargs: Any) -> Any:
         value, gradient = both(params, *args, **kwargs)
         return (gradient, value[1]) if has_aux else gradient
 
@@ -85,10 +87,10 @@ def _is_state(node: Any) -> bool:
     return isinstance(node, tuple) and hasattr(node, "_fields")
 
 
-def _map_unmasked(function: Callable[[Any, Any], Any], own: Any, whole: Any) -> Any:
+def _map_unmasked(function: Callable[[Any, Any], Any], own: Tree, whole: Tree) -> Tree:
     """Within `optax.masked` or `optax.partition`, a state holds only some of the parameters."""
 
-    def is_masked(node: Any) -> bool:
+    def is_masked(node: object) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     return jax.tree.map(
@@ -96,7 +98,7 @@ def _map_unmasked(function: Callable[[Any, Any], Any], own: Any, whole: Any) -> 
     )
 
 
-def _update_states(change: Callable[[Any], Any], state: Any) -> Any:
+def _update_states(change: Callable[[Any], Any], state: Tree) -> Tree:
     """Apply `change` to each named tuple within an optimiser's state, the innermost first."""
 
     def visit(node: Any) -> Any:
@@ -107,7 +109,7 @@ def _update_states(change: Callable[[Any], Any], state: Any) -> Any:
     return jax.tree.map(visit, state, is_leaf=_is_state)
 
 
-def _with_search_gradient(state: Any, gradient: Callable[[], Any]) -> Any:
+def _with_search_gradient(state: Tree, gradient: Callable[[], Any]) -> Tree:
     """`optax.value_and_grad_from_state` needs a line search to keep the ordinary gradient."""
 
     def change(node: Any) -> Any:
@@ -118,7 +120,7 @@ def _with_search_gradient(state: Any, gradient: Callable[[], Any]) -> Any:
     return _update_states(change, state)
 
 
-def _with_positions_moved(state: Any, shift: Callable[[], Any]) -> Any:
+def _with_positions_moved(state: Tree, shift: Callable[[], Any]) -> Tree:
     """A step along the group changes log(g) by another amount, and at a half turn log jumps."""
 
     def change(node: Any) -> Any:
@@ -140,7 +142,7 @@ def _refuse_unfit(node: Any) -> Any:
 
 def _in_chart(function: Callable[..., Any], place: Callable[[Any], Any]) -> Callable[..., Any]:
     @functools.wraps(function)  # Optax reads its signature.
-    def of_coordinates(x: Any, *args: Any, **kwargs: Any) -> Any:
+    def of_coordinates(x: Tree, *args: Any, **kwargs: Any) -> Array:
         return function(place(x), *args, **kwargs)
 
     return of_coordinates
@@ -148,7 +150,7 @@ def _in_chart(function: Callable[..., Any], place: Callable[[Any], Any]) -> Call
 
 @reporting
 def on_manifold(
-    optimizer: optax.GradientTransformation, groups: Any
+    optimizer: optax.GradientTransformation, groups: Groups
 ) -> optax.GradientTransformationExtraArgs:
     """Make an Optax optimiser move rotations and poses along their groups.
 
@@ -173,7 +175,7 @@ def on_manifold(
     inner = optax.with_extra_args_support(optimizer)
 
     @reporting
-    def init(params: Any) -> Any:
+    def init(params: Tree) -> Any:
         if not jax.tree.leaves(params):  # The stand-in of `optax.tree_utils.tree_map_params`.
             return inner.init(params)
         if isinstance(params, optax.LookaheadParams):
@@ -184,7 +186,7 @@ def on_manifold(
         return _with_search_gradient(state, lambda: optax.tree.zeros_like(params))
 
     @reporting
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(updates: Tree, state: Tree, params: Tree = None, **extra: Any) -> tuple[Any, Any]:
         if params is None:
             raise BadArgument("params", "be given, as in update(gradients, state, params)", None)
         manifold, charted = Manifold.of(groups, params), dict(extra)
@@ -201,14 +203,14 @@ def on_manifold(
         change = manifold.difference(params, step)
         moved = optax.apply_updates(params, change)
 
-        def new_gradient() -> Any:
+        def new_gradient() -> Tree:
             names = inspect.signature(extra["value_fn"]).parameters
             takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
             given = extra.keys() - {"value", "grad", "value_fn"}
             options = {k: extra[k] for k in given if takes_all or k in names}
             return jax.grad(extra["value_fn"])(moved, **options)
 
-        def shift() -> Any:
+        def shift() -> Tree:
             return optax.tree.sub(manifold.log(moved), optax.apply_updates(origin, step))
 
         state = _with_positions_moved(state, shift)

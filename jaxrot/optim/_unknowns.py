@@ -17,7 +17,7 @@ from jaxrot._calling.prefixes import leaf_names, spread_prefix
 from jaxrot._compiler.context import is_traced, values_of
 from jaxrot._compiler.programs.sharding import varying
 from jaxrot._least_squares.algebra import expanded_plus
-from jaxrot._least_squares.manifold import Ordinary, Space, item_rank, magnitudes, tangent_shape
+from jaxrot._least_squares.manifold import ORDINARY, Space, item_rank, magnitudes, tangent_shape
 
 
 class Bounds(NamedTuple):
@@ -80,11 +80,11 @@ class Unknowns:
     def _ordinary(self, params: Tree) -> Array:
         """The leaves without a group, laid out as a step. The others are zero."""
         return _flat(
-            self._map(lambda s, g, v: g if s is Ordinary else v, params, self.zero(params))
+            self._map(lambda s, g, v: g if s is ORDINARY else v, params, self.zero(params))
         )
 
     def _with_ordinary(self, params: Tree, flat: Floats) -> Tree:
-        return self._map(lambda space, g, x: x if space is Ordinary else g, params, flat)
+        return self._map(lambda space, g, x: x if space is ORDINARY else g, params, flat)
 
     def _box(self, dtype: np.dtype[Any]) -> Bounds:
         sides = zip(*self.bounds or [], strict=True)
@@ -113,9 +113,9 @@ class Unknowns:
     def expanded(self, params: Tree, step: Floats, order: int) -> Tree:
         """`plus` to that order, for derivatives at a step of zero."""
 
-        def move(space: Any, g: Array, v: Array) -> Array:
+        def move(space: Space, g: Array, v: Array) -> Array:
             function = partial(expanded_plus, space, order=order)
-            for _ in range(0 if space is Ordinary else g.ndim - item_rank(space)):
+            for _ in range(0 if space is ORDINARY else g.ndim - item_rank(space)):
                 function = jax.vmap(function)
             return function(jnp.asarray(g), v)
 
@@ -148,7 +148,7 @@ def _flat(tree: Tree) -> Array:
     return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])
 
 
-def _tangents(space: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _tangents(space: Space, shape: tuple[int, ...]) -> tuple[int, ...]:
     batch = len(shape) - item_rank(space)
     return *shape[:batch], *tangent_shape(space, shape[batch:])
 
@@ -160,7 +160,7 @@ def _one_side(
     given = spread_prefix(argument, prefix, params)
     for (bound, is_own, _), shape, space in zip(given, shapes, spaces, strict=True):
         array = as_array(argument, free if bound is None else bound)[0]
-        if space is not Ordinary:
+        if space is not ORDINARY:
             if is_own and (is_traced(values_of(array)) or np.isfinite(values_of(array)).any()):
                 raise BadArgument(
                     argument, "be None or infinite at a leaf with a group", repr(bound)

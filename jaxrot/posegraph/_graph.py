@@ -1,7 +1,7 @@
 """The pose graph, its cost, and its g2o file."""
 
 import os
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -25,7 +25,7 @@ from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.exports import HoldsGroups, exportable
 from jaxrot._compiler.context import concatenated, is_traced, values_of
 from jaxrot._least_squares.losses import LossName
-from jaxrot._least_squares.manifold import tangent_shape
+from jaxrot._least_squares.manifold import space_of, tangent_shape
 from jaxrot.factorgraph import Factor, FactorGraph
 from jaxrot.factorgraph._entry import (
     Between,
@@ -71,7 +71,7 @@ class PoseGraph(HoldsGroups, SpecialGraph):
     information: Array
     ids: NDArray[np.integer[Any]] | None = None
     fixed: Array | None = None
-    group: Any = None
+    group: Group | None = None
     convention: str | None = None
 
     def _as_given(self, options: Options) -> CheckedGraph:
@@ -93,7 +93,7 @@ _LEAVES = "poses", "edges", "measurements", "information", "fixed"
 _FLOATS = "poses", "measurements", "information"
 
 
-def _flatten(graph: PoseGraph) -> tuple[list[tuple[Any, Any]], Hashable]:
+def _flatten(graph: PoseGraph) -> tuple[list[tuple[Any, Any]], Any]:
     ids = None if graph.ids is None else np.asarray(graph.ids)
     leaves = [(jax.tree_util.GetAttrKey(name), getattr(graph, name)) for name in _LEAVES]
     return leaves, (None if ids is None else (ids.tobytes(), ids.dtype.str), graph.group)
@@ -165,7 +165,7 @@ def _of_factors(graph: FactorGraph) -> PoseGraph:
         raise BadArgument("graph", expected, f"the variables {list(graph.params)}")
     ((name, poses),), (group,) = graph.params.items(), graph.groups.values()
     item, parts = np.shape(poses)[1:], []
-    one = np.eye(tangent_shape(group, item)[0], dtype=np.float32)
+    one = np.eye(tangent_shape(space_of(group), item)[0], dtype=np.float32)
     for k, x in enumerate(graph.factors):
         if x.residual != Between(group) or len(x.variables) != 2 or x.loss is not None:
             raise BadArgument(

@@ -1,6 +1,6 @@
 """Which edges to believe first: those that agree with the cycles that they are in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,14 @@ from jax import Array
 from jaxrot._backend import HOST, ZERO, Backend, Flags, Floats, Integers, over_items
 from jaxrot._compiler.fusion.products import block_product
 from jaxrot._formulas.scaling import eps
+from jaxrot.group import Group
 from jaxrot.posegraph._start import Arrays
 
 _PARTNERS = 16  # Each closure is compared with so many that follow it along the path.
 _SLACK = 8.0  # In c². A cycle has the noise of two closures, and of the odometry between them.
 _SPREAD = 30.0  # In medians. It takes over where the information understates the precision.
 
-# These were tuned on the flipped cameras of `benchmarks/outliers.py`.
+# These were tuned on the `flipped_cameras` of `tests/graphs.py`.
 _DIMENSIONS = 8
 _SWEEPS, _EVEN_SWEEPS = 100, 40  # In the first ones all edges count alike.
 _FIRST_WIDTH, _LAST_WIDTH = 30.0, 2.0  # The misfit at which a weight is ¼. A half turn has 8.
@@ -23,7 +24,7 @@ _INERTIA, _MOMENTUM = 0.1, 0.25  # Without inertia, two neighbours could swap fr
 _NORMALISATIONS = 4
 
 
-def _misclosure(cycle: tuple[Array, ...], group: Any) -> Array:
+def _misclosure(cycle: tuple[Array, ...], group: Group) -> Array:
     """rᵀΛr of the edge (k, l), if the edge (i, j) were exact."""
     i, j, k, l, Z, other, information, is_reversed = cycle  # noqa: E741
     Z = jnp.where(is_reversed, group.inverse(Z), Z)
@@ -34,6 +35,9 @@ def _misclosure(cycle: tuple[Array, ...], group: Any) -> Array:
 
 def corroborated(backend: Backend, graph: Arrays, doubted: Flags, scale: Floats) -> Flags:
     """Which of the `doubted` edges close a cycle with another.
+
+    Two true closures between the same stretches of a path form a cycle that closes, however far the
+    path has drifted. A false one hardly ever finds such a partner.
 
     The poses should be in the order of the path, and right over short spans.
     """
@@ -79,7 +83,12 @@ def _orthonormal(backend: Backend, x: Floats) -> Floats:
 def relaxed_misfits(
     backend: Backend, edges: Integers, turns: Floats, is_used: Flags, count: int
 ) -> Floats:
-    """‖xⱼ − turn·xᵢ‖² for each edge (i, j)."""
+    """‖xⱼ − turn·xᵢ‖² for each edge (i, j), from the rotations alone.
+
+    Each pose gets a frame x of n orthonormal rows in a space of many dimensions, and moves it again
+    and again to the mean of what its neighbours predict. With that much room no frame is trapped
+    behind a half turn, so a false edge is outvoted by its triangles, or else by longer cycles.
+    """
     xp, (i, j), dtype = backend.xp, edges.T, turns.dtype
     narrowing = (_LAST_WIDTH / _FIRST_WIDTH) ** (1 / (_SWEEPS - _EVEN_SWEEPS))
 

@@ -33,7 +33,7 @@ from jaxrot.posegraph._start import Arrays, chordal, transposed_rotations
 from jaxrot.posegraph._topology import anchors, spanning_tree, suspicion
 
 _LEAST_DEGREE = 3  # On average. Poses with fewer edges form a path, whose cycles are too long.
-_HEAD_START = 1e5  # In priority. Until a corroborated edge is settled, the others hardly pull.
+_HEAD_START = 1e5  # In priority. Until a corroborated edge is decided, the others hardly pull.
 
 
 def _cheaper_start(problem: GraphProblem, graph: Arrays, joining: Integers) -> Floats:

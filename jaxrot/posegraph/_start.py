@@ -17,6 +17,7 @@ from jaxrot._least_squares.residuals import in_dtype
 from jaxrot._least_squares.start import nearest_rotations, scales
 from jaxrot._sparse.system import Jacobians, System
 from jaxrot.factorgraph._entry import GraphProblem
+from jaxrot.group import Group
 
 _REWEIGHTINGS = 8  # Enough for the weights to settle on the public graphs.
 _FAINT = 1e-6  # An edge never counts for less, so that it still keeps the graph connected.
@@ -111,19 +112,19 @@ def _solve(
     return x, (misfit(x) ** 2).sum(axis=(1, 2))
 
 
-def transposed_rotations(backend: Backend, group: Any, g: Floats) -> Floats:
+def transposed_rotations(backend: Backend, group: Group, g: Floats) -> Floats:
     """Of the elements of any group of matrices. For a measurement, it takes Rᵢᵀ to Rⱼᵀ."""
     n = g.shape[-1] - (group in POSE_GROUPS)
     return (g[:, :n, :n] / scales(backend, g) if group is sim3 else g[:, :n, :n]).mT
 
 
-def _link(edge: tuple[Array, Array], group: Any) -> Array:
+def _link(edge: tuple[Array, Array], group: Group) -> Array:
     """From a pose's parent to the pose."""
     Z, is_backwards = edge
     return jnp.where(is_backwards, group.inverse(Z), Z)
 
 
-def _composed(pair: tuple[Array, Array], group: Any) -> Any:
+def _composed(pair: tuple[Array, Array], group: Group) -> Any:
     return group.compose(*pair)
 
 

@@ -167,7 +167,9 @@ def _tridiagonalise(A: Array) -> Array:
 def plane_basis(A: Array) -> Array:
     """An orthogonal B for which BᵀAB is block diagonal in [[0, −θ], [θ, 0]]. No derivative.
 
-    The angles θ ≥ 0 descend. For odd n the last column is a null vector.
+    The angles θ ≥ 0 descend. For odd n the last column is a null vector. It comes from Householder
+    reflections and one SVD, because accelerators have no Schur form. Unlike eigenvectors, its
+    columns come in real, orthogonal pairs even where angles repeat or vanish.
     """
     A, _ = rescale_item(A, (-2, -1))
     Q = _tridiagonalise(A)

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxrot import so2, so3
 from jaxrot._calling.arrays import ArrayLike, Shape
 from jaxrot._calling.errors import DIMENSION, reporting, static_int
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import DTYPE, SHAPE, numerical
 from jaxrot._calling.unrounded import any_scale
 from jaxrot._compiler.derivatives.implicit import implicit
 from jaxrot._compiler.fusion.products import matmul
@@ -121,7 +121,7 @@ def gram_schmidt(M: ArrayLike) -> Array:
     return make_proper(lax.fori_loop(0, n, add_column, jnp.zeros_like(M))) + spoiled
 
 
-@numerical()
+@numerical(shape=SHAPE, dtype=DTYPE)
 def identity(n: int, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Identity matrices (*shape, n, n).
 

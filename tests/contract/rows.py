@@ -406,5 +406,15 @@ TESTED_APART = {
         for module in ("so2", "so3", "quat", "se2", "se3", "sim3", "son")
     },
     "quat_pose.check": "tests/test_quat_pose.py",
+    **dict.fromkeys(
+        [
+            "fit.Alignment",
+            "fit.RobustAlignment",
+            "fit.RobustRotation",
+            "io.Trajectory",
+            "so3.Reduced",
+        ],
+        "tests/test_results.py",
+    ),
 }
 """Classes, and drivers of loops and files, with the file that holds them to the contract."""

@@ -113,7 +113,7 @@ class _TangentOf:
 
     twin: Formula
 
-    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Any:
+    def __call__(self, _: Array, inputs: Any, tangents: Any) -> Array:
         # A `scan` then keeps the inputs, and not each component. With so many arrays to fill,
         # JAX 0.10 no longer runs a loop over single items as one kernel, and is 100 times as slow.
         return jax.jvp(jax.checkpoint(self.twin, prevent_cse=False), inputs, tangents)[1]

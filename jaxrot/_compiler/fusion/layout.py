@@ -89,9 +89,9 @@ def _stack(x: Vec | Mat) -> Array:
     return flat if isinstance(x, Vec) else flat.reshape(*flat.shape[:-1], len(x), len(x[0]))
 
 
-def join(x: Vec | Mat, rewrite: Rewrite | None = None) -> Array:
+def join(x: Vec | Mat) -> Array:
     """Stack components into an array, broadcasting them and any constants."""
-    return hint(_stack(x), rewrite or (vector_out if isinstance(x, Vec) else matrix_out))
+    return hint(_stack(x), vector_out if isinstance(x, Vec) else matrix_out)
 
 
 def scalar(x: Array) -> Array:

@@ -5,7 +5,7 @@ recomputes all that the components share, and stops vectorising once that shared
 to inline. Two of the rewrites are for a GPU instead, and say so.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -100,19 +100,9 @@ def end_of_kernel(x: Array) -> Array:
     return stack(lax.optimization_barrier(unstack(x)))
 
 
-def _by_rows(rows: Iterable[Sequence[Array]]) -> Array:
-    """A loop per row, because LLVM interleaves at most eight components in a vectorised loop."""
-    return lax.optimization_barrier(jnp.stack(list(map(_one_pass, rows)), axis=-2))
-
-
 def matrix_out(x: Array) -> Array:
-    """Write a matrix with one loop for each row."""
-    return _by_rows(entries(x))
-
-
-def stored_matrix_out(x: Array) -> Array:
-    """Store each row first, so that no row's loop has to call code shared with another's."""
-    return _by_rows(unstack(stored(_one_pass(row))) for row in entries(x))
+    """A loop per row, because LLVM interleaves at most eight components in a vectorised loop."""
+    return lax.optimization_barrier(jnp.stack(list(map(_one_pass, entries(x))), axis=-2))
 
 
 def _multi_output(parts: Sequence[Array]) -> Sequence[Array]:

@@ -9,7 +9,7 @@ each of whose rules turns x64 on again. No 64-bit array crosses the seal. One th
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ def run_in(dtype: np.dtype[Any], function: Callable[..., T], /, *args: Any, **op
     """
     if dtype == FLOAT64 and not jax.enable_x64.value and not is_eager(args):
         static = (*options.items(),)
-        return cast(T, run_compiled(_sealed, packed(args), function=function, options=static))
+        return run_compiled(_sealed, packed(args), function=function, options=static)
     with working_in(dtype):
         return run_compiled(function, *unpacked(args), **options)
 

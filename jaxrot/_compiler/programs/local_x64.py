@@ -12,7 +12,7 @@ from jaxrot._compiler.context import has_fixed_layout
 from jaxrot._compiler.primitives import register_batching, register_lowering
 
 
-def argmax(x: Any, axis: int = -1, keepdims: bool = False) -> Array:
+def argmax(x: Array, axis: int = -1, keepdims: bool = False) -> Array:
     """`jnp.argmax` of floats or booleans, by way of 32 bits."""
     x = lax.stop_gradient(x)
     if x.dtype == jnp.float64:  # Gaps from the largest keep their order when they are rounded.

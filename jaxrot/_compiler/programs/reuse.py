@@ -15,7 +15,7 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +101,7 @@ def _of_value(x: object) -> Hashable:
     except TypeError:
         return object()
     # With the type and the sign, or 1 would equal 1.0, and 0.0 would equal −0.0.
-    return cast(Hashable, (type(x), repr(x) if isinstance(x, float) else x))
+    return (type(x), repr(x) if isinstance(x, float) else x)
 
 
 def _of_derivatives(jaxpr: core.ClosedJaxpr, order: int) -> Hashable:
@@ -254,7 +254,7 @@ def compiled_for(
     has_rules = any(isinstance(x, Program) and x.code.has_rules for x in parts)
     compile_ = _compiled.__wrapped__ if has_rules and is_traced(arguments) else _compiled
     compiled = compile_(function, jax.tree.structure(arguments), tuple(options.items()))
-    return cast(Callable[..., T], compiled)
+    return compiled
 
 
 def run_compiled(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
