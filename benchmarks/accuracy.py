@@ -1,35 +1,26 @@
 """Worst errors against mpmath from θ = 0 to π − 1e-6, and drift, for jaxrot and its peers."""
 
-import importlib.util
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SE3, SO3
 
-from benchmarks import rows
-from benchmarks.timing import cases, print_machine, print_table, usually
-from jaxrot import quat, se3, so3
+from benchmarks.core import core_rows
+from benchmarks.timing import (
+    cases,
+    print_machine,
+    print_table,
+    usually,
+)
+from jaxrot import (
+    quat,
+    se3,
+    so3,
+)
 from tests import reference
 from tests.helpers import matrices, quaternions
 
 STEPS, DEVIATIONS = usually(2_000_000, tiny=100), (1e-4, 0.003, 0.03, 0.1, 0.25)
-
-
-def roma_derivatives(with_log: bool, points: np.ndarray) -> list[np.ndarray]:
-    import roma
-    import torch
-    from torch.autograd.functional import jacobian
-
-    def function(v):
-        R = roma.rotvec_to_rotmat(v)
-        return roma.rotmat_to_rotvec(R) if with_log else R.ravel()
-
-    def first(v):
-        return jacobian(function, v, create_graph=True)
-
-    orders = function, first, lambda v: jacobian(first, v)
-    return [np.stack([f(torch.tensor(v)).detach().numpy() for v in points]) for f in orders]
 
 
 def summary(computed, exact) -> dict[str, str]:
@@ -88,7 +79,7 @@ def main() -> None:
     print_machine()
     print_drift()
     jax.config.update("jax_enable_x64", True)
-    exp, _, log, *_ = rows.core(1)
+    exp, _, log, *_ = core_rows(1)
     pairs = {"jaxrot": (exp.ours, log.ours)} | {
         k: (exp.peers[k], log.peers[k]) for k in cases(exp.peers)
     }
@@ -105,8 +96,6 @@ def main() -> None:
                     for name, (f, g) in pairs.items()
                 }
                 results = jax.device_get(results)
-            if importlib.util.find_spec("roma"):
-                results["RoMa"] = roma_derivatives(with_log, points)
             table += [
                 {"dtype": dtype.__name__, "library": name} | summary(computed, exact)
                 for name, computed in results.items()

@@ -6,6 +6,7 @@ costs only itself.
 """
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import os
@@ -20,10 +21,32 @@ from statistics import geometric_mean
 
 import jax
 import numpy as np
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
+from scipy.special import i0, i1
 
-from benchmarks import checks, peers, programs, rows, simulators
-from benchmarks.timing import ITEMS, compiled, memory_floor, print_table, race
-from jaxrot import __version__, quat, so3
+from benchmarks import core, peers, programs, workloads
+from benchmarks.timing import (
+    ITEMS,
+    Row,
+    compiled,
+    memory_floor,
+    print_table,
+    race,
+)
+from jaxrot import (
+    __version__,
+    factorgraph,
+    fit,
+    heads,
+    montecarlo,
+    posegraph,
+    quat,
+    se3,
+    so2,
+    so3,
+)
+from tests.graphs import torus
 
 Task = tuple[str, str, Callable[[], dict]]
 """The section, the name, and what gives the row."""
@@ -38,6 +61,177 @@ MOST_ITEMS = 2**24  # Their matrices are twelve times an H100's cache.
 BYTES_FOR_AN_ITEM = 2048  # All the rows' arguments, and the largest of a peer's temporaries.
 
 
+Errors = dict[str, tuple[float, float]]
+"""What a check gives: its errors against float64 from NumPy and SciPy, as (found, limit)."""
+EPS = float(np.finfo(np.float32).eps)
+HATS = np.cross(np.eye(3)[None], np.eye(3)[:, None])
+AXES = np.array([[1, 0, 0], [0, 0, -1], [2, -6, 3], [-8, 4, 1]]) / [[1], [1], [7], [9]]
+# The square of 1e-20 is subnormal.
+ANGLES = np.array([0, 1e-30, 1e-20, 1e-8, 1e-3, 1, 2, 3, np.pi - 1e-3, np.pi - 1e-6])
+SWEEP = np.float32(ANGLES[:, None, None] * AXES).reshape(-1, 3)
+ORDERS = "value", "Jacobian", "Hessian"
+
+
+def worst(found, exact) -> float:
+    """In units of max(1, |exact|)."""
+    return float(np.max(abs(np.float64(found) - exact) / np.maximum(1, abs(exact))))
+
+
+def exact_exp(v) -> list[np.ndarray]:
+    """With two derivatives, which are blocks of the exponential of a block triangular matrix."""
+    A, zero = np.tensordot(np.float64(v), HATS, 1), np.zeros((3, 3))
+    pairs = itertools.product(HATS, HATS)
+    blocks = [expm(np.block([[A, E, zero], [zero, A, F], [zero, zero, A]]))[:3] for E, F in pairs]
+    R, first, second = np.split(np.reshape(blocks, (3, 3, 3, 9)).transpose(2, 3, 0, 1), 3, axis=1)
+    return [R[..., 0, 0], first[..., 0], second + second.mT]
+
+
+def derivatives(function: Callable, exact: Callable, limits: tuple[int, ...]) -> Errors:
+    def orders(v):
+        return function(v), jax.jacrev(function)(v), jax.jacfwd(jax.jacrev(function))(v)
+
+    found, truths = jax.jit(jax.vmap(orders))(SWEEP), zip(*map(exact, SWEEP), strict=True)
+    each = zip(ORDERS, found, truths, limits, strict=True)
+    return {f"{name}, eps": (worst(x, np.array(y)) / EPS, limit) for name, x, y, limit in each}
+
+
+def exp() -> Errors:
+    return derivatives(so3.exp, exact_exp, (4, 8, 32))
+
+
+def log_of_exp(group) -> Errors:
+    def exact(v):
+        return np.float64(v), np.eye(3), np.zeros((3, 3, 3))
+
+    return derivatives(lambda v: group.log(group.exp(v)), exact, (8, 16, 64))
+
+
+def half_turns() -> Errors:
+    """The gradient of half the squared angle is the rotation vector, on the same side of π."""
+
+    def energy(change, R):
+        v = so3.log(so3.plus(R, change))
+        return (v * v).sum() / 2, v
+
+    axes = Rotation.random(10_000, rng=0).apply([1, 0, 0])
+    R = np.float32(Rotation.from_rotvec(np.pi * axes).as_matrix())
+    slope, v = jax.device_get(jax.jit(jax.grad(energy, has_aux=True))(np.float32(0 * axes), R))
+    # The limits are those of `log`, for a result of length π.
+    return {
+        "value, eps": (worst(Rotation.from_rotvec(np.float64(v)).as_matrix(), R) / EPS, 8 * np.pi),
+        "gradient, eps": (worst(slope, v) / EPS, 16 * np.pi),
+    }
+
+
+def projection() -> Errors:
+    """Half of the matrices are rotations but for rounding."""
+    noise = np.random.default_rng(0).normal(size=(20_000, 3, 3))
+    M = np.float32(
+        Rotation.random(len(noise), rng=0).as_matrix()
+        + np.resize([0, 1], len(noise))[:, None, None] * noise
+    )
+    U, s, Vt = np.linalg.svd(np.float64(M))
+    U[..., 2] *= (flip := np.linalg.det(U @ Vt))[:, None]
+    condition = s[:, :1, None] / (s[:, 1] + flip * s[:, 2])[:, None, None]
+    error = abs(np.float64(so3.project(M)) - U @ Vt) / condition
+    return {"per unit of condition, eps": (float(error.max()) / EPS, 8)}
+
+
+def subnormal_weights() -> Errors:
+    """They count as zero."""
+    target, source = jax.device_get(programs.clouds(200, 8))
+    weights = np.float32(np.exp([0, -1, -2, -94, -95, -96, -97, -98]))
+    found = fit.align_points(source, target, weights).rotation
+    exact = kabsch(target[:, :3], source[:, :3], np.float64(weights[:3]))[0]
+    return {"rotation": (worst(found, exact), 1e-4)}
+
+
+def drift() -> Errors:
+    deviations = np.array([0.003, 0.02, 0.25])[:, None, None]
+    v = deviations * np.random.default_rng(0).normal(size=(100_000, 3))
+    R = expm_of(v)
+    steps = {
+        "so3.exp": (so3.exp, v),
+        "se3.exp": (se3.exp, np.c_[v, v]),
+        "quat.to_matrix": (lambda v: quat.to_matrix(quat.exp(v)), v),
+        "so3.project": (so3.project, R),
+        "so2.project": (so2.project, expm_of(v * [0, 0, 1])[..., :2, :2]),
+        "heads.from_6d": (heads.from_6d, R[..., :2, :].reshape(*v.shape[:2], 6)),
+    }
+    biases = {
+        name: (np.linalg.det(np.float64(jax.jit(f)(np.float32(x)))) - 1).mean(axis=1)
+        for name, (f, x) in steps.items()
+    }
+    return {f"{name}, mean of det − 1": (float(abs(x).max()), 5e-9) for name, x in biases.items()}
+
+
+def expm_of(v: np.ndarray) -> np.ndarray:
+    return Rotation.from_rotvec(v.reshape(-1, 3)).as_matrix().reshape(*v.shape, 3)
+
+
+def averages() -> Errors:
+    """Over uniform rotations, E[tr R] = 0 and E[exp tr R] = e·(I₀(2) − I₁(2))."""
+    key, options = jax.random.key(0), {"n": 2**22 + 1, "chunk_size": programs.CHUNK}
+    mean, stderr, n = montecarlo.expectation(jax.numpy.trace, key, **options)
+    found = montecarlo.posterior(jax.numpy.trace, key, **options)
+    miss = found.log_evidence - (1 + np.log(i0(2) - i1(2)))
+    return {
+        "mean, standard errors": (float(abs(mean / stderr)), 4),
+        "standard error": (float(abs(stderr * n**0.5 - 1)), 0.01),
+        "evidence, standard errors": (float(abs(miss / found.log_evidence_stderr)), 4),
+    }
+
+
+def kabsch(target, source, weights=None) -> tuple[np.ndarray, np.ndarray]:
+    """The best rotations and translations of clouds, in closed form."""
+    w = np.ones(source.shape[1]) if weights is None else weights
+    b, a = (np.average(np.float64(x), 1, w, keepdims=True) for x in (target, source))
+    U, _, Vt = np.linalg.svd(((target - b) * w[:, None]).mT @ (source - a))
+    U[..., 2] *= np.linalg.det(U @ Vt)[:, None]
+    return U @ Vt, (b - a @ (U @ Vt).mT)[:, 0]
+
+
+def solver(found: tuple, x, exact: Callable) -> Errors:
+    """A value and the gradient of its sum of squares, against `exact` and its differences at x."""
+    (value, slope), x = jax.device_get(found), np.float64(x)
+    # Along the gradient itself, so that the two cannot agree by both being small.
+    direction = np.float64(slope) / np.linalg.norm(slope)
+    ahead, behind = (np.sum(exact(x + h * direction) ** 2) for h in (1e-5, -1e-5))
+    return {
+        "optimum": (worst(value, exact(x)), 1e-4),
+        "gradient": (float(abs(np.linalg.norm(slope) * 2e-5 / (ahead - behind) - 1)), 1e-3),
+    }
+
+
+def least_squares(run: Callable, row) -> Errors:
+    target, source = jax.device_get(row.arguments)
+    return solver(run(), target, lambda target: kabsch(target, source)[1])
+
+
+def small_graphs(run: Callable, row) -> Errors:
+    """The reference is an eager solve of the first, whose linear algebra is NumPy's."""
+    graph = torus(laps=2, lap=10)
+
+    def exact(measurements):
+        with jax.enable_x64(True):
+            wide = programs.first_held(replace(graph, poses=np.float64(graph.poses)), measurements)
+            return np.float64(factorgraph.solve(wide, tolerance=1e-15).params["T"][-1, 0, -1])
+
+    return solver([x[0] for x in run()], row.arguments[0][0], exact)
+
+
+def large_graph(laps: int, run: Callable, row) -> Errors:
+    """Against an eager solve, too."""
+    graph = torus(laps)
+
+    def exact(measurements):
+        with jax.enable_x64(True):
+            wide = replace(graph, poses=np.float64(graph.poses), measurements=measurements)
+            return np.float64(posegraph.solve(wide, tolerance=1e-15).params[-1, 0, -1])
+
+    return solver(run(), row.arguments[0], exact)
+
+
 def items_that_fill(device) -> int:
     if device.platform == "cpu":
         return ITEMS
@@ -49,7 +243,7 @@ def cause(error: Exception) -> str:
     return f"{type(error).__name__}: {error}".splitlines()[0][:200]
 
 
-def checked(check: Callable[..., checks.Errors], *arguments) -> dict:
+def checked(check: Callable[..., Errors], *arguments) -> dict:
     errors = check(*arguments)
     missed = [name for name, (found, limit) in errors.items() if not found <= limit]
     found = {name: {"found": x, "limit": limit} for name, (x, limit) in errors.items()}
@@ -61,11 +255,11 @@ def checked(check: Callable[..., checks.Errors], *arguments) -> dict:
 class Program:
     """A row that is built and compiled at its first use, which a check and a timing share."""
 
-    def __init__(self, build: Callable[[], rows.Row]):
+    def __init__(self, build: Callable[[], Row]):
         self.build = build
 
     @cached_property
-    def row(self) -> rows.Row:
+    def row(self) -> Row:
         row = self.build()
         return replace(row, arguments=jax.device_put(row.arguments))
 
@@ -75,7 +269,7 @@ class Program:
         jax.block_until_ready((run := compiled(row.ours, *row.arguments))())
         return run, time.perf_counter() - start
 
-    def checked(self, check: Callable[..., checks.Errors]) -> dict:
+    def checked(self, check: Callable[..., Errors]) -> dict:
         return checked(check, self.first_call[0], self.row)
 
     def timed(self, items: int | None = None, beside_a_copy: bool = False) -> dict:
@@ -104,7 +298,7 @@ class Program:
         return result | ({"skipped": skipped} if skipped else {})
 
 
-def named(suite: Callable[[], list[rows.Row]], name: str) -> Program:
+def named(suite: Callable[[], list[Row]], name: str) -> Program:
     return Program(lambda: next(row for row in suite() if row.name == name))
 
 
@@ -112,23 +306,23 @@ def tasks(items: int, is_cpu: bool) -> Iterator[Task]:
     """Nothing runs until a task is called."""
     batch, laps = max(2, items // 2**14), min(100, max(3, items // 2**14))
     solves = {
-        "a batch of fits": (partial(programs.fits, batch), checks.least_squares),
-        "a batch of small graphs": (partial(programs.small_graphs, batch), checks.small_graphs),
-        "a large graph": (partial(programs.large_graph, laps), partial(checks.large_graph, laps)),
+        "a batch of fits": (partial(programs.fits, batch), least_squares),
+        "a batch of small graphs": (partial(programs.small_graphs, batch), small_graphs),
+        "a large graph": (partial(programs.large_graph, laps), partial(large_graph, laps)),
     }
     gradients = {
         name: Program(lambda build=build: programs.with_gradient(build()))
         for name, (build, _) in solves.items()
     }
-    yield "checks", "exp from 0 to π", partial(checked, checks.exp)
-    yield "checks", "log of exp, matrices", partial(checked, checks.log_of_exp, so3)
-    yield "checks", "log of exp, quaternions", partial(checked, checks.log_of_exp, quat)
+    yield "checks", "exp from 0 to π", partial(checked, exp)
+    yield "checks", "log of exp, matrices", partial(checked, log_of_exp, so3)
+    yield "checks", "log of exp, quaternions", partial(checked, log_of_exp, quat)
     for check in (
-        checks.half_turns,
-        checks.projection,
-        checks.subnormal_weights,
-        checks.drift,
-        checks.averages,
+        half_turns,
+        projection,
+        subnormal_weights,
+        drift,
+        averages,
     ):
         yield "checks", check.__name__.replace("_", " "), partial(checked, check)
     for name, (_, check) in solves.items():
@@ -136,7 +330,10 @@ def tasks(items: int, is_cpu: bool) -> Iterator[Task]:
 
     # A library's SVD takes seconds for as many matrices as the other rows have.
     few = items if is_cpu else max(1, items // 16)
-    for suite, count, names in [(rows.core, items, CORE), (rows.projection, few, PROJECTION)]:
+    for suite, count, names in [
+        (core.core_rows, items, CORE),
+        (core.projection_rows, few, PROJECTION),
+    ]:
         suite = cache(partial(suite, count))
         for name in names:
             yield "core", name, partial(named(suite, name).timed, count, beside_a_copy=True)
@@ -145,7 +342,7 @@ def tasks(items: int, is_cpu: bool) -> Iterator[Task]:
     for name in "6D head, training step", "9D head, training step":
         yield "uses", name, named(steps, name).timed
     for name in "1,000 bodies, 100 steps", "1,000 bodies, 100 steps, gradient":
-        yield "uses", name, named(simulators.rows, name).timed
+        yield "uses", name, named(workloads.simulators, name).timed
     n, chunk = 16 * items, min(items, 2**15 if is_cpu else programs.CHUNK)
     for k, name in enumerate(["expectation", "posterior"]):
         yield "uses", name, partial(Program(lambda k=k: programs.averages(n, chunk)[k]).timed, n)

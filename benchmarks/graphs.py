@@ -1,38 +1,51 @@
-"""Generated graphs for the solver's benchmarks."""
+"""The graph solvers beside GTSAM and Ceres, in float64, on the public files in $JAXROT_DATA.
+
+Both sides stop at the same tolerance. The peers analyse the graph in every call. jaxrot does so in
+the column "new graph", reuses the analysis in "repeated", and is given its plan in "jitted".
+"""
 
 import itertools
+import os
+import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import gtsam
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
-from scipy.stats import chi2
+from jax import grad
 
-from jaxrot import factorgraph, io, posegraph, se2, se3, so3
+from benchmarks.programs import last_position
+from benchmarks.timing import (
+    cases,
+    compiled,
+    in_fresh_process,
+    print_tables,
+    race,
+    seconds,
+    usually,
+    with_means,
+)
+from jaxrot import (
+    factorgraph,
+    io,
+    posegraph,
+    se3,
+)
+from tests.graphs import torus
 
-_BLOCK = 4  # Steps from one crossing of `city` to the next.
+TOLERANCE = 1e-9  # jaxrot's default for more than 100 unknowns. GTSAM's is 1e-5.
+CERES_TOLERANCE = 1e-6  # Its own default.
+PUBLIC = "MIT", "smallGrid3D", "intel", "kitti_05", "parking-garage", "sphere2500"
+SMALL_GRAPHS = usually(1000, tiny=2)
+
+jax.config.update("jax_enable_x64", True)
 
 
-def last_position(measurements, graph: posegraph.PoseGraph, plan="auto"):
-    """A number to differentiate."""
-    found = posegraph.solve(replace(graph, measurements=measurements), linear_solver=plan)
-    return found.params[-1, 0, -1]
-
-
-def torus(laps: int = 100, lap: int = 50) -> posegraph.PoseGraph:
-    """A spiral around a torus, in which each pose sees the lap before and the ends meet."""
-    rng, k = np.random.default_rng(0), np.arange(count := laps * lap)
-    ring = so3.about_z(2 * np.pi * k / count)
-    rotations = so3.compose(ring, so3.about_y(2 * np.pi * k / lap))
-    truth = se3.from_parts(rotations, 30 * ring[..., 0] + 8 * rotations[..., 0])
-    closures = np.c_[k, (k + lap) % count][rng.uniform(size=count) < 0.81]
-    edges, deviations = np.r_[np.c_[k[:-1], k[1:]], closures], np.repeat([0.1, 0.03], 3)
-    exact = se3.compose(se3.inverse(truth[edges[:, 0]]), truth[edges[:, 1]])
-    measurements = se3.plus(exact, deviations * rng.normal(size=(len(edges), 6)))
-    information = np.tile(np.diag(deviations**-2), (len(edges), 1, 1))
-    return posegraph.PoseGraph(truth, edges, measurements, information)
+def public(name: str) -> Path:
+    return Path(os.environ["JAXROT_DATA"], f"{usually(name, tiny='MIT')}.g2o")
 
 
 def ever_new(graph: factorgraph.FactorGraph) -> Iterator[factorgraph.FactorGraph]:
@@ -44,114 +57,236 @@ def ever_new(graph: factorgraph.FactorGraph) -> Iterator[factorgraph.FactorGraph
     return itertools.cycle([rolled(k) for k in range(1, 9)])  # More than are kept.
 
 
-def with_false_closures(graph: posegraph.PoseGraph, ratio: float, seed: int):
-    """The graph with `ratio` false closures for each true one, and the mask of its odometry.
+def gtsam_settings():
+    """It stops, as jaxrot does, when a step gains less than this share of the cost."""
+    settings = gtsam.LevenbergMarquardtParams()
+    settings.setRelativeErrorTol(TOLERANCE)
+    settings.setAbsoluteErrorTol(0)
+    return settings
 
-    Each joins two poses at random, and copies the measurement and information of a true closure.
-    """
-    rng, edges = np.random.default_rng(seed), np.asarray(graph.edges)
-    is_odometry = abs(edges[:, 0] - edges[:, 1]) == 1
-    copied = rng.choice(np.flatnonzero(~is_odometry), int(ratio * (~is_odometry).sum()))
-    ends = [rng.choice(len(graph.poses), 2, replace=False) for _ in copied]
-    rows = np.r_[np.arange(len(edges)), copied]
-    dirty = replace(
-        graph,
-        edges=np.r_[edges, np.reshape(ends, (-1, 2))].astype(np.int32),
-        measurements=np.asarray(graph.measurements)[rows],
-        information=np.asarray(graph.information)[rows],
+
+def gtsam_solver(path: Path, in_space: bool):
+    """From its chordal start in 3D, and from the file's poses in 2D."""
+    graph, values = gtsam.readG2o(str(path), in_space)
+    prior, first = (
+        (gtsam.PriorFactorPose3, values.atPose3)
+        if in_space
+        else (gtsam.PriorFactorPose2, values.atPose2)
     )
-    return dirty, np.r_[is_odometry, np.zeros(len(copied), bool)]
-
-
-def with_false_runs(graph: posegraph.PoseGraph, runs: int, length: int, seed: int):
-    """As `with_false_closures`, in runs that agree with each other, as where corridors look alike.
-
-    A run starts with the measurement of a true closure, and goes on as `graph.poses` do.
-    """
-    rng, edges = np.random.default_rng(seed), np.asarray(graph.edges)
-    T, Z, information = (
-        np.asarray(x, float) for x in (graph.poses, graph.measurements, graph.information)
+    graph.add(
+        prior(0, first(0), gtsam.noiseModel.Diagonal.Variances(np.full(6 if in_space else 3, 1e-6)))
     )
-    is_odometry = abs(edges[:, 0] - edges[:, 1]) == 1
-    copied = rng.choice(np.flatnonzero(~is_odometry), runs).repeat(length)
-    firsts = np.repeat([rng.choice(len(T) - length, 2, False) for _ in range(runs)], length, 0)
-    ends = firsts + np.tile(np.arange(length), runs)[:, None]
-    onward = np.linalg.solve(T[firsts], T[ends])
-    exact = np.linalg.solve(onward[:, 0], Z[copied] @ onward[:, 1])
-    roots = np.linalg.cholesky(information[copied]).mT
-    noise = np.linalg.solve(roots, rng.normal(size=(*roots.shape[:2], 1)))[..., 0]
-    dirty = replace(
-        graph,
-        edges=np.r_[edges, ends].astype(np.int32),
-        measurements=np.r_[Z, exact @ (se2 if T.shape[-1] == 3 else se3).exp(noise)],
-        information=np.r_[information, information[copied]],
+
+    def solve() -> float:
+        start = gtsam.InitializePose3.initialize(graph) if in_space else values
+        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, gtsam_settings())
+        return graph.error(optimiser.optimize())
+
+    return solve
+
+
+def with_shared_start(path: Path, folder: Path) -> Path:
+    """A copy of a planar graph whose poses are the chordal start. A graph in space as it is."""
+    graph = posegraph.read_g2o(path, convention="gtsam")
+    if graph.poses.shape[-1] == 4:
+        return path
+    start = posegraph.solve(graph, max_steps=0).params
+    posegraph.write_g2o(folder / path.name, replace(graph, poses=start))
+    return folder / path.name
+
+
+def shorter(graph: posegraph.PoseGraph, by: int) -> posegraph.PoseGraph:
+    poses, edges, measurements, information, _ = map(np.asarray, jax.tree.leaves(graph))
+    kept = edges.max(axis=1) < len(poses) - by
+    return posegraph.PoseGraph(poses[:-by], edges[kept], measurements[kept], information[kept])
+
+
+def beside_gtsam(path: Path) -> dict:
+    jax.config.update("jax_enable_compilation_cache", False)
+    graph = jax.device_put(posegraph.read_g2o(path, convention="gtsam"))
+    in_space = graph.poses.shape[-1] == 4
+    solve = partial(posegraph.solve, init="chordal" if in_space else None, tolerance=TOLERANCE)
+    ours, theirs = partial(solve, graph), gtsam_solver(path, in_space)
+    first = seconds(ours)
+    others = itertools.cycle([shorter(graph, k) for k in range(1, 9)])  # More than are kept.
+    traced = compiled(
+        lambda graph, plan: solve(graph, linear_solver=plan), graph, posegraph.analyse(graph)
     )
-    return dirty, np.r_[is_odometry, np.zeros(len(copied), bool)]
+    contenders = {"new graph": lambda: solve(next(others)), "repeated": ours, "jitted": traced}
+    times = race(contenders | {"GTSAM": theirs}, budget=3)
+    return {
+        "graph": path.stem,
+        "GTSAM (s)": times["GTSAM"],
+        **{name: times["GTSAM"] / times[name] for name in contenders},
+        "first call (s)": first,
+        "cost ÷ GTSAM's": float(max(ours().cost, traced().cost)) / theirs(),
+    }
 
 
-def city(count: int, dimension: int, seed: int) -> posegraph.PoseGraph:
-    """A walk along a grid of streets, with a closure wherever it returns. The poses are true."""
-    rng, group = np.random.default_rng(seed), se2 if dimension == 2 else se3
-    step, reach = np.eye(dimension + 1), round(0.5 * count ** (1 / dimension) / _BLOCK) * _BLOCK
-    step[0, -1] = 1
-    walk, seen, edges = [np.eye(dimension + 1)], {}, [(k, k + 1) for k in range(count - 1)]
-    while len(walk) < count:
-        turn, axes = np.eye(dimension + 1), np.array([0, rng.integers(1, dimension)])
-        if len(walk) % _BLOCK == 1:
-            turn[axes[:, None], axes] = np.linalg.matrix_power([[0, -1], [1, 0]], rng.integers(4))
-        if abs((pose := walk[-1] @ turn @ step)[:-1, -1]).max() <= reach:
-            if (place := tuple(pose[:-1, -1])) in seen:
-                edges.append((seen[place], len(walk)))
-            seen[place] = len(walk)
-            walk.append(pose)
-    T, edges = np.array(walk), np.array(edges)
-    deviations = np.repeat([0.03, 0.01], [dimension, 2 * dimension - 3])
-    noise = group.exp(deviations * rng.normal(size=(len(edges), len(deviations))))
-    Z = np.linalg.solve(T[edges[:, 0]], T[edges[:, 1]]) @ np.asarray(noise)
-    return posegraph.PoseGraph(T, edges, Z, np.tile(np.diag(deviations**-2), (len(Z), 1, 1)))
+def pose_graphs() -> list[dict]:
+    """Speed-up over GTSAM. Each graph has a fresh process with no cache.
 
-
-def flipped_cameras(count: int, degree: int, share: float, seed: int, is_local: bool = False):
-    """Upright cameras, of whose edges a share is off by a half turn about the vertical.
-
-    Each sees the next and, to make up the mean `degree`, others: the nearest in the sequence if it
-    `is_local`, or else any. The poses are true.
+    In 3D each side works out its own chordal start, and that is timed. GTSAM has none in 2D, so
+    there both are given jaxrot's.
     """
-    rng, pairs = np.random.default_rng(seed), np.transpose(np.triu_indices(count, 1))
-    gaps = pairs[:, 1] - pairs[:, 0]
-    order = np.argsort(gaps if is_local else (gaps > 1) * rng.uniform(size=len(gaps)), stable=True)
-    edges = pairs[np.sort(order[: count * degree // 2])]
-    R = Rotation.from_rotvec(np.outer(rng.uniform(-np.pi, np.pi, count), [0, 0, 1]))
-    flips = np.outer(rng.permutation(len(edges)) < round(share * len(edges)), [0, 0, np.pi])
-    noise = Rotation.from_rotvec(rng.normal(0, 0.01, (len(edges), 3)))
-    Z = R[edges[:, 0]].inv() * Rotation.from_rotvec(flips) * R[edges[:, 1]] * noise
-    information = np.tile(1e4 * np.eye(3), (len(edges), 1, 1))
-    return posegraph.PoseGraph(R.as_matrix(), edges, Z.as_matrix(), information, group=so3)
+    with tempfile.TemporaryDirectory() as folder:
+        posegraph.write_g2o(generated := Path(folder, "torus.g2o"), torus(), convention="gtsam")
+        files = [
+            with_shared_start(x, Path(folder)) for x in cases([*map(public, PUBLIC), generated])
+        ]
+        table = [in_fresh_process(beside_gtsam, path) for path in files]
+    return with_means(table, "new graph", "repeated", "jitted")
 
 
-def excess(graph: posegraph.PoseGraph, poses, others, trusted=False) -> float:
-    """How much more the poses cost than the others under the truncated loss, in rejected edges."""
-    most = chi2.ppf(0.99, graph.information.shape[-1])
-    squares = [posegraph.errors(replace(graph, poses=np.asarray(x))) for x in (poses, others)]
-    costs = np.minimum(np.array(squares, float) / most, np.where(trusted, np.inf, 1)).sum(axis=1)
-    return costs[0] - costs[1]
+def beside_marginals(name: str) -> dict:
+    """Both start from a graph that they have not analysed, with its first pose held."""
+    graph = io.read_graph(public(name), convention="gtsam")
+    (key,), poses = graph.params, np.asarray(posegraph.solve(graph).params)
+    graph = replace(graph, params={key: poses}, fixed={key: np.arange(len(poses)) == 0})
+    in_space, values = poses.shape[-1] == 4, gtsam.Values()
+    for k, T in enumerate(poses):
+        values.insert(
+            k, gtsam.Pose3(T) if in_space else gtsam.Pose2(*T[:2, 2], np.arctan2(T[1, 0], T[0, 0]))
+        )
+    theirs = gtsam.readG2o(str(public(name)), in_space)[0]
+    held, first = (
+        (gtsam.NonlinearEqualityPose3, values.atPose3)
+        if in_space
+        else (gtsam.NonlinearEqualityPose2, values.atPose2)
+    )
+    theirs.add(held(0, first(0)))
+
+    def by_gtsam() -> list:
+        return list(map(gtsam.Marginals(theirs, values).marginalCovariance, range(len(poses))))
+
+    def by_us(graph):
+        return factorgraph.covariance(graph, key, np.arange(len(poses)))
+
+    others = ever_new(graph)
+    times = race(
+        {
+            "new graph": lambda: by_us(next(others)),
+            "repeated": partial(by_us, graph),
+            "GTSAM": by_gtsam,
+        }
+    )
+    totals = (np.trace(np.asarray(x[-1])) for x in (by_us(graph), by_gtsam()))
+    return {
+        "graph": name,
+        "GTSAM (s)": times["GTSAM"],
+        **{way: times["GTSAM"] / times[way] for way in ("new graph", "repeated")},
+        "last variance ÷ GTSAM's": np.divide(*totals),
+    }
 
 
-def rms_distance(poses, others) -> float:
-    gaps = np.asarray(poses)[:, :-1, -1] - np.asarray(others)[:, :-1, -1]
-    return float(np.sqrt(np.mean(np.sum(gaps**2, axis=1))))
+def covariances() -> list[dict]:
+    """All the poses' covariances: speed-up over GTSAM's `Marginals`."""
+    return with_means(list(map(beside_marginals, cases(PUBLIC))), "new graph", "repeated")
 
 
-def read_isam(path: Path) -> posegraph.PoseGraph:
-    read = io.read_graph(path, convention="isam")
-    (factor,) = read.factors
-    edges = np.column_stack([index for _, index in factor.variables])
-    return posegraph.PoseGraph(read.params["pose"], edges, *factor.args, factor.information)
+def ceres_solver(graph: factorgraph.FactorGraph):
+    """COLMAP's cameras look along +z with y down, and its RADIAL model is BAL's otherwise."""
+    import pycolmap  # Only here, for it takes over the signals of a worker process.
+
+    (seen,), flip = graph.factors, np.diag([1, -1, -1])
+    i, _, j = (index for _, index in seen.variables)
+    scene, slot = pycolmap.Reconstruction(), np.zeros_like(i)
+    for k, (pose, (f, k1, k2)) in enumerate(
+        zip(graph.params["pose"], graph.params["lens"], strict=True)
+    ):
+        camera = pycolmap.Camera(
+            model="RADIAL", width=1, height=1, params=[f, 0, 0, k1, k2], camera_id=k + 1
+        )
+        scene.add_camera_with_trivial_rig(camera)
+        slot[i == k] = np.arange(np.sum(i == k))
+        image = pycolmap.Image(
+            name=str(k), keypoints=seen.args[0][i == k] * [1, -1], camera_id=k + 1, image_id=k + 1
+        )
+        scene.add_image_with_trivial_frame(image, pycolmap.Rigid3d(flip @ pose[:3]))
+    tracks = [pycolmap.Track() for _ in graph.params["point"]]
+    for camera, point, place in zip(i.tolist(), j.tolist(), slot.tolist(), strict=True):
+        tracks[point].add_element(camera + 1, place)
+    for point, track in zip(graph.params["point"], tracks, strict=True):
+        scene.add_point3D(point, track)
+    options = pycolmap.BundleAdjustmentOptions(print_summary=False)
+    options.ceres.solver_options.function_tolerance = CERES_TOLERANCE
+    config = pycolmap.BundleAdjustmentConfig()
+    for k in scene.images:
+        config.add_image(k)
+
+    def solve() -> float:
+        copy = pycolmap.Reconstruction(scene)
+        summary = pycolmap.create_default_bundle_adjuster(options, config, copy).solve()
+        return summary.ceres_summary.final_cost
+
+    return solve
 
 
-def ellis_island(data: Path) -> posegraph.PoseGraph:
-    """Rotations between 247 cameras, from 1DSfM (Wilson and Snavely 2014)."""
-    rows = np.loadtxt(data / "ellis_island_edges.txt")
-    edges, information = rows[:, :2].astype(int), np.tile(np.eye(3), (len(rows), 1, 1))
-    poses = so3.identity(edges.max() + 1)
-    return posegraph.PoseGraph(poses, edges, so3.exp(rows[:, 2:]), information, group=so3)
+def beside_ceres(path: Path) -> dict:
+    graph, solve = io.read_graph(path), partial(factorgraph.solve, tolerance=CERES_TOLERANCE)
+    placed, others = jax.device_put((graph, factorgraph.analyse(graph))), ever_new(graph)
+    ours = {
+        "new graph": lambda: solve(next(others)).cost,
+        "repeated": lambda: solve(graph).cost,
+        "jitted": compiled(lambda graph, plan: solve(graph, linear_solver=plan).cost, *placed),
+    }
+    ceres = ceres_solver(graph)
+    times = race(ours | {"Ceres": ceres}, budget=30)
+    return {
+        "problem": path.stem,
+        "Ceres (s)": times["Ceres"],
+        **{name: times["Ceres"] / times[name] for name in ours},
+        "cost ÷ Ceres's": max(float(call()) for call in ours.values()) / ceres(),
+    }
+
+
+def bundle_adjustment() -> list[dict]:
+    """Speed-up over Ceres."""
+    return list(map(beside_ceres, Path(os.environ["JAXROT_DATA"]).glob("problem-*.txt")))
+
+
+def first_and_later(name: str, way: str, cache: str) -> dict:
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    graph = posegraph.read_g2o(public(name), convention="gtsam")
+    position = partial(last_position, graph=graph)
+    ways = {"solve": position, "grad": grad(position), "jit(grad)": jax.jit(grad(position))}
+    call = partial(ways[way], graph.measurements)
+    first, later = seconds(call), np.median([seconds(call) for _ in range(5)])
+    assert np.isfinite(call()).all()
+    return {"graph": name, "way": way, "first (s)": first, "later (s)": later}
+
+
+def first_calls() -> list[dict]:
+    """The last pose's position and its gradient in all measurements, in a process and the next."""
+    table = []
+    for name, way in cases(itertools.product(["sphere2500"], ["solve", "grad", "jit(grad)"])):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (in_fresh_process(first_and_later, name, way, cache) for _ in range(2))
+        table.append(cold | {"first, from the cache (s)": warm["first (s)"]})
+    return table
+
+
+def small_graphs() -> list[dict]:
+    """Seconds for 1,000 graphs of 20 poses. GTSAM gives no gradient, so it only solves."""
+    graph, rng = torus(laps=2, lap=10), np.random.default_rng(0)
+    noise = rng.normal(0, 0.01, (SMALL_GRAPHS, len(graph.edges), 6))
+    measurements, solvers = jax.device_get(se3.plus(graph.measurements, noise)), []
+    with tempfile.TemporaryDirectory() as folder:
+        for Z in measurements:
+            posegraph.write_g2o(
+                path := Path(folder, "small.g2o"),
+                replace(graph, measurements=Z),
+                convention="gtsam",
+            )
+            solvers.append(gtsam_solver(path, in_space=True))
+    position = partial(last_position, graph=graph)
+    return [race({
+        "GTSAM's solves": lambda: [solve() for solve in solvers],
+        "vmap(solve)": compiled(jax.vmap(position), measurements),
+        "vmap(grad)": compiled(jax.vmap(jax.grad(position)), measurements),
+    })]  # fmt: skip
+
+
+if __name__ == "__main__":
+    print_tables(pose_graphs, covariances, bundle_adjustment, first_calls, small_graphs)

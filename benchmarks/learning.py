@@ -1,15 +1,37 @@
-"""`curves.flow` beside Diffrax at equal error, and `losses.frame_aligned` beside a broadcast."""
+"""The tools of networks and models, beside Diffrax, e3nn-jax and plain JAX, in float32."""
 
 from functools import partial
 
 import diffrax
+import e3nn_jax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from benchmarks.plain import PRODUCTS
-from benchmarks.timing import cases, compiled, print_machine, print_table, race, usually
-from jaxrot import curves, losses, sample, se3, so3
+from benchmarks.peers import (
+    PRODUCTS,
+    SO3,
+)
+from benchmarks.programs import SKELETON
+from benchmarks.timing import (
+    cases,
+    compiled,
+    normal,
+    print_tables,
+    race,
+    usually,
+)
+from jaxrot import (
+    curves,
+    harmonics,
+    kinematics,
+    losses,
+    quat,
+    sample,
+    se3,
+    so3,
+)
 
 RNG = np.random.default_rng(0)
 W, V = np.float32(RNG.normal(size=(9, 64)) / 2), np.float32(RNG.normal(size=(64, 3)) / 2)
@@ -42,6 +64,7 @@ def at_error(solve, start, exact, wanted):
 
 
 def flows() -> list[dict]:
+    """`curves.flow` of 4,096 rotations, beside Diffrax at an equal error."""
     table, start = [], sample.uniform(jax.random.key(0), usually(4096, tiny=8))
     for name, velocity in cases(FIELDS.items()):
         exact = by_diffrax(diffrax.Dopri8(), velocity, 40, start)
@@ -74,6 +97,7 @@ def by_broadcast(mm, T, x, true_T, true_x):
 
 
 def frames() -> list[dict]:
+    """`losses.frame_aligned` and its gradient, beside a broadcast."""
     table = []
     for count, points in cases([(256, 256), (256, 2048), (8000, 14000)]):
         given = [
@@ -100,7 +124,69 @@ def frames() -> list[dict]:
     return table
 
 
+def speed_up(name: str, ours, plain: list, *arguments) -> dict:
+    times = race({f: compiled(f, *arguments) for f in (ours, *plain)}, budget=0.3)
+    return {"row": name, "speed-up": min(map(times.get, plain)) / times[ours]}
+
+
+def by_loop(mm, local):
+    world = []
+    for joint, parent in enumerate(SKELETON):
+        world.append(local[:, joint] if parent < 0 else mm(world[parent], local[:, joint]))
+    return jnp.stack(world, axis=1)
+
+
+def skeleton(batch: int) -> dict:
+    ways = [partial(kinematics.forward, se3, SKELETON)]
+    ways += [partial(by_loop, mm) for mm in cases(PRODUCTS.values())]
+    ours, *plain = (jax.value_and_grad(lambda T, f=f: jnp.sum(f(T) ** 2)) for f in ways)
+    return speed_up(
+        f"24 joints with the gradient, batch of {batch}",
+        ours,
+        plain,
+        se3.exp(normal(0, (batch, 24, 6))),
+    )
+
+
+def scanned(step, start):
+    return lambda xs: lax.scan(lambda g, x: (step(g, x),) * 2, start, xs)[1]
+
+
+def running(n: int) -> list[dict]:
+    v, times = normal(1, (n, 6)) / 100, np.arange(n)
+    products = PRODUCTS.values()
+    steps = {so3: products, se3: products, quat: [lambda a, b: (SO3(a) @ SO3(b)).wxyz]}
+    rows = [
+        speed_up(
+            f"cumulative, {G.__name__[7:]}",
+            partial(curves.cumulative, G),
+            [scanned(step, G.identity()) for step in ways],
+            G.exp(v if G is se3 else v[:, :3]),
+        )
+        for G, ways in cases(steps.items())
+    ]
+    plain = scanned(lambda q, w: (SO3(q) @ SO3.exp(w)).wxyz, quat.identity())
+    return [
+        *rows,
+        speed_up("integrate, quat", partial(curves.integrate, quat, times), [plain], v[:, :3]),
+    ]
+
+
+def chains() -> list[dict]:
+    """Kinematics and running products, beside the fastest plain loop."""
+    return [*map(skeleton, cases([1, 4096])), *running(usually(10**5, tiny=10))]
+
+
+def wigner() -> list[dict]:
+    """`wigner_d` of 4,096 rotations, beside e3nn-jax."""
+    R = sample.uniform(jax.random.key(0), 4096)
+    return [
+        speed_up(
+            f"degree {k}", partial(harmonics.wigner_d, k), [e3nn_jax.Irrep(k, 1).D_from_matrix], R
+        )
+        for k in cases([1, 2, 4, 8, 11])
+    ]
+
+
 if __name__ == "__main__":
-    print_machine()
-    print_table("4,096 rotations from t = 0 to 1, in float32", flows(), ".2g")
-    print_table("the frame aligned error and its gradient, in float32", frames())
+    print_tables(flows, frames, chains, wigner)

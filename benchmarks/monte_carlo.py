@@ -1,22 +1,40 @@
-"""Throughput of the distributions, time and peak memory of `expectation`, and `posterior`."""
+"""Averages beside a plain loop, the cost of the distributions, and the time to reach an error."""
 
-import time
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from benchmarks import programs
 from benchmarks.timing import (
     ITEMS,
     cases,
     compiled,
-    in_fresh_process,
-    print_machine,
-    print_table,
+    print_tables,
     race,
     usually,
 )
-from jaxrot import distributions, montecarlo, sample, so3
+from jaxrot import (
+    distributions,
+    grids,
+    montecarlo,
+    sample,
+    so3,
+)
+
+
+def averages() -> list[dict]:
+    """Of the trace, beside a plain loop of sums over jaxlie's sampler."""
+    n, table = 8 * ITEMS, []
+    for row in cases(programs.averages(n, min(ITEMS, 2**15))):
+        both = {"jaxrot": row.ours} | row.peers
+        times = race({name: compiled(f, *row.arguments) for name, f in both.items()})
+        own = times["jaxrot"]
+        table.append(
+            {"row": row.name, "ns a sample": 1e9 * own / n, "speed-up": times["jaxlie"] / own}
+        )
+    return table
 
 
 def costs(name: str, distribution) -> dict:
@@ -34,6 +52,17 @@ def costs(name: str, distribution) -> dict:
     return {"distribution": name} | {k: times[k] / times["uniform"] for k in ("sample", "log_prob")}
 
 
+def samples() -> list[dict]:
+    """The cost of each distribution, in uniform samples."""
+    mean = so3.exp([0.4, -2.0, 1.0])
+    each = {
+        "IsotropicGaussian": distributions.IsotropicGaussian(mean, 0.5),
+        "TangentNormal": distributions.TangentNormal(mean, 0.25 * jnp.eye(3)),
+        **{f"MatrixFisher, {k:g}": distributions.MatrixFisher(k * mean) for k in (1, 10, 1e4)},
+    }
+    return [costs(*pair) for pair in cases(each.items())]
+
+
 def sample_gradient(F, count: int) -> dict:
     def draw(F, key):
         return distributions.MatrixFisher(F).sample(key, (count,) if F.ndim == 2 else ())
@@ -47,89 +76,50 @@ def sample_gradient(F, count: int) -> dict:
     return {"F": sharing, "samples": count, "ratio": times["gradient"] / times["sample"]}
 
 
-def weighing(name: str, fn, F) -> dict:
-    """The likelihood and the integrands are nearly free, which is the worst case for the ratio."""
-
-    def log_likelihood(R):
-        return jnp.sum(F * R)
-
-    def both(R):
-        return log_likelihood(R), fn and fn(R)
-
-    calls = {
-        "expectation": lambda key: montecarlo.expectation(both, key, 2**20),
-        "posterior": lambda key: montecarlo.posterior(log_likelihood, key, 2**20, fn),
-    }
-    times = race({k: compiled(f, jax.random.key(0)) for k, f in calls.items()}, budget=8)
-    return {"fn": name, "ratio": times["posterior"] / times["expectation"]}
+def gradients() -> list[dict]:
+    """The time of a gradient through `MatrixFisher.sample`, over that of the sample."""
+    F = so3.exp([0.4, -2.0, 1.0]) * jnp.array([[5.0, 2, 1]])
+    return [sample_gradient(x, 4096) for x in cases([F, jnp.tile(F, (4096, 1, 1))])]
 
 
-def beside_its_bits(n: int = usually(2**20, tiny=2**15), chunk: int = 2**15) -> dict:
-    """Three numbers for each rotation, in chunks, which is the fastest way for JAX to draw them."""
-
-    def bits(key):
-        def add(k, so_far):
-            return so_far + jax.random.uniform(jax.random.fold_in(key, k), (3, chunk)).sum()
-
-        return jax.lax.fori_loop(0, n // chunk, add, 0.0)
-
-    integrands = {"the trace": jnp.trace, "the angle": so3.angle, "R": lambda R: R}
-    calls = {k: partial(montecarlo.expectation, fn, n=n) for k, fn in cases(integrands.items())}
-    times = race({k: compiled(f, jax.random.key(0)) for k, f in {"bits": bits, **calls}.items()}, 4)
-    return {name: times[name] / times["bits"] for name in calls}
+def smooth(R):
+    return jnp.cos(3 * R[0, 1])
 
 
-def mixtures() -> dict:
-    def draw(count):
-        parts = distributions.MatrixFisher(10 * sample.spiral(count))
-        mixture = distributions.Mixture(jnp.zeros(count), parts)
-        return compiled(lambda d, key: d.sample(key, ITEMS), mixture, jax.random.key(0))
-
-    times = race({count: draw(count) for count in (100, 1000)})
-    return {"1,000 components over 100": times[1000] / times[100]}
+def kinked(R):
+    return abs(R[0, 1])
 
 
-def stream(n: int) -> dict:
-    run = compiled(lambda key: montecarlo.expectation(jnp.trace, key, n), jax.random.key(0))
-    start = time.perf_counter()
-    mean, stderr, _ = jax.block_until_ready(run())
-    seconds = time.perf_counter() - start
-    return {
-        "n": f"{n:,}",
-        "seconds": seconds,
-        "ns each": 1e9 * seconds / n,
-        "error ÷ stderr": float(mean / stderr),
-    }
+def to_reach(fn, exact: float, error: float) -> dict:
+    """Milliseconds for the smallest run that gets there. Random points are scaled from one run."""
+    key, row = jax.random.key(0), {"integrand": fn.__name__, "error": f"{error:g}"}
+
+    def timed(function, *arguments):
+        run = compiled(function, *arguments)
+        return run(), 1e3 * race({0: run}, budget=0.1)[0]
+
+    estimate, taken = timed(lambda key: montecarlo.expectation(fn, key, 2**20), key)
+    row["random"] = taken * float(estimate.stderr / error) ** 2
+    for n in 4 ** np.arange(7, 14):
+        estimate, row["quasi-random"] = timed(
+            partial(montecarlo.expectation, fn, n=n, quasi=True), key
+        )
+        if estimate.stderr < error:
+            break
+    for degree in 8, 12, 16, 32, 64, 128, 256:
+        mean, row["quadrature"] = timed(
+            lambda R, w: jnp.sum(w * jax.vmap(fn)(R)), *grids.quadrature(degree)
+        )
+        if abs(mean - exact) < error:
+            return row
+    return row | {"quadrature": np.nan}
 
 
-def main() -> None:
-    print_machine()
-    table = [in_fresh_process(stream, 10**power) for power in usually([7, 8], tiny=[3])]
-    print_table("expectation of the trace, whose exact value is 0", table)
-    print_table(
-        "time of expectation, over that of JAX's random numbers", [beside_its_bits()], ".2f"
-    )
-    print_table("time of a mixture's samples", [mixtures()], ".2f")
-    mean = so3.exp([0.4, -2.0, 1.0])
-    each = {
-        "IsotropicGaussian": distributions.IsotropicGaussian(mean, 0.5),
-        "TangentNormal": distributions.TangentNormal(mean, 0.25 * jnp.eye(3)),
-        **{f"MatrixFisher, {k:g}": distributions.MatrixFisher(k * mean) for k in (1, 10, 1e4)},
-    }
-    print_table("cost in uniform samples", [costs(*pair) for pair in cases(each.items())])
-    F = mean * jnp.array([[5.0, 2, 1]])
-    draws = [(F, 256), (F, 4096), (F, ITEMS), (jnp.tile(F, (4096, 1, 1)), 4096)]
-    table = [sample_gradient(*x) for x in cases(draws)]
-    print_table("time of a gradient through MatrixFisher.sample, over that of the sample", table)
-    integrands = {
-        "none": None,
-        "the trace": jnp.trace,
-        "R": lambda R: R,
-        "64 numbers": lambda R: jnp.arange(64.0) * R[0, 0],
-    }
-    table = [weighing(*pair, F) for pair in cases(integrands.items())]
-    print_table("time of posterior, over that of expectation of the same values", table, ".2f")
+def integrals() -> list[dict]:
+    """Milliseconds to reach an error."""
+    exact = cases([(smooth, np.sin(3) / 3), (kinked, 0.5)])
+    return [to_reach(*x, error=usually(1e-5, tiny=0.01)) for x in exact]
 
 
 if __name__ == "__main__":
-    main()
+    print_tables(averages, samples, gradients, integrals)

@@ -1,4 +1,4 @@
-"""Whole programs of the three uses, for the benchmarks of a GPU."""
+"""Whole programs of the three uses, which more than one benchmark runs."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,31 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import grad, lax, vmap
 
-from benchmarks import plain
-from benchmarks.graphs import last_position, torus
-from benchmarks.peers import SO3
-from benchmarks.plain import squares
-from benchmarks.rows import Row, normal
+from benchmarks.peers import (
+    PRODUCTS,
+    SO3,
+    gram_schmidt,
+    present,
+    squares,
+    svd_head,
+)
+from benchmarks.timing import (
+    Row,
+    normal,
+)
 from jaxrot import (
-    curves,
     factorgraph,
-    fit,
     heads,
-    kinematics,
     montecarlo,
     optim,
     posegraph,
-    quat,
     se3,
-    so3,
 )
+from tests.graphs import torus
 
 SKELETON = [-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21]
 CHUNK = 2**20  # What `expectation` takes on a GPU by default.
 
 
 def draw(seed: int, *shape: int) -> jax.Array:
-    return normal(seed, shape, np.float32)
+    return normal(seed, shape)
 
 
 def with_gradient(row: Row) -> Row:
@@ -68,13 +71,13 @@ def head_steps(targets) -> list[Row]:
         training_step(
             f"{size}D head, training step",
             head,
-            {way: partial(theirs, mm) for way, mm in plain.PRODUCTS.items()},
+            {way: partial(theirs, mm) for way, mm in PRODUCTS.items()},
             size,
             targets,
         )
         for size, head, theirs in [
-            (6, heads.from_6d, plain.gram_schmidt),
-            (9, heads.from_9d, plain.svd_head),
+            (6, heads.from_6d, gram_schmidt),
+            (9, heads.from_9d, svd_head),
         ]
     ]
 
@@ -83,18 +86,6 @@ def clouds(count: int, points: int) -> tuple[jax.Array, jax.Array]:
     """Targets and sources, which differ by a rigid motion and some noise."""
     source, T = draw(0, count, points, 3), se3.exp(draw(1, count, 1, 6) / 3)
     return se3.apply(T, source) + draw(2, count, points, 3) / 100, source
-
-
-def alignments(count: int) -> Row:
-    def ours(target, source):
-        return fit.align_points(source, target).rotation[:, 0]
-
-    def one_pass(target, source):
-        a, b = (x - x.mean(-2, keepdims=True) for x in (source, target))
-        return so3.project(jnp.matmul(b.mT, a, precision="highest"))[:, 0]
-
-    peers = {"a covariance and so3.project": one_pass}
-    return Row(f"{count:,} alignments of 100 points", clouds(count, 100), ours, peers)
 
 
 def fitted_translation(target, source):
@@ -126,29 +117,6 @@ def small_graphs(count: int) -> Row:
     return Row(f"{count:,} graphs of 20 poses", (measurements,), vmap(position))
 
 
-def large_graph(laps: int, is_traced: bool = False) -> Row:
-    """With `is_traced`, the graph and its plan are arguments."""
-    graph = torus(laps)
-    name = f"a graph of {len(graph.poses):,} poses"
-    if not is_traced:
-        return Row(name, (graph.measurements,), partial(last_position, graph=graph))
-    graph = replace(graph, information=np.float32(graph.information))
-    arguments = graph.measurements, graph, posegraph.analyse(graph)
-    return Row(f"{name}, traced plan", arguments, last_position)
-
-
-def skeletons(count: int) -> Row:
-    local = se3.exp(draw(0, count, len(SKELETON), 6))
-    return Row(
-        f"{count:,} skeletons of 24 joints", (local,), partial(kinematics.forward, se3, SKELETON)
-    )
-
-
-def running_product(count: int) -> Row:
-    steps = quat.exp(draw(0, count, 3))
-    return Row(f"cumulative of {count:,} quaternions", (steps,), partial(curves.cumulative, quat))
-
-
 def averages(n: int, chunk: int) -> list[Row]:
     """The peer is a plain loop of sums, with no care for range or rounding."""
 
@@ -176,7 +144,19 @@ def averages(n: int, chunk: int) -> list[Row]:
             f"{f.__name__}, {n // chunk:,} chunks",
             (jax.random.key(0),),
             f,
-            {"jaxlie": partial(by_sums, terms)},
+            present({"jaxlie": partial(by_sums, terms)}),
         )
         for f, terms in [(expectation, moments), (posterior, weighted_moments)]
     ]
+
+
+def last_position(measurements, graph: posegraph.PoseGraph, plan="auto"):
+    """A number to differentiate."""
+    found = posegraph.solve(replace(graph, measurements=measurements), linear_solver=plan)
+    return found.params[-1, 0, -1]
+
+
+def large_graph(laps: int) -> Row:
+    graph = torus(laps)
+    name = f"a graph of {len(graph.poses):,} poses"
+    return Row(name, (graph.measurements,), partial(last_position, graph=graph))

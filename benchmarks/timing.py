@@ -1,19 +1,21 @@
 """Interleaved timing, and tables."""
 
-import contextlib
+import argparse
 import multiprocessing
 import os
 import platform
 import random
 import resource
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tabulate import tabulate
 
@@ -33,17 +35,34 @@ def cases(every: Iterable) -> list:
 ITEMS = usually(2**17, tiny=2**13)
 
 
+@dataclass
+class Row:
+    name: str
+    arguments: tuple
+    ours: Callable
+    peers: dict[str, Callable] = field(default_factory=dict)
+
+    def backward(self) -> "Row":
+        """`jax.vjp` with a random cotangent, which is the first argument."""
+
+        def pull(function):
+            def pulled(cotangent, *arguments):
+                return jax.vjp(function, *arguments)[1](cotangent)
+
+            return pulled
+
+        out = jax.eval_shape(self.ours, *self.arguments)
+        cotangent = jax.random.normal(jax.random.key(1), out.shape, out.dtype)
+        peers = {name: pull(peer) for name, peer in self.peers.items()}
+        return Row(f"{self.name} backward", (cotangent, *self.arguments), pull(self.ours), peers)
+
+
+def normal(seed: int, shape: tuple[int, ...]) -> jax.Array:
+    return jnp.asarray(np.random.default_rng(seed).standard_normal(shape, np.float32))
+
+
 def compiled(function: Callable, *arguments) -> Callable[[], object]:
     return partial(jax.jit(function).lower(*arguments).compile(), *arguments)
-
-
-def compiled_for(device, function: Callable, arguments) -> jax.stages.Compiled:
-    """For a device that need not be there. Only the arguments' shapes and dtypes count."""
-    sharding = jax.sharding.make_single_device_sharding(device)
-    specs = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype, sharding=sharding), arguments
-    )
-    return jax.jit(function).lower(*specs).compile()
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -65,22 +84,6 @@ def race(contenders: Mapping[str, Callable[[], object]], budget: float = 2.0) ->
     return {name: float(np.median(values)) for name, values in times.items()}
 
 
-@contextlib.contextmanager
-def compilations() -> Iterator[list]:
-    """A list that grows whenever JAX compiles a program, or loads one from its cache on disk."""
-    events = []
-
-    def record(event, _, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(record)
-
-
 def traffic(function: Callable, *arguments) -> int:
     """The bytes of the inputs and the outputs."""
     arrays = jax.tree.leaves((arguments, jax.eval_shape(function, *arguments)))
@@ -97,35 +100,10 @@ def _with_peak_memory(function: Callable[..., dict], *arguments) -> dict:
     return result | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit // 10**6}
 
 
-def in_fresh_process(function: Callable[..., dict], *arguments, beside: Path | None = None) -> dict:
-    """A row of a table, with the peak memory of the whole process that made it.
-
-    With `beside`, it runs on the jaxrot in that folder, such as an older checkout.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        if beside is not None:
-            Path(folder, "jaxrot").symlink_to(beside.resolve() / "jaxrot")
-        sys.path.insert(0, folder)  # A fresh process inherits the path.
-        try:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                return pool.apply(_with_peak_memory, (function, *arguments))
-        finally:
-            sys.path.remove(folder)
-
-
-def in_turns(
-    function: Callable[..., dict], *arguments, beside: Path | None, rounds: int = 2
-) -> list:
-    """A row for this jaxrot and one for that `beside` it, each with the least of its numbers."""
-    folders = {"this": None} | ({} if beside is None else {beside.name: beside})
-    runs = [
-        {name: in_fresh_process(function, *arguments, beside=x) for name, x in folders.items()}
-        for _ in cases(range(rounds))
-    ]
-    return [
-        {"jaxrot": name} | {key: min(run[name][key] for run in runs) for key in runs[0][name]}
-        for name in folders
-    ]
+def in_fresh_process(function: Callable[..., dict], *arguments) -> dict:
+    """A row of a table, with the peak memory of the whole process that made it."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_with_peak_memory, (function, *arguments))
 
 
 def print_machine() -> None:
@@ -138,3 +116,22 @@ def print_machine() -> None:
 
 def print_table(title: str, rows: list[dict], digits: str = ".1f") -> None:
     print(f"\n{title}\n\n{tabulate(rows, 'keys', 'github', floatfmt=digits)}", flush=True)
+
+
+def print_tables(*tables: Callable[[], list[dict]]) -> None:
+    """Those that the command line names, or all. The first line of a docstring is the title."""
+    by_name = {table.__name__: table for table in tables}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(by_name)}; by default all")
+    chosen = parser.parse_args().tables or by_name
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"unknown tables: {', '.join(unknown)}")
+    print_machine()
+    for table in map(by_name.get, chosen):
+        print_table(table.__doc__.splitlines()[0], table(), ".3g")
+
+
+def with_means(table: list[dict], *columns: str) -> list[dict]:
+    """With a last row of the geometric means of these columns."""
+    means = {k: geometric_mean(row[k] for row in table) for k in columns}
+    return [*table, {next(iter(table[0])): "geometric mean"} | means]

@@ -1,15 +1,12 @@
 """What real programs do, in jaxrot and in the fastest of several plain versions.
 
-The plain versions are those of `benchmarks.plain`, with jaxlie for exp, log and quaternions. The
-simulators race the `libraries`. Every number that each gives is compared with jaxrot's before it is
-timed.
+Every number that each version gives is compared with jaxrot's before it is timed.
 """
 
 import argparse
-import json
 import re
-from functools import partial
-from pathlib import Path
+from functools import partial, reduce
+from itertools import combinations_with_replacement
 from statistics import geometric_mean
 
 import jax
@@ -19,15 +16,19 @@ from jax import grad, lax, vmap
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jax.scipy.spatial.transform import Rotation
-from jaxlie import SE2, SE3, SO2, SO3
 
-from benchmarks import simulators
-from benchmarks.plain import (
+from benchmarks.peers import (
     PRODUCTS,
+    SE2,
+    SE3,
+    SO2,
+    SO3,
+    Jaxrot,
     angle_of,
     gram_schmidt,
     harmonics_to_degree_3,
     kabsch,
+    libraries,
     moved,
     rodrigues,
     rotated,
@@ -37,11 +38,168 @@ from benchmarks.plain import (
     traces,
 )
 from benchmarks.programs import head_steps
-from benchmarks.rows import Row, normal
-from benchmarks.timing import ITEMS, print_machine, print_table, race
-from jaxrot import fit, harmonics, heads, losses, quat, se2, se3, so2, so3
+from benchmarks.timing import (
+    ITEMS,
+    Row,
+    cases,
+    compiled,
+    normal,
+    print_machine,
+    print_table,
+    race,
+    seconds,
+    with_means,
+)
+from jaxrot import (
+    fit,
+    harmonics,
+    heads,
+    losses,
+    quat,
+    se2,
+    se3,
+    so2,
+    so3,
+)
 
 AGREEMENT = 2e-3  # Of the largest result. An arccos in float32 is no better.
+
+DT = 0.01
+INERTIA, UP = np.float32([1, 1.5, 2]), np.float32([0, 0, 1])
+
+
+def step(lib, state, control):
+    """A rigid body with a thrust along its own z axis, and three torques."""
+    x, q, v, omega = state
+    v = v + DT * (lib.rotate(q, UP * control[0]) - 9.81 * UP)
+    omega = omega + DT * (control[1:] - jnp.cross(omega, INERTIA * omega)) / INERTIA
+    return x + DT * v, lib.plus(q, DT * omega), v, omega
+
+
+def cost(lib, state, target):
+    return squares((state[0], lib.minus(state[1], target)))
+
+
+def rollout(lib, controls, state, target):
+    def advance(carry, control):
+        state = step(lib, carry[0], control)
+        return (state, carry[1] + cost(lib, state, target)), None
+
+    return lax.scan(advance, (state, 0.0), controls)[0][1]
+
+
+def rollouts(lib, *arguments):
+    return vmap(partial(rollout, lib))(*arguments)
+
+
+def nudged(lib, state, change):
+    """The attitude moves by the quaternion (1, δ/2), for the helpers cannot take exp(0)."""
+    (x, q, v, omega), (dx, turn, dv, domega) = state, change.reshape(4, 3)
+    return x + dx, lib.multiply(q, jnp.append(1, turn / 2)), v + dv, omega + domega
+
+
+def dynamics_jacobians(lib, controls, states, _):
+    def of_changes(change, control, state):
+        return jnp.concatenate(step(lib, nudged(lib, state, change), control))
+
+    return vmap(partial(jax.jacfwd(of_changes, (0, 1)), jnp.zeros(12)))(controls, states)
+
+
+def cost_hessians(lib, _, states, targets):
+    def of_changes(change, state, target):
+        return cost(lib, nudged(lib, state, change), target)
+
+    return vmap(partial(jax.hessian(of_changes), jnp.zeros(12)))(states, targets)
+
+
+def hand(lib, angles, axes, offsets):
+    """The position of a point on the last link of a chain of hinges."""
+    links = (lib.pose(lib.exp(a * n), t) for a, n, t in zip(angles, axes, offsets, strict=True))
+    return lib.apply(reduce(lib.compose, links), UP)
+
+
+def hands(lib, angles, *arm):
+    return vmap(lambda angles: hand(lib, angles, *arm))(angles)
+
+
+def covariances(lib, splats):
+    """Their upper triangles, entry by entry, which has the fastest gradient in every library."""
+
+    def of_one(q, log_scales):
+        R, variances = jnp.unstack(lib.matrix(q).ravel()), jnp.unstack(jnp.exp(2 * log_scales))
+        pairs = combinations_with_replacement([R[:3], R[3:6], R[6:]], 2)
+        return jnp.stack([sum(a[k] * b[k] * variances[k] for k in range(3)) for a, b in pairs])
+
+    return vmap(of_one)(*splats)
+
+
+def whole_covariances(lib, splats):
+    """As most renderers write them. The products then take most of the time, in every library."""
+    factors = vmap(lib.matrix)(splats[0]) * jnp.exp(splats[1])[:, None]
+    return factors @ factors.mT
+
+
+def colours(lib, splats):
+    return vmap(lambda direction, coefficients: coefficients @ lib.harmonics(direction))(*splats)
+
+
+def folded(lib, updates, points):
+    """Eight layers update each residue's frame, which then sees a point of its neighbour's."""
+
+    def updated(frame, update):
+        return lib.compose(frame, lib.pose(lib.normalise(jnp.append(1, update[:3])), update[3:]))
+
+    def layer(frames, update):
+        frames = vmap(updated)(frames, update)
+        atoms = vmap(lib.apply)(frames, points)
+        return frames, vmap(lib.apply_inverse)(frames, jnp.roll(atoms, 1, 0))
+
+    return lax.scan(layer, vmap(lib.pose)(quat.identity(len(points)), 0 * points), updates)[1]
+
+
+def in_libraries(name, program, *arguments):
+    peers = {way: partial(program, lib) for way, lib in libraries().items()}
+    return Row(name, arguments, partial(program, Jaxrot), peers)
+
+
+def with_gradient(name, program, *arguments):
+    """The second row is the gradient of the result's sum of squares, in the first argument."""
+    slope = grad(lambda *x: squares(program(*x)), 1)
+    return [
+        in_libraries(name, program, *arguments),
+        in_libraries(f"{name}, gradient", slope, *arguments),
+    ]
+
+
+def simulators() -> list[Row]:
+    """The programs of simulators and graphics, each written once for any of the `libraries`."""
+    seeds = iter(range(99))
+
+    def draw(*shape):
+        return normal(next(seeds), shape)
+
+    def bodies(*n):
+        """States and targets. They stay within a half turn, which the helpers need."""
+        attitude, target = (quat.exp(draw(*n, 3) / 5) for _ in range(2))
+        return (draw(*n, 3), attitude, draw(*n, 3), draw(*n, 3) / 999), target
+
+    def arm_jacobian(lib, *arguments):
+        return jax.jacfwd(partial(hand, lib))(*arguments)
+
+    arm, path, splats = (draw(7, 3) / 2, draw(7, 3) / 4), (draw(100, 4), *bodies(100)), 2**16
+    shapes = normal(98, (splats, 4)), normal(99, (splats, 3)) / 4
+    return [
+        *with_gradient("one body, 10,000 steps", rollout, draw(10_000, 4) / 99, *bodies()),
+        *with_gradient("1,000 bodies, 100 steps", rollouts, draw(1000, 100, 4), *bodies(1000)),
+        in_libraries("iLQR's Jacobians, 100 steps", dynamics_jacobians, *path),
+        in_libraries("iLQR's Hessians, 100 steps", cost_hessians, *path),
+        *with_gradient("1,000 arms of 7 joints", hands, draw(1000, 7), *arm),
+        in_libraries("one arm's Jacobian", arm_jacobian, draw(7), *arm),
+        *with_gradient("splats' covariances", covariances, shapes),
+        with_gradient("splats' covariances by @", whole_covariances, shapes)[1],
+        *with_gradient("splats' colours", colours, (draw(splats, 3), draw(splats, 3, 16))),
+        *with_gradient("1,024 protein frames", folded, draw(8, 1024, 6) / 4, draw(1024, 3)),
+    ]
 
 
 def walk(step, start, steps):
@@ -70,8 +228,8 @@ def slope(*parts):
 
 
 def rows(n: int = ITEMS) -> dict[str, list[Row]]:
-    p, y, v = (normal(seed, (n, 3), np.float32) for seed in range(3))
-    x9, twist = normal(3, (n, 9), np.float32), normal(4, (n, 6), np.float32)
+    p, y, v = (normal(seed, (n, 3)) for seed in range(3))
+    x9, twist = normal(3, (n, 9)), normal(4, (n, 6))
     R, S, q, r, T = so3.exp(p), so3.exp(y), quat.exp(p), quat.exp(y), se3.exp(twist)
     flat, near = (p[:, :2], y[:, :2]), so3.apply(R[0], p) + y / 10
     cube, few, steps = losses.symmetry_group("O"), 256, v[:10_000] / 100
@@ -108,7 +266,7 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
         return c @ block_diag(*(harmonics.wigner_d(degree, R) for degree in range(4))).T
 
     sets = tuple(x[:8192].reshape(64, 128, 3, 3) for x in (R, S))
-    turns, coefficients = so3.exp(steps), normal(5, (n, 3, 16), np.float32)
+    turns, coefficients = so3.exp(steps), normal(5, (n, 3, 16))
     exps = [rodrigues, lambda _, v: SO3.exp(v).as_matrix()]
     quat_walks = [
         lambda _, q, w: walk(lambda q, v: (SO3(q) @ SO3.exp(v)).wxyz, q, w),
@@ -196,7 +354,7 @@ def rows(n: int = ITEMS) -> dict[str, list[Row]]:
                   v[:few], S[:few]),
             row("se3 log, 16 items", se3.log, lambda _, T: SE3.from_matrix(T).log(), T[:16]),
         ],
-        "simulators": simulators.rows(),
+        "simulators": simulators(),
     }  # fmt: skip
 
 
@@ -215,12 +373,32 @@ def measure(row: Row) -> dict:
     return {"speed-up": times[best] / own, "over": best, "jaxrot (µs)": 1e6 * own}
 
 
+def first_call(function, arguments) -> float:
+    jax.clear_caches()
+    return seconds(lambda: compiled(lambda *x: function(*x), *arguments))
+
+
+def first_calls() -> list[dict]:
+    """Seconds to trace and compile, with nothing cached. The quicker of two tries counts."""
+    jax.config.update("jax_enable_compilation_cache", False)
+
+    def measure(row: Row) -> dict:
+        both = row.ours, row.peers["jaxlie"]
+        tries = [[first_call(f, row.arguments) for f in both] for _ in cases(range(2))]
+        ours, theirs = np.min(tries, axis=0)
+        return {"program": row.name, "seconds": ours, "speed-up": theirs / ours}
+
+    return with_means(list(map(measure, cases(simulators()))), "speed-up")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only rows that match it")
-    parser.add_argument("--save", type=Path, help="write the results as JSON, for the chart")
+    parser.add_argument("--first-calls", action="store_true", help="time compiling instead")
     args = parser.parse_args()
     print_machine()
+    if args.first_calls:
+        return print_table("compiling the simulators, beside jaxlie", first_calls(), ".2f")
     table = [
         {"kind": kind, "row": row.name} | measure(row)
         for kind, each in rows().items()
@@ -231,8 +409,6 @@ def main() -> None:
     for kind in [*dict.fromkeys(row["kind"] for row in table), "all"]:
         ratios = [row["speed-up"] for row in table if kind in (row["kind"], "all")]
         print(f"{kind}: {geometric_mean(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})")
-    if args.save:
-        args.save.write_text(json.dumps({"jax": jax.__version__, "results": table}))
 
 
 if __name__ == "__main__":

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from benchmarks import timing
-
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share one GPU.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # And the cores, on which its threads spin.
@@ -107,5 +105,13 @@ def data():
 
 @pytest.fixture
 def compilations():
-    with timing.compilations() as events:
-        yield events
+    """A list that grows whenever JAX compiles a program, or loads one from its cache on disk."""
+    events = []
+
+    def record(event, _, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)

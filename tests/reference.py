@@ -1,4 +1,4 @@
-"""Textbook formulas in mpmath, and the error of a JAX function against them."""
+"""Independent answers: textbook formulas in mpmath, the error against them, and GTSAM's own."""
 
 import itertools
 
@@ -92,3 +92,18 @@ def errors(computed, exact, scale=1.0):
 def assert_accurate(function, reference, points, limits, scale=1.0):
     found = errors(jax_derivatives(function, points), exact_derivatives(reference, points), scale)
     assert (found <= limits).all(), f"value, Jacobian and Hessian are {found} eps off"
+
+
+def preintegrated_by_gtsam(times, gyro, accel, cuts, gyro_noise, accel_noise) -> list:
+    """The cuts are the numbers of samples."""
+    import gtsam
+
+    settings, spans, results = gtsam.PreintegrationParams.MakeSharedU(9.81), np.diff(times), []
+    settings.setGyroscopeCovariance(np.eye(3) * gyro_noise**2)
+    settings.setAccelerometerCovariance(np.eye(3) * accel_noise**2)
+    settings.setIntegrationCovariance(np.zeros((3, 3)))
+    for a, b in itertools.pairwise(cuts):
+        results.append(interval := gtsam.PreintegratedImuMeasurements(settings))
+        for sample in zip(accel[a:b], gyro[a:b], spans[a:b].tolist(), strict=True):
+            interval.integrateMeasurement(*sample)
+    return results

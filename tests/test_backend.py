@@ -8,9 +8,9 @@ import pytest
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from benchmarks.collectives import loops_with_collectives
 from jaxrot import factorgraph
 from jaxrot._backend import DEVICE, HOST, Backend, over_items
+from tests.compiled import loops_with_collectives
 from tests.factorgraph.test_solve import landmarks
 from tests.helpers import close
 

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.matches import THRESHOLD, is_near, made_up
 from jaxrot import fit, so2
 from tests.helpers import (
     assert_finite,
@@ -13,6 +12,25 @@ from tests.helpers import (
     strict,
     with_jacobian,
 )
+
+THRESHOLD = 0.03  # Three deviations of the noise, in a cube of side 2.
+
+
+def made_up(seed: int, count: int, inliers: int, rivals: int = 0):
+    """Sources, targets, the true R and t, and the inliers' mask. `rivals` fit another motion."""
+    rng = np.random.default_rng(seed)
+    source, elsewhere = rng.uniform(-1, 1, (2, count, 3))
+    (R, other), t = Rotation.random(2, rng=rng).as_matrix(), rng.normal(size=3)
+    place = rng.permutation(count)[:, None]
+    false = np.where(place < inliers + rivals, source @ other.T, elsewhere @ R.T)
+    target = np.where(place < inliers, source @ R.T, false) + t
+    return source, target + rng.normal(0, THRESHOLD / 3, (count, 3)), R, t, place[:, 0] < inliers
+
+
+def is_near(R, t, true_R, true_t) -> bool:
+    """Within 2° and 0.05."""
+    angle = Rotation.from_matrix(np.asarray(R, float).T @ true_R).magnitude()
+    return bool(angle < np.radians(2) and np.linalg.norm(t - true_t) < 0.05)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxrot import factorgraph, imu, se3, so3
 from tests.helpers import assert_portable, close, finite_differences, strict
+from tests.reference import preintegrated_by_gtsam
 
 NOISE = {"gyro_noise": np.array([1e-3, 2e-3, 3e-3]), "accel_noise": np.full(3, 0.02)}
 BIAS = np.array([0.1, -0.2, 0.3, 0.01, 0.02, -0.03])
@@ -103,9 +104,6 @@ def test_the_bias_jacobian_matches_differences(rng):
 @pytest.mark.x64
 def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
     gtsam = pytest.importorskip("gtsam")
-
-    from benchmarks.imu import by_gtsam
-
     times, gyro, accel = np.arange(51) / 100, rng.normal(size=(50, 3)), rng.normal(3, 5, (50, 3))
     found = imu.preintegrate(times, gyro, accel, **NOISE)
     noisy = (
@@ -115,7 +113,7 @@ def test_the_covariance_whitens_a_simulation_and_agrees_with_gtsam(rng):
     misses = errors(as_matrices(imu.preintegrate(times, *noisy)), as_matrices(found))
     close(np.cov(np.linalg.solve(np.linalg.cholesky(found.covariance), misses.T)), np.eye(9), 0.07)
 
-    (theirs,), order = by_gtsam(times, gyro, accel, [0, 50], **NOISE), np.r_[3:9, :3]
+    (theirs,), order = preintegrated_by_gtsam(times, gyro, accel, [0, 50], **NOISE), np.r_[3:9, :3]
     # GTSAM's rotation comes first, and its error is added to the rotation vector.
     convert = np.eye(9)[order]
     convert[6:, :3] = so3.right_jacobian(so3.log(found.rotation))

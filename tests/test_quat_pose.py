@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.graphs import torus
 from jaxrot import curves, factorgraph, kinematics, optim, posegraph, quat_pose, se3
+from tests.graphs import torus
 from tests.helpers import AWKWARD, close, finite_differences, quaternions, rotation_vectors, unit
 
 

@@ -57,6 +57,7 @@ class _Role(Enum):
 
 
 KEY, DTYPE, SHAPE = _Role.KEY, _Role.DTYPE, Static(as_shape)
+Declaration: TypeAlias = ItemShape | Unrounded | _Role | Static
 
 
 class _Declared(NamedTuple):
@@ -70,9 +71,7 @@ class _Declared(NamedTuple):
     padding: Padding | None
 
 
-def numerical(
-    padding: Padding | None = None, /, **declared: ItemShape | Unrounded | _Role | Static
-) -> Callable[[F], F]:
+def numerical(padding: Padding | None = None, /, **declared: Declaration) -> Callable[[F], F]:
     """Compile a function, and check and convert its arguments.
 
     Each keyword names an array argument and gives the shape of one item. The function receives

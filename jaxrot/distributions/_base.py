@@ -11,9 +11,8 @@ from jax import Array, lax
 from jaxrot import quat
 from jaxrot._calling.arrays import ArrayLike, ItemShape, as_array, batch_shapes, common_dtype
 from jaxrot._calling.exports import exportable
-from jaxrot._calling.numerical import numerical
+from jaxrot._calling.numerical import Declaration, numerical
 from jaxrot._calling.padding import Padding
-from jaxrot._calling.unrounded import Unrounded
 from jaxrot._compiler.derivatives.implicit import implicit
 from jaxrot._compiler.fusion.layout import join, vector
 from jaxrot._compiler.fusion.products import matmul
@@ -58,9 +57,7 @@ class Distribution:
         return f"{type(self).__name__}({parameters})"
 
 
-def method(
-    name: str, padding: Padding | None = None, /, **items: ItemShape | Unrounded
-) -> Callable[[F], F]:
+def method(name: str, padding: Padding | None = None, /, **items: Declaration) -> Callable[[F], F]:
     """`numerical`, for the function behind a method. Its errors carry the method's name."""
 
     def decorate(function: F) -> F:

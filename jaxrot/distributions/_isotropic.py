@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrot import quat
 from jaxrot._calling.arrays import ArrayLike, Shape, Unbatched, as_shape
 from jaxrot._calling.errors import reporting
+from jaxrot._calling.numerical import KEY, SHAPE
 from jaxrot._compiler.context import has_fixed_layout
 from jaxrot._compiler.fusion.components import Vec
 from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
@@ -209,7 +210,7 @@ def _stretch(radius: Array, sigma: Array) -> Array:
     return interpolate(table, jnp.minimum(radius / spacing - 0.5, _TABLE_NODES - 1))
 
 
-@method("IsotropicGaussian.sample", **_ITEMS)
+@method("IsotropicGaussian.sample", **_ITEMS, key=KEY, shape=SHAPE)
 def _sample(mean: Array, sigma: Array, key: Array, shape: Shape) -> Array:
     leading = (None,) * len(as_shape(shape))
     shape = *as_shape(shape), *jnp.broadcast_shapes(mean.shape[:-2], sigma.shape)

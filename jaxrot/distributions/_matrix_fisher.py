@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxrot import quat, so3
 from jaxrot._calling.arrays import ArrayLike, Shape, Unbatched, as_shape
 from jaxrot._calling.errors import reporting
+from jaxrot._calling.numerical import KEY, SHAPE
 from jaxrot._compiler.derivatives.implicit import implicit, underivable
 from jaxrot._compiler.fusion.components import Mat, Vec
 from jaxrot._compiler.fusion.layout import join, matrix, stage, vector
@@ -70,7 +71,7 @@ def _first_derivative(q: Vec, B: Mat, dB: Mat) -> Vec:
     return velocity(q, jax.tree.map(underivable, B), dB)
 
 
-@method("MatrixFisher.sample", **_ITEMS)
+@method("MatrixFisher.sample", **_ITEMS, key=KEY, shape=SHAPE)
 def _sample(F: Array, key: Array, shape: Shape) -> Array:
     def draw(F: Array, key: Array) -> Array:
         u, v, B = principal_frame(F[(None,) * len(as_shape(shape))])

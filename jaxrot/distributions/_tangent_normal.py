@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxrot import so3
 from jaxrot._calling.arrays import ArrayLike, Shape, as_shape, concrete, working_dtype
 from jaxrot._calling.errors import BadArgument, reporting
+from jaxrot._calling.numerical import KEY, SHAPE
 from jaxrot._compiler.fusion.components import Mat, Vec, total
 from jaxrot._compiler.fusion.layout import join, matrix, vector
 from jaxrot._compiler.programs.local_x64 import draw
@@ -111,7 +112,7 @@ def _score(mean: Array, covariance: Array, R: ArrayLike) -> Array:
     return nan_where(jnp.isnan(values)[..., None], score)
 
 
-@method("TangentNormal.sample", **_ITEMS)
+@method("TangentNormal.sample", **_ITEMS, key=KEY, shape=SHAPE)
 def _sample(mean: Array, covariance: Array, key: Array, shape: Shape) -> Array:
     leading = (None,) * len(as_shape(shape))
     shape = *as_shape(shape), *jnp.broadcast_shapes(mean.shape, covariance.shape)[:-1]

@@ -393,7 +393,9 @@ TESTED_APART = {
         f"factorgraph.{name}": "tests/factorgraph/test_marginalise.py"
         for name in ("joint_covariance", "marginalise")
     },
-    **{f"io.{name}": f"tests/io/test_{name.split('_')[1]}.py" for name in io.__all__},
+    **{
+        f"io.{name}": f"tests/io/test_{name.split('_')[1]}.py" for name in io.__all__ if "_" in name
+    },
     **{f"grids.{name}": "tests/grids/test_grids.py" for name in grids.__all__},
     **{f"compat.{name}": "tests/compat/test_against_scipy.py" for name in compat.__all__},
     **{f"imu.{name}": "tests/test_imu.py" for name in imu.__all__},

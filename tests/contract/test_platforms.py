@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from jax import lax
 
-from benchmarks.graphs import torus
 from jaxrot import curves, fit, kinematics, montecarlo, posegraph, quat, sample, se3, so3
 from jaxrot._backend import DEVICE
 from jaxrot._calling import padding
 from jaxrot._kernels import running
 from jaxrot._sparse.device_cholesky import DeviceCholesky
 from jaxrot._sparse.system import Jacobians, System
+from tests.graphs import torus
 from tests.helpers import close, cpu_mesh
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from benchmarks import nist
 from examples.bundle_adjustment import make_problem
 from jaxrot import factorgraph, optim, quat, se2, se3, so2, so3, son
 from jaxrot.factorgraph import Factor, FactorGraph
 from tests.helpers import close, float32_only, tiers
+from tests.least_squares import nist
 from tests.least_squares.problems import KINDS, ranges
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.graphs import (
+from jaxrot import factorgraph, fit, posegraph, quat, se2, se3, sim3, so2, so3
+from tests.graphs import (
     city,
     ellis_island,
     excess,
@@ -19,7 +20,6 @@ from benchmarks.graphs import (
     with_false_closures,
     with_false_runs,
 )
-from jaxrot import factorgraph, fit, posegraph, quat, se2, se3, sim3, so2, so3
 from tests.helpers import close, finite_differences
 
 SEEDS = range(3)  # The benchmark of outliers has more trials.

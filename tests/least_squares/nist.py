@@ -1,21 +1,17 @@
-"""NIST's 27 nonlinear regressions in $JAXROT_DATA/nist, each from its two starts, beside SciPy.
+"""NIST's nonlinear regressions. The score is the number of right digits in the worst parameter."""
 
-The score is the number of right digits in the worst parameter. Four count as solved.
-"""
-
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
 
-from benchmarks.timing import cases, print_machine, print_table
-from jaxrot import factorgraph, optim
+from jaxrot import (
+    factorgraph,
+    optim,
+)
 
 MOST_STEPS = 2000
 CERTIFIED_DIGITS = 11
@@ -64,40 +60,3 @@ def by_factorgraph(problem: Regression, start: np.ndarray) -> tuple[np.ndarray, 
     graph = factorgraph.FactorGraph({"b": start[None]}, {"b": None}, [factor])
     found = factorgraph.solve(graph, max_steps=MOST_STEPS)
     return found.params["b"][0], bool(found.converged)
-
-
-def by_scipy(problem: Regression, start: np.ndarray) -> tuple[np.ndarray, bool]:
-    value, jacobian = jax.jit(problem.residual), jax.jit(jax.jacfwd(problem.residual))
-    tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": MOST_STEPS}
-    with np.errstate(all="ignore"):
-        found = optimize.least_squares(value, start, jacobian, args=(problem.data.T,), **tight)
-    return found.x, found.success
-
-
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    print_machine()
-    solvers = {"least_squares": by_least_squares, "factorgraph": by_factorgraph, "SciPy": by_scipy}
-    table, runs = [], {name: [] for name in solvers}
-    for path in cases(sorted(Path(os.environ["JAXROT_DATA"], "nist").glob("*.dat"))):
-        problem = read(path)
-        for k, start in enumerate(problem.starts, start=1):
-            for name, solve in solvers.items():
-                found, converged = solve(problem, start)
-                runs[name].append((problem.digits(found), converged))
-            table.append({"run": f"{path.stem} {k}"} | {name: x[-1][0] for name, x in runs.items()})
-    print_table("right digits", table)
-    summary = [
-        {
-            "solver": name,
-            "solved": sum(digits >= 4 for digits, _ in results),
-            "converged but wrong": sum(digits < 4 and claim for digits, claim in results),
-            "mean digits": np.mean([digits for digits, _ in results]),
-        }
-        for name, results in runs.items()
-    ]
-    print_table(f"of {len(table)} runs", summary)
-
-
-if __name__ == "__main__":
-    main()

@@ -23,9 +23,22 @@ pytestmark = [
 ]
 
 PAGES = " ".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
-NAMED = {"core", "accuracy", *re.findall(r"\bbench-(\w+)", PAGES)}
-TESTED_APART = {"workloads", "bundle_adjustment", "gpu"}
-ARGUMENTS = {"core": ["step"], "solver_gradient": ["MIT"], "outliers": ["random", "runs"]}
+NAMED = {"accuracy", *re.findall(r"\bbench-(\w+)", PAGES)}
+ARGUMENTS = {
+    "graphs": ["pose_graphs", "covariances", "first_calls", "small_graphs"],
+    "workloads": ["so3, n points$"],
+}
+# In place of jaxlie, which the device check imports in each of its processes.
+SPOILER = """
+import os, time
+from jaxrot import quat, so3
+
+exp = so3.exp
+so3.exp = lambda v: {spoiled}
+quat.log = lambda _: os._exit(1)
+so3.project = lambda _: time.sleep(600)
+raise ImportError
+"""
 
 
 @pytest.fixture
@@ -44,16 +57,9 @@ def has_a_table(printed):
 
 
 @pytest.mark.usefixtures("data")
-@pytest.mark.parametrize("name", sorted(NAMED - TESTED_APART))
+@pytest.mark.parametrize("name", sorted(NAMED - {"gpu"}))
 def test_it_prints_a_table(name, run):
-    printed = run(name, *ARGUMENTS.get(name, []))
-    assert has_a_table(printed) or (name == "ablation" and "without vector_out" in printed)
-
-
-def test_the_workloads_and_their_chart(run, tmp_path):
-    assert has_a_table(run("workloads", "so3, n points$", "--save", "a.json"))
-    run("chart", "a.json", "--output", "a.png")
-    assert (tmp_path / "a.png").stat().st_size > 10_000
+    assert has_a_table(run(name, *ARGUMENTS.get(name, [])))
 
 
 def test_bundle_adjustment(run, tmp_path):
@@ -65,7 +71,7 @@ def test_bundle_adjustment(run, tmp_path):
         print(6, 40, len(i), file=file)
         np.savetxt(file, np.c_[i, j, seen.args[0]], "%g")
         np.savetxt(file, np.append(cameras, graph.params["point"]))
-    assert re.search(r"Ceres .*\n.*GTSAM", run("bundle_adjustment", JAXROT_DATA=str(tmp_path)))
+    assert "problem-tiny" in run("graphs", "bundle_adjustment", JAXROT_DATA=str(tmp_path))
 
 
 @pytest.mark.skipif(
@@ -73,7 +79,7 @@ def test_bundle_adjustment(run, tmp_path):
     reason="needs JAX's CUDA plugin and ptxas",
 )
 def test_compiling_for_a_gpu(run):
-    assert "geometric mean" in run("gpu", "simulators", "core", "native")
+    assert "geometric mean" in run("gpu", "rollouts", "uses", "core")
 
 
 def test_the_device_check_without_its_peers(run, tmp_path):
@@ -83,3 +89,23 @@ def test_the_device_check_without_its_peers(run, tmp_path):
     saved = json.loads((tmp_path / "device.json").read_text())["rows"]
     assert [x["section"] for x in saved] == ["checks"] * 10 + ["core"] + ["uses"] * 3
     assert {"jaxrot", "copy", "jax.scipy"} <= set(saved[10]["ms"])
+
+
+@pytest.mark.parametrize(
+    ("spoiled", "rows", "causes"),
+    [
+        ("exp(v) / (v != 0).any()", "exp from", ["over the limit: value"]),
+        (
+            "exp(v * (1 + 1e-6))",
+            "exp from|exp, quaternions|checks: projection|averages",
+            ["over the limit: value", "its process crashed", "it ran out of time", None],
+        ),
+    ],
+    ids=["NaN", "a slight error, a crash and a hang"],
+)
+def test_the_device_check_reports_a_fault_and_goes_on(spoiled, rows, causes, run, tmp_path):
+    (tmp_path / "jaxlie.py").write_text(SPOILER.format(spoiled=spoiled))
+    with pytest.raises(subprocess.CalledProcessError):
+        run("device", rows, "--items", "256", "--seconds", "75")
+    saved = json.loads((tmp_path / "device.json").read_text())["rows"]
+    assert [x["failed"].split(",")[0] if "failed" in x else None for x in saved] == causes

@@ -1,14 +1,9 @@
-"""The fixed-lag smoother of `examples/imu_gps.py` beside GTSAM's batch one, on the same drive.
-
-A step preintegrates a second of readings, solves ten states, finds the newest pose's covariance and
-marginalises the oldest state. GTSAM is given jaxrot's tolerance. The drive is KITTI's if
-$JAXROT_DATA is set. The smoothers take turns, twenty steps at a time.
-"""
+"""Preintegration, and the fixed-lag smoother of `examples/imu_gps.py`, beside GTSAM in float64."""
 
 import itertools
 import os
-import resource
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import gtsam
@@ -16,19 +11,55 @@ import jax
 import numpy as np
 from gtsam.symbol_shorthand import B, V, X
 
-from benchmarks.pose_graph import gtsam_settings
+from benchmarks.graphs import gtsam_settings
 from benchmarks.timing import (
     TINY,
     cases,
-    compilations,
-    print_machine,
-    print_table,
+    print_tables,
+    race,
     seconds,
     usually,
 )
 from examples import imu_gps as ours
+from jaxrot import (
+    imu,
+)
+from tests.reference import preintegrated_by_gtsam
+
+NOISE = {"gyro_noise": 1.75e-4, "accel_noise": 0.01}
+
 
 SIZE, TURN = usually((10, 20), tiny=(3, 2))
+
+
+def calls_alone(gyro, accel) -> None:
+    for sample in zip(accel, gyro, strict=True):
+        gtsam.imuBias.ConstantBias(*sample)
+
+
+def preintegration() -> list[dict]:
+    """Speed-up of an eager call, for each interval's motion, covariance and bias Jacobian.
+
+    GTSAM's Python wheel lacks the batched `integrateMeasurements`, so it is called for each sample.
+    The second ratio takes off the time of as many calls that do next to nothing.
+    """
+    rng, table = np.random.default_rng(0), []
+    for count, length in usually([(50_000, 100), (50_000, 10)], tiny=[(50, 10)]):
+        times, (gyro, accel) = np.arange(count + 1) / 100, rng.normal(size=(2, count, 3))
+        inner = np.sort(rng.choice(np.arange(1, count), count // length - 1, replace=False))
+        cuts = np.r_[0, inner, count]
+        calls = {
+            "jaxrot": partial(imu.preintegrate, times, gyro, accel, times[cuts], **NOISE),
+            "GTSAM": partial(preintegrated_by_gtsam, times, gyro, accel, cuts, **NOISE),
+            "calls": partial(calls_alone, gyro, accel),
+        }
+        first, took = seconds(calls["jaxrot"]), race(calls)
+        table.append({
+            "samples": count, "intervals": len(cuts) - 1, "first call (s)": first,
+            "speed-up": took["GTSAM"] / took["jaxrot"],
+            "without Python's calls": (took["GTSAM"] - took["calls"]) / took["jaxrot"],
+        })  # fmt: skip
+    return table
 
 
 def by_gtsam(times, gyro, accel, stamps, fixes, is_used, size: int) -> Iterator[np.ndarray]:
@@ -86,13 +117,9 @@ def measured(drive, every: int, step) -> list[dict]:
         "GTSAM": by_gtsam(*drive, SIZE),
     }
     warm_up = {name: seconds(lambda x=x: [next(x), next(x)]) for name, x in smoothers.items()}
-    times, peaks = {name: [] for name in smoothers}, []
-    with compilations() as compiled:
-        for _, name in itertools.product(range((len(drive[-1]) - SIZE - 1) // TURN), smoothers):
-            times[name] += [1e3 * seconds(smoothers[name].__next__) for _ in range(TURN)]
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    growth = peaks[-1] / peaks[len(peaks) // 4] - 1
-    print(f"every {every}: {len(compiled)} more programs, and {growth:.2%} more memory")
+    times = {name: [] for name in smoothers}
+    for _, name in itertools.product(range((len(drive[-1]) - SIZE - 1) // TURN), smoothers):
+        times[name] += [1e3 * seconds(smoothers[name].__next__) for _ in range(TURN)]
     return [
         {
             "every": every,
@@ -100,27 +127,27 @@ def measured(drive, every: int, step) -> list[dict]:
             "warm-up (s)": warm_up[name],
             "median (ms)": np.median(x),
             "worst (ms)": max(x),
-            "median ÷ GTSAM's": np.median(x) / np.median(times["GTSAM"]),
+            "speed-up": np.median(times["GTSAM"]) / np.median(x),
         }
         for name, x in times.items()
     ]
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    print_machine()
-    folder, names = (
-        os.environ.get("JAXROT_DATA"),
-        ("KittiEquivBiasedImu.txt", "KittiGps_converted.txt"),
-    )
-    if folder and not TINY:
-        drive = ours.read(*(Path(folder, x) for x in names))
+def window() -> list[dict]:
+    """A step of the smoother, with every so-manyth fix.
+
+    It preintegrates a second of readings, solves ten states, finds the newest pose's covariance and
+    marginalises the oldest state. The drive is KITTI's if $JAXROT_DATA is set.
+    """
+    names = "KittiEquivBiasedImu.txt", "KittiGps_converted.txt"
+    if "JAXROT_DATA" in os.environ and not TINY:
+        drive = ours.read(*(Path(os.environ["JAXROT_DATA"], x) for x in names))
     else:
         drive = ours.make_drive(seconds=usually(200, tiny=12))
     step = jax.jit(ours.advance)
-    table = [row for every in cases([10, 1]) for row in measured(drive, every, step)]
-    print_table("a step, with every so-manyth fix", table, ".3g")
+    return [row for every in cases([10, 1]) for row in measured(drive, every, step)]
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    print_tables(preintegration, window)
