@@ -22,7 +22,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build
+	$(BIN)/python -m docs.build
 
 device: $(VENV)/.has-device
 	$(BIN)/python -m benchmarks.device $(ARGS)
@@ -42,7 +42,7 @@ accuracy: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.accuracy
 
 clean:
-	rm -rf $(VENV) dist site .jax_cache
+	rm -rf $(VENV) build dist site .cache .jax_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

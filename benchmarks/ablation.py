@@ -87,9 +87,12 @@ PARTS = {
     "rsqrt": (with_body(newton.rsqrt.__wrapped__, lambda x: lax.rsqrt(x)), "a geodesic mean"),
     "block_product": (
         patch(products._block_product, "bind", products.by_broadcasting),
-        "a pose graph",
+        "a pose graph, gradient",
     ),
-    "with_derivative_of": (patch(implicit, "implicit", without_twins), "scans: so3"),
+    "with_derivative_of": (
+        patch(implicit, "implicit", without_twins),
+        "its gradient: so3, n rotations",
+    ),
     "uniforms": (patch(sample, "uniforms", jax.random.uniform), "an expectation"),
 }
 
@@ -100,7 +103,7 @@ def parts() -> list[dict]:
     average = partial(montecarlo.expectation, so3.angle, n=8 * ITEMS)
     named["an expectation"] = Row("", (jax.random.key(0),), average)
     named["a geodesic mean"] = Row("", (so3.exp(normal(0, (ITEMS, 3)) / 2),), fit.geodesic_mean)
-    named["a pose graph"], table = programs.large_graph(laps=4), []
+    named["a pose graph, gradient"], table = programs.with_gradient(programs.large_graph(4)), []
     for part, (turned_off, name) in cases(PARTS.items()):
         calls = {}
         for state, context in {"on": contextlib.nullcontext(), "off": turned_off}.items():

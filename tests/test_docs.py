@@ -15,7 +15,7 @@ import pytest
 import jaxrot
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(jaxrot.__path__, "jaxrot.")
@@ -68,7 +68,7 @@ print(*files, sep="\\n")
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
     package, files = Path(jaxrot.__file__).parent, map(Path, printed.splitlines())
     run = {x.relative_to(package).as_posix() for x in files if x.is_relative_to(package)}
-    walk = (ROOT / "docs/development.md").read_text("utf-8").split("## One call")[1].split("##")[0]
+    walk = (ROOT / "docs/design.md").read_text("utf-8").split("## One call")[1].split("##")[0]
     assert run == {"so3.py", *re.findall(r"`(\S+\.py)` \|", walk)}
 
 
@@ -89,15 +89,3 @@ def test_every_option_is_described():
         and not re.search(rf"[`*]{option}\b|^ *{option}:", function.__doc__, re.MULTILINE)
     ]
     assert missing == []
-
-
-def test_the_table_of_operations_names_the_groups_that_have_each():
-    """`make docs` checks that the reference has an entry for each public name of each module."""
-    groups = {"so2", "so3", "quat", "se2", "se3", "quat_pose", "sim3", "son"}
-    table = (ROOT / "docs/api.md").read_text("utf-8").split("| operation | formula")[1]
-    for row in table.split("\n\n")[0].splitlines()[2:]:
-        *_, calls, where, _ = row.split("|")
-        named = set(re.findall(r"`(\w+)`", where)) & groups
-        stated = {"all": groups, "not": groups - named}.get(where[1:4], named)
-        for name in re.findall(r"`(\w+)\(", calls):
-            assert {x for x in groups if name in getattr(jaxrot, x).__all__} == stated

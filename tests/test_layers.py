@@ -16,7 +16,7 @@ MODULES = {path.stem for path in PACKAGE.iterdir() if not re.match(r"__|py\.type
 
 
 def documented_depths():
-    section = (ROOT / "docs/development.md").read_text("utf-8").split("## Layers")[1]
+    section = (ROOT / "docs/design.md").read_text("utf-8").split("## Layers")[1]
     rows = [line for line in section.split("\n## ")[0].splitlines() if line.startswith("|")]
     columns = [row.split("|")[2] for row in rows]
     return {name: k for k, column in enumerate(columns) for name in re.findall(r"`(\w+)", column)}
@@ -72,8 +72,8 @@ def reached_from(module, not_through=()):
 
 
 def test_imports_are_seen_through_other_files_and_attributes():
-    assert "jaxrot._compiler.hints" not in IMPORTS["jaxrot.so3"]
-    assert "jaxrot._compiler.hints" in reached_from("so3")
+    assert "jaxrot._compiler.fusion.loops" not in IMPORTS["jaxrot.so3"]
+    assert "jaxrot._compiler.fusion.loops" in reached_from("so3")
     code = "import jax as j\nfrom jaxrot import so3\nso3._MATRIX, j._src.core"
     assert {"jaxrot.so3._MATRIX", "jax._src.core"} <= names_in(ast.parse(code))
 
@@ -124,8 +124,8 @@ def test_a_search_finds_the_definition_of_every_public_name():
 
 def test_the_formulas_carry_no_hints():
     """`settled` uses one, but for the sake of right derivatives and not of speed."""
-    reached = reached_from("_formulas", not_through=["jaxrot._compiler.ties"])
-    assert "jaxrot._compiler.hints" not in reached
+    reached = reached_from("_formulas", not_through=["jaxrot._compiler.derivatives.ties"])
+    assert "jaxrot._compiler.fusion.layout" not in reached
 
 
 def test_the_linear_solvers_know_neither_groups_nor_losses():

@@ -32,5 +32,7 @@ def test_absurd_sizes_are_refused(call, message):
 
 def test_the_manual_lists_every_limit():
     section = (ROOT / "docs/numerics.md").read_text("utf-8").split("## Limits")[1].split("\n## ")[0]
-    values = [value for name, value in vars(errors).items() if name.isupper()]
+    values = [
+        value for name, value in vars(errors).items() if name.isupper() and isinstance(value, int)
+    ]
     assert re.findall(r"\| ([\d,]+) \|\n", section) == [f"{value:,}" for value in values]
