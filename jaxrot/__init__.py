@@ -13,38 +13,10 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from jaxrot import (
-        axis_angle,
-        compat,
-        curves,
-        davenport,
-        distributions,
-        euler,
-        factorgraph,
-        fit,
-        gibbs,
-        grids,
-        group,
-        harmonics,
-        heads,
-        imu,
-        io,
-        kinematics,
-        losses,
-        montecarlo,
-        mrp,
-        optim,
-        posegraph,
-        quat,
-        quat_pose,
-        sample,
-        se2,
-        se3,
-        sim3,
-        sine_vector,
-        so2,
-        so3,
-        son,
+    from jaxrot import (  # noqa: I001
+        axis_angle, compat, curves, davenport, distributions, euler, factorgraph, fit, gibbs, grids,
+        group, harmonics, heads, imu, io, kinematics, losses, montecarlo, mrp, optim, posegraph,
+        quat, quat_pose, sample, se2, se3, sim3, sine_vector, so2, so3, son,
     )  # fmt: skip
 else:
     # A module loads when it is first used, so that `so3` does not wait for SciPy and Optax.

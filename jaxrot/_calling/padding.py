@@ -6,6 +6,7 @@ instead, so that the error message shows the shapes that the caller passed.
 
 import math
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
@@ -25,7 +26,7 @@ _FREE_ENTRIES = 2048  # So many numbers take less time than the call around them
 _MOST_COPIED = 2**20  # Numbers. So many take about a millisecond to leave a GPU and return.
 
 
-def _library(x: object, size: int) -> Any:
+def _library(x: object, size: int) -> ModuleType:
     """NumPy, which compiles nothing for a new count, unless a large array would leave a GPU."""
     is_on_device = x is None or isinstance(x, jax.Array)
     return jnp if is_on_device and size > _MOST_COPIED and platform() != "cpu" else np
@@ -36,7 +37,7 @@ def padded_size(count: int, entries: int = _FREE_ENTRIES) -> int:
     return 1 << (max(count, _FREE_ENTRIES // max(entries, 1)) - 1).bit_length()
 
 
-def extended(tree: Tree, axis: int, size: int) -> Any:
+def extended(tree: Tree, axis: int, size: int) -> Tree:
     """Padded to `size` with copies of the last item, which can cause no new NaN."""
 
     def one(x: AnyArray) -> AnyArray:
@@ -48,7 +49,7 @@ def extended(tree: Tree, axis: int, size: int) -> Any:
     return jax.tree.map(one, tree)
 
 
-def shortened(tree: Any, axis: int, count: int) -> Any:
+def shortened(tree: Tree, axis: int, count: int) -> Tree:
     """The first `count` items."""
     if jax.tree.leaves(tree)[0].shape[axis] == count:
         return tree

@@ -47,7 +47,7 @@ def leaf_names(argument: str, tree: Tree) -> list[str]:
 
 
 def spread_prefix(
-    argument: str, prefix: Any, tree: Tree, of: str = "the parameters"
+    argument: str, prefix: Tree, tree: Tree, of: str = "the parameters"
 ) -> list[LeafValue]:
     """The part of `prefix` for each leaf of `tree`, which errors call `of`.
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxrot._calling.arrays import AnyArray, ItemShape
+from jaxrot._calling.arrays import AnyArray, ArrayLike, ItemShape
 from jaxrot._compiler.context import is_traced
 
 Axes: TypeAlias = int | tuple[int, ...]
@@ -63,7 +63,7 @@ class Digits:
         return reduce(operator.add, (a - b for a, b in pairs))
 
 
-def as_digits(x: Any) -> Digits:
+def as_digits(x: Digits | ArrayLike) -> Digits:
     """An argument that `numerical` knows as `positions`, or any array."""
     return x if isinstance(x, Digits) else Digits((x,))
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.fusion.components import Mat, total
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -48,7 +49,7 @@ def keeps_nan(formula: F) -> F:
     """Make the components that a formula returns NaN if it ignores an input that is not finite."""
 
     @functools.wraps(formula)
-    def spoiled(*inputs: Any, **options: Any) -> Any:
+    def spoiled(*inputs: Tree, **options: Any) -> Any:
         return formula(*inputs, **options) * (1 + taint(inputs))
 
     return cast(F, spoiled)
@@ -58,7 +59,7 @@ def linear_keeps_nan(formula: F) -> F:
     """`keeps_nan` for a linear formula, which stays linear and so can be transposed."""
 
     @functools.wraps(formula)
-    def spoiled(*inputs: Any, **options: Any) -> Any:
+    def spoiled(*inputs: Tree, **options: Any) -> Any:
         zero = total(a * 0 for a in jax.tree.leaves(inputs))
         return jax.tree.map(lambda y: y + zero, formula(*inputs, **options))
 

@@ -112,4 +112,5 @@ def jacobian(coefficients: jacobians.Coefficients, v: Vec) -> Mat:
 
 
 def coordinates(encode: Encode, q: Vec) -> Array:
+    """Of a quaternion, in one of the charts that have three."""
     return join(encode(*quaternion.split(quaternion.canonical(q))) * (1 + taint(q)))

@@ -1,4 +1,4 @@
-"""The 3×3 singular value decomposition in closed form, and the nearest rotation.
+"""The 3×3 singular value decomposition in closed form, the nearest rotation and its derivative.
 
 MMᵀ has lost the digits of small and of close singular values. But whichever of its eigenvalues
 stands apart from the other two still has a good eigenvector. That is one column of U, and a single

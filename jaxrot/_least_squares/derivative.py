@@ -73,7 +73,7 @@ class _PullBack:
     run: Run
 
     def __call__(
-        self, inputs: Any, cotangent: Tree, wanted: tuple[int, ...], is_linear: bool
+        self, inputs: Tree, cotangent: Tree, wanted: tuple[int, ...], is_linear: bool
     ) -> list[Array]:
         # The problem's leaves come first, and the solution has no derivative of its own.
         problem, found = inputs
@@ -136,7 +136,7 @@ def _pull_back(
     return list(map(finished, wanted, results))
 
 
-def _product_tangent(_: Floats, inputs: Any, changes: Any) -> Floats:
+def _product_tangent(_: Floats, inputs: Tree, changes: Tree) -> Floats:
     """Of the true Hessian times v. Only a second derivative of the optimum traces it."""
 
     def product(inputs: tuple[Differentiable, Tree, Linearisation, Floats]) -> Floats:
@@ -172,7 +172,7 @@ def _polished(problem: Differentiable, found: Solution) -> _Polished:
     backend, xp = problem.backend, problem.backend.xp
 
     def factorised(
-        params: Tree, is_first: Flags, predicted: Any, old: Tree, keeps_old: Flags
+        params: Tree, is_first: Flags, predicted: Tree, old: Tree, keeps_old: Flags
     ) -> _Polished:
         at = problem.linearise(params)
         if predicted is not None:

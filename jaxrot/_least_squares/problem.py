@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxrot._backend import Backend, Flags, Floats, Integers, magnitude
 from jaxrot._calling.arrays import Tree, as_array, working_dtype
@@ -177,7 +178,7 @@ def slopes(xp: ModuleType, behind: Floats, here: Floats, ahead: Floats, length: 
     return xp.where(xp.isfinite(each), each, 0)
 
 
-def checked_working_dtype(given: Any) -> np.dtype[Any]:
+def checked_working_dtype(given: DTypeLike | None) -> np.dtype[Any]:
     with contextlib.suppress(TypeError):
         if np.dtype(given) in (np.float32, np.float64):  # NumPy reads None as float64.
             return np.dtype(given)

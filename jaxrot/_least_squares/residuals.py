@@ -123,7 +123,7 @@ class Function:
         return found
 
     @property
-    def size(self) -> Any:
+    def size(self) -> int:
         return self.program.shapes.size
 
     @property

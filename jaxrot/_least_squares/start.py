@@ -65,7 +65,7 @@ def scales(backend: Backend, S: Floats) -> Floats:
     return backend.xp.sqrt(backend.xp.where(squares == 0, 1, squares))
 
 
-def _project(g: Floats, space: Space) -> Any:
+def _project(g: Floats, space: Space) -> Floats:
     return space.project(g)
 
 

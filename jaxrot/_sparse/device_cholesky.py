@@ -96,7 +96,7 @@ class DeviceCholesky:
         first, second = (n + -n % _ROUNDS_AT_A_TIME for n in rounds(plan))
         return cls(plan, (first, second))
 
-    def _tasks(self, level: Array, stage: Any) -> tuple[Array, Array]:
+    def _tasks(self, level: Array, stage: Array | int) -> tuple[Array, Array]:
         """Where the records of a stage start in the table, and how many they are."""
         table = jnp.asarray(self.plan._table)
         offset, count = _slice(table, 1 + 2 * (level * len(STAGES) + stage), 2)

@@ -21,7 +21,15 @@ from scipy.sparse import bsr_array, coo_array, csc_array, tril
 from jaxrot._backend import NO, YES, Flags, Floats
 from jaxrot._compiler.fusion.components import total
 from jaxrot._sparse.dense import dense_matrix
-from jaxrot._sparse.symbolic import Addresses, Indices, Supernode, Work, padded, supernodes
+from jaxrot._sparse.symbolic import (
+    Addresses,
+    Adjacency,
+    Indices,
+    Supernode,
+    Work,
+    padded,
+    supernodes,
+)
 from jaxrot._sparse.system import System
 
 Numbers: TypeAlias = NDArray[np.floating[Any]]
@@ -128,7 +136,7 @@ class Batch(NamedTuple):
 class Pattern:
     """For the symmetric `graph` of the blocks, eliminated in the order of their `ranks`."""
 
-    def __init__(self, graph: Any, ranks: Indices, block: int) -> None:
+    def __init__(self, graph: Adjacency, ranks: Indices, block: int) -> None:
         count, work = len(ranks), cache(partial(_work, block))
         groups = [
             (padded([x.pivots for x in nodes], count), padded([x.rows for x in nodes], count))
@@ -190,7 +198,7 @@ def _refactorised(spare: deque[Any], matrix: Any) -> Any:
 class Simplicial:
     """For a matrix with the blocks of `graph`, whose lower ones lie in a pattern's storage."""
 
-    def __init__(self, graph: Any, pattern: Pattern) -> None:
+    def __init__(self, graph: Adjacency, pattern: Pattern) -> None:
         self._graph, self._pattern = graph, pattern
         self._order, self._entries = np.argsort(pattern.ranks), cache(self._find_entries)
         # For each block size, solvers that are free, with their analysis. A solve uses two in turn.
@@ -302,7 +310,9 @@ def inverse_root(A: Numbers) -> Numbers:
 class HostCholesky(HostSolver):
     """In `indices`, −1 marks a block of an item's matrix that is left out."""
 
-    def __init__(self, indices: list[Indices], graph: Any, ranks: Indices, block: int) -> None:
+    def __init__(
+        self, indices: list[Indices], graph: Adjacency, ranks: Indices, block: int
+    ) -> None:
         self._pattern = pattern = Pattern(graph, ranks, block)
         self._ranks = ranks = np.append(ranks, len(ranks))
         self._targets = [

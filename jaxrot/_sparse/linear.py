@@ -37,7 +37,7 @@ ACCURACY = {8: 2e-5, 4: 1e-2}
 SLIGHT = 1e-3  # A right-hand side with no larger a share in a gauge is taken to ignore it.
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     x: Floats
     residual: Floats
     direction: Floats
@@ -74,7 +74,7 @@ def conjugate_gradients(
         return xp.where(wanted, a / xp.where(wanted, b, 1), 0)
 
     # The first pass has no direction yet, and only applies M, so that M is compiled once.
-    def advance(state: _State) -> _State:
+    def advance(state: _Iterate) -> _Iterate:
         x, residual, direction, energy, _, active, steps = state
         image = backend.when(steps > 0, product, direction)
         curvature = dot(direction, image)
@@ -91,13 +91,13 @@ def conjugate_gradients(
         if is_exact is not None:
             active &= (steps > 0) | ~is_exact(z)
         direction = z + ratio(moving, new, energy) * direction
-        return _State(x, residual, direction, new, gain, active, steps + 1)
+        return _Iterate(x, residual, direction, new, gain, active, steps + 1)
 
-    def unfinished(state: _State) -> Flags:
+    def unfinished(state: _Iterate) -> Flags:
         return state.active.any() & (state.steps <= most_steps)
 
     zeros, zero = xp.zeros_like(rhs), xp.zeros_like(rhs[:1])
-    start = _State(zeros, rhs, zeros, zero, zero, zero == 0, ZERO)
+    start = _Iterate(zeros, rhs, zeros, zero, zero, zero == 0, ZERO)
     last = backend.loop(unfinished, advance, start)
     error = xp.where(last.energy == 0, 0, xp.where(last.gain > 0, 0, np.inf).astype(rhs.dtype))
     error += ratio(last.gain > 0, magnitude(last.energy), last.gain)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrot._backend import Flags, Floats
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.fusion.components import total
 from jaxrot._compiler.fusion.products import block_product, matmul
 from jaxrot._compiler.programs.local_x64 import argmax
@@ -115,7 +116,7 @@ class Multilevel:
         whole = dense_matrix(system)
         return (levels, _inverse(jnp.add(whole, spread.reshape(whole.shape)))), jnp.bool_(True)
 
-    def substitute(self, factor: Any, rhs: Floats) -> Floats:
+    def substitute(self, factor: Tree, rhs: Floats) -> Floats:
         levels, last = factor
         if not levels:
             return matmul(last, jnp.asarray(rhs))

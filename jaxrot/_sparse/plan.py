@@ -23,7 +23,7 @@ import numpy as np
 
 from jaxrot._backend import Integers
 from jaxrot._calling.exports import exportable
-from jaxrot._sparse.symbolic import Addresses, Indices, Supernode, padded, supernodes
+from jaxrot._sparse.symbolic import Addresses, Adjacency, Indices, Supernode, padded, supernodes
 
 STAGES = INVERT, SCALE, UPDATE = range(3)
 ABSENT = 2**30  # An index that reads zeros, and drops what is written to it.
@@ -131,7 +131,7 @@ def _rounded_up(size: int, least: int, ratio: int) -> int:
     return least if size <= least else _rounded_up(size, least * ratio, ratio)
 
 
-def make_plan(indices: list[Indices], graph: Any, ranks: Indices, coarse: bool) -> Plan:
+def make_plan(indices: list[Indices], graph: Adjacency, ranks: Indices, coarse: bool) -> Plan:
     count, nodes = len(ranks), supernodes(graph, ranks, partial(_tasks, _TILE), 0)
     tile = _tile_size(nodes)
     groups = _panels(nodes, count, tile)

@@ -26,7 +26,7 @@ from jaxrot._sparse.host_cholesky import (
     adder,
     inverse_root,
 )
-from jaxrot._sparse.symbolic import Indices, Ordering
+from jaxrot._sparse.symbolic import Adjacency, Indices, Ordering
 from jaxrot._sparse.system import System
 
 _WIDTHS = 1, 4, 16, 64, 256  # The numbers of points in a panel that are tried.
@@ -50,7 +50,7 @@ def _work(block: int, width: int, rows: Indices) -> float:
     return float((0.3 + 0.003 * k * r + 5e-5 * k * r * r + 0.006 * r * r).sum())
 
 
-def _panels(sees: Any, points: Indices, block: int) -> tuple[Indices, Any]:
+def _panels(sees: Adjacency, points: Indices, block: int) -> tuple[Indices, Any]:
     """These points in panels of the best width, and the cameras that each panel sees."""
     own = sees[points]
 
@@ -67,7 +67,7 @@ def _panels(sees: Any, points: Indices, block: int) -> tuple[Indices, Any]:
     return filled.reshape(-1, width), unions[width]
 
 
-def _point_batches(sees: Any, block: int) -> Iterator[PointBatch]:
+def _point_batches(sees: Adjacency, block: int) -> Iterator[PointBatch]:
     """`sees` is the sparse matrix of points by cameras."""
     degree = np.diff(sees.indptr)
     first = np.append(sees.indices, 0)[sees.indptr[:-1]]

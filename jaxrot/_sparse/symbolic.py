@@ -14,12 +14,14 @@ from scipy.sparse import coo_array, diags_array, triu
 from scipy.sparse.linalg import splu
 
 Indices: TypeAlias = NDArray[np.intp]
+Adjacency: TypeAlias = Any
+"""A SciPy sparse array that says which blocks touch."""
 
 Work: TypeAlias = Callable[[int, int], float]
 """Roughly the microseconds that a panel takes, from its numbers of pivots and of rows."""
 
 
-def adjacency(count: int, indices: list[Indices]) -> Any:
+def adjacency(count: int, indices: list[Indices]) -> Adjacency:
     """The graph that joins the blocks (m, k) of each item, as a symmetric sparse matrix."""
     indices = indices or [np.zeros((0, 1), np.intp)]
     first = np.cumsum([0, *map(len, indices)])
@@ -31,12 +33,12 @@ def adjacency(count: int, indices: list[Indices]) -> Any:
     return _without_loops(incidence.T @ incidence)
 
 
-def _without_loops(graph: Any) -> Any:
+def _without_loops(graph: Adjacency) -> Adjacency:
     i, j = graph.nonzero()
     return coo_array((np.ones(np.sum(i != j), bool), (i[i != j], j[i != j])), graph.shape).tocsr()
 
 
-def _nested_dissection(graph: Any) -> Indices:
+def _nested_dissection(graph: Adjacency) -> Indices:
     """It keeps the elimination tree shallow, so that much can be done at a time."""
     import pymetis
 
@@ -44,7 +46,7 @@ def _nested_dissection(graph: Any) -> Indices:
     return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))[1], np.intp)
 
 
-def _minimum_degree(graph: Any) -> Indices:
+def _minimum_degree(graph: Adjacency) -> Indices:
     """SuperLU orders only what it factorises, so it gets a matrix that needs no pivoting."""
     matrix: Any = diags_array(np.diff(graph.indptr) + 1.0) - graph.astype(float)
     options = {"SymmetricMode": True}
@@ -64,7 +66,7 @@ class Ordering(NamedTuple):
     """The graph of the `rest`, once the `first` are eliminated."""
 
 
-def ordered(graph: Any) -> Ordering:
+def ordered(graph: Adjacency) -> Ordering:
     """The order of elimination.
 
     First come the blocks that have far fewer neighbours than any of those has, such as the points
@@ -111,7 +113,7 @@ def _joined_siblings(siblings: list[Supernode], work: Work) -> list[Supernode]:
     return joined
 
 
-def supernodes(graph: Any, ranks: Indices, work: Work, overhead: float) -> list[Supernode]:
+def supernodes(graph: Adjacency, ranks: Indices, work: Work, overhead: float) -> list[Supernode]:
     """A child joins its parent wherever that saves work. Children come before their parents.
 
     A level fewer also saves its `overhead`, which the subtrees share by their sizes.

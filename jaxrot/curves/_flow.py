@@ -103,10 +103,10 @@ class State(NamedTuple):
     def diffusions(self, given: Tree, t: Array) -> list[Array | None]:
         """For each leaf None, or its diffusion at t with the rank of its tangent."""
 
-        def at_t(x: Any) -> Any:
+        def at_t(x: Tree) -> Tree:
             return x(t) if callable(x) else x
 
-        def checked(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+        def checked(value: Tree, name: str, shape: tuple[int, ...]) -> Array:
             rate = jnp.asarray(as_array(name, value)[0], t.dtype)
             sizes = zip(reversed(rate.shape), reversed(shape), strict=False)
             if rate.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in sizes):
@@ -124,7 +124,7 @@ class State(NamedTuple):
 def _first_carry(carry: Tree) -> Tree:
     """Its leaves as arrays of fixed dtypes, which a loop can keep."""
 
-    def leaf(x: Any) -> Array:
+    def leaf(x: ArrayLike) -> Array:
         return varying(jnp.asarray(x, jnp.asarray(x).dtype), everywhere=True)
 
     return jax.tree.map(leaf, carry)
@@ -313,7 +313,7 @@ def _solve(
     def velocity(t: Array, state: list[Any], carry: Tree) -> Any:
         return equation.velocity(t, as_given(state), carry)
 
-    def step(interval: Any, k: Array, before: _Reached) -> _Reached:
+    def step(interval: tuple[Array, ...], k: Array, before: _Reached) -> _Reached:
         (first, last, span, number), (state, carry) = interval, before
         t = first + span * (k.astype(span.dtype) / substeps)
         now = Step.of(_METHODS[method], groups, t, span / substeps, last)
@@ -336,7 +336,7 @@ def _solve(
     # In runs of √substeps, of which the last may have steps to skip.
     run = substeps if substeps <= _MOST_KEPT else math.isqrt(substeps)
 
-    def across(reached: _Reached, interval: Any) -> tuple[_Reached, list[Any]]:
+    def across(reached: _Reached, interval: tuple[Array, ...]) -> tuple[_Reached, list[Any]]:
         def one_step(reached: _Reached, k: Array) -> tuple[_Reached, None]:
             take = partial(step, interval, k)
             if substeps % run == 0:
@@ -443,7 +443,7 @@ def flow(
         raise BadArgument("velocity", "be a function of (t, g)", type(velocity).__name__, TypeError)
     carry = _first_carry(carry)
 
-    def checked(t: Array, g: Any, carry: Tree) -> tuple[list[Array], Any]:
+    def checked(t: Array, g: Tree, carry: Tree) -> tuple[list[Array], Any]:
         if carry is None:
             return state.velocities(velocity(t, g)), None
         if not isinstance(pair := velocity(t, g, carry), tuple | list) or len(pair) != 2:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from jaxrot._families import AS_MATRICES, Groups
 from jaxrot._formulas.interpolation import hermite, hold, locate, pick, smooth_slopes
 from jaxrot.curves._trees import Tracks, Vectors
 from jaxrot.group import Group
+
+_Times: TypeAlias = Clock | ArrayLike
+"""As the caller passes them, and as `numerical` hands them on."""
 
 
 class _Frames(NamedTuple):
@@ -64,7 +67,9 @@ _with_checked_times = checking(_refuse_blurred, times=check_increasing)
 _timed = numerical(times=Times(), keyframes=Unbatched(), t=Times())
 
 
-def _each(curve: Callable[..., Array], group: Groups, times: Any, keyframes: Tree, t: Any) -> Tree:
+def _each(
+    curve: Callable[..., Array], group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike
+) -> Tree:
     tracks = Tracks.of(group, "keyframes", keyframes, 2, times=times, t=t)
     return tracks.map(lambda own, elements: curve(own, times, elements, t))
 
@@ -83,14 +88,18 @@ def piecewise(group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike) ->
 
 
 @_timed
-def _piecewise(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
+def _piecewise(group: Group, times: _Times, keyframes: Array, t: _Times) -> Array:
     frames, given = _read(group, "keyframes", times=times, keyframes=keyframes, t=t)
     segment, u = locate(given["times"], given["t"], frames.elements.dtype)
     return group.plus(pick(frames.elements, segment), hold(u) * pick(frames.steps(), segment))
 
 
 def _through(
-    slopes: Callable[..., Any], group: Group, times: Any, keyframes: Array, t: Any
+    slopes: Callable[..., Any],
+    group: Group,
+    times: _Times,
+    keyframes: Array,
+    t: _Times,
 ) -> Array:
     frames, given = _read(group, "keyframes", times=times, keyframes=keyframes, t=t)
     segment, u = locate(given["times"], given["t"], frames.elements.dtype)
@@ -132,7 +141,7 @@ def cubic(group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike) -> Tre
 
 
 @_timed
-def _cubic(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
+def _cubic(group: Group, times: _Times, keyframes: Array, t: _Times) -> Array:
     return _through(_end_slopes, group, times, keyframes, t)
 
 
@@ -148,7 +157,7 @@ def spline(group: Groups, times: ArrayLike, keyframes: Tree, t: ArrayLike) -> Tr
 
 
 @_timed
-def _spline(group: Group, times: Any, keyframes: Array, t: Any) -> Array:
+def _spline(group: Group, times: _Times, keyframes: Array, t: _Times) -> Array:
     def slopes(_: _Frames, steps: Array, spans: Array) -> tuple[Array, Array]:
         commutes = isinstance(group, Vectors) or steps.shape[-1] == 1
         return smooth_slopes(None if commutes else AS_MATRICES.get(group, group), steps, spans)
@@ -168,7 +177,7 @@ def bspline(group: Groups, control: Tree, t: ArrayLike) -> Tree:
 
 
 @numerical(control=Unbatched(), t=Times())
-def _bspline(group: Group, control: Array, t: Any) -> Array:
+def _bspline(group: Group, control: Array, t: _Times) -> Array:
     frames, given = _read(group, "control", control=control, t=t)
     last = frames.elements.shape[frames.axis] - 4
     rounded = jnp.floor(given["t"].parts[0])

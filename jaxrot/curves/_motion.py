@@ -23,7 +23,7 @@ from jaxrot._calling.arrays import (
     velocity_shape,
     working_dtype,
 )
-from jaxrot._calling.clock import check_increasing, refuse_blurred
+from jaxrot._calling.clock import Clock, check_increasing, refuse_blurred
 from jaxrot._calling.errors import BadArgument, checking, reporting
 from jaxrot._calling.numerical import numerical
 from jaxrot._compiler.fusion.layout import join, matrix, vector
@@ -101,7 +101,9 @@ def integrate(group: Groups, times: ArrayLike, velocities: Tree, start: Tree = N
 
 
 @numerical(times=Times(), velocities=Unbatched(), start=Unbatched())
-def _integrate(group: Group, times: Any, velocities: Array, start: Array | None = None) -> Array:
+def _integrate(
+    group: Group, times: Clock | ArrayLike, velocities: Array, start: Array | None = None
+) -> Array:
     items: dict[str, ItemShape]
     items = {"velocities": ("count", "d"), "times": ("count",), "start": element_shape(group)}
     first = group.identity(dtype=velocities.dtype) if start is None else start

@@ -40,7 +40,7 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, name: str, group: AnyGroup, value: Any) -> Self:
+    def of(cls, name: str, group: AnyGroup, value: Tree) -> Self:
         return cls(name, group, value, as_array(name, value)[0].shape)
 
     def batch(self, item: ItemShape | None = None) -> tuple[int, ...]:
@@ -66,7 +66,7 @@ class Vectors:
         return jnp.eye(self.size, dtype=g.dtype)
 
 
-def _stacked_shape(x: Any) -> tuple[int, ...] | None:
+def _stacked_shape(x: Tree) -> tuple[int, ...] | None:
     """That of nested lists and tuples as one array, or None if they do not make one."""
     if type(x) in (list, tuple):
         shapes = set(map(_stacked_shape, x)) or {()}
@@ -84,7 +84,7 @@ def leaves_of(
     branch, unless it is all that one group gets, and its parts have too few axes to be leaves.
     """
 
-    def is_array(x: Any) -> bool:
+    def is_array(x: Tree) -> bool:
         if x is tree and type(x) in (list, tuple) and jax.tree_util.all_leaves([group]):
             shape, rank = _stacked_shape(x), len(item_of(group)) + counted
             return shape is not None and (isinstance(x, list) or len(shape) <= rank)
@@ -105,7 +105,7 @@ def leaves_of(
     return list(map(Leaf.of, names, (part.value for part in groups), values)), structure
 
 
-def _flat(leaf: Leaf, item: tuple[int, ...]) -> Any:
+def _flat(leaf: Leaf, item: tuple[int, ...]) -> AnyArray:
     """An ordinary array that broadcasts to such items, with each as a vector."""
     x, batch = as_array(leaf.name, leaf.value)[0], leaf.shape[: max(len(leaf.shape) - len(item), 0)]
     try:
@@ -171,7 +171,7 @@ class Tracks(NamedTuple):
     def _item(self, leaf: Leaf) -> tuple[int, ...]:
         return leaf.shape[self.axis + 1 :]
 
-    def elements(self, argument: str, prefix: Any, of: str) -> list[Any]:
+    def elements(self, argument: str, prefix: Tree, of: str) -> list[Any]:
         """For each leaf None, or its element in a prefix of the tree, as `map` would pass it."""
 
         def element(track: Leaf, part: LeafValue) -> AnyArray | None:
@@ -188,7 +188,7 @@ class Tracks(NamedTuple):
         outline = self.structure.unflatten(range(len(self.leaves)))
         return list(map(element, self.leaves, spread_prefix(argument, prefix, outline, of)))
 
-    def map(self, function: Callable[..., Array], *beside: Sequence[Any]) -> Any:
+    def map(self, function: Callable[..., Array], *beside: Sequence[Any]) -> Tree:
         """The tree of `function(group, array, ...)`, to which ordinary arrays are `Vectors`."""
 
         def of_leaf(leaf: Leaf, *others: AnyArray | None) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrot import quat
-from jaxrot._calling.arrays import ArrayLike, ItemShape, as_array, batch_shapes, common_dtype
+from jaxrot._calling.arrays import ArrayLike, ItemShape, Tree, as_array, batch_shapes, common_dtype
 from jaxrot._calling.exports import exportable
 from jaxrot._calling.numerical import Declaration, numerical
 from jaxrot._calling.padding import Padding
@@ -82,7 +82,7 @@ def samples(R: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array, Arra
     return quat.from_matrix(join(items)), nan_where(w.sum(-1, keepdims=True) == 0, w), mean
 
 
-def _newton_step(objective: Objective, x: Array, inputs: Any) -> tuple[Array, Array, Array]:
+def _newton_step(objective: Objective, x: Array, inputs: Tree) -> tuple[Array, Array, Array]:
     """The value, a step downhill, and the gain that it promises."""
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -102,13 +102,13 @@ class _Tangent:
 
     objective: Objective
 
-    def __call__(self, x: Array, inputs: Any, change: Any) -> Array:
+    def __call__(self, x: Array, inputs: Tree, change: Tree) -> Array:
         slope = jax.grad(self.objective)
         force = jax.jvp(lambda inputs: slope(x, inputs), (inputs,), (change,))[1]
         return -matmul(jnp.linalg.inv(jax.jacfwd(slope)(x, inputs)), force)
 
 
-def minimum(objective: Objective, start: Array, inputs: Any) -> Array:
+def minimum(objective: Objective, start: Array, inputs: Tree) -> Array:
     """The few unknowns, scaled to about 1, of least `objective(x, inputs)`, or else NaN.
 
     It is Newton's method, with steps of at most `reach`, which halves whenever one fails.

@@ -119,7 +119,7 @@ class Mixture(Distribution):
         self.logits = jnp.asarray(given, dtype)
         self.components = jax.tree.map(lambda x: x.astype(dtype), components)
 
-    def _for_each_component(self, R: ArrayLike) -> Any:
+    def _for_each_component(self, R: ArrayLike) -> Array:
         given, typed = as_array("R", R)
         batch = jnp.broadcast_shapes(self.logits.shape, _batch(self.components))
         outlines = {"logits": jax.ShapeDtypeStruct(batch, given.dtype), "R": given}

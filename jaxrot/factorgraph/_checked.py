@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 from jaxrot._backend import DEVICE, HOST, YES, Backend, Flags, Floats, Integers, magnitude
 from jaxrot._calling.arrays import (
     AnyArray,
+    ArrayLike,
+    Tree,
     as_array,
     as_numbers,
     check_mesh,
@@ -152,7 +154,7 @@ class BlockStructure(NamedTuple):
         return backend.xp.concatenate(parts)
 
 
-def as_given(name: str, x: Any) -> AnyArray:
+def as_given(name: str, x: ArrayLike) -> AnyArray:
     """An array in its own dtype, which is NumPy's unless it is traced."""
     if type(x) is np.ndarray and x.dtype.kind in "fiu":  # A graph may have thousands of factors.
         return as_data(x)
@@ -169,7 +171,7 @@ def checked_name(argument: str, name: object, names: Collection[str]) -> None:
         raise BadArgument(argument, f"name one of {', '.join(map(repr, names))}", repr(name))
 
 
-def _index(argument: str, indices: Any) -> Integers:
+def _index(argument: str, indices: ArrayLike) -> Integers:
     index = indices if type(indices) is np.ndarray else as_numbers(argument, indices)[0]
     index = replicated(index) if is_traced(index) else np.asarray(index)
     if index.size and index.dtype.kind not in "iu":
@@ -190,7 +192,7 @@ def in_range(label: Label, index: Any, count: int) -> tuple[Integers, Flags]:
     return index.astype(np.int32), YES
 
 
-def checked_index(argument: str, indices: Any, count: int) -> tuple[Integers, Flags]:
+def checked_index(argument: str, indices: ArrayLike, count: int) -> tuple[Integers, Flags]:
     """The indices within range, and whether all that are traced were."""
     return in_range(argument, _index(argument, indices), count)
 
@@ -349,7 +351,7 @@ class CheckedFactor:
     residual: Residual
     indices: list[Integers]
     """(m,) for each variable of an item."""
-    args: Any
+    args: Tree
     information: Floats | None
     """(m, d, d), or (1, d, d) for all."""
     names: tuple[str, ...] = field(metadata=STATIC)
@@ -532,7 +534,7 @@ def _with_plan(graph: CheckedGraph, plan: Plan) -> CheckedGraph:
 def on_every_shard(graph: G) -> G:
     """Inside `shard_map`, with its traced arrays varying, but for those that a residual reads."""
 
-    def mark(x: Any) -> Any:
+    def mark(x: Tree) -> Tree:
         is_own = is_traced(x) and not isinstance(x, Residual)
         return varying(x, everywhere=True) if is_own else x
 

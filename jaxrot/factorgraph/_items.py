@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrot._backend import DEVICE, Backend, Flags, Floats, over_items
+from jaxrot._calling.arrays import Tree
 from jaxrot._compiler.context import values_of
 from jaxrot._compiler.derivatives.partials import Wanted, partial_vjp
 from jaxrot._compiler.fusion.products import block_product, short_sum
@@ -30,7 +31,7 @@ T = TypeVar("T")
 class Item(NamedTuple):
     variables: list[Floats]
     free: list[Flags]
-    args: Any
+    args: Tree
     information: Floats | None
     priority: Floats | None
     """As in `Loss`."""
@@ -97,7 +98,7 @@ def _is_padding(residual: Residual, item: Item, *results: Array) -> Flags:
     return (information == 0).all() & ~jnp.stack([jnp.isfinite(x).all() for x in results]).all()
 
 
-def plus(pair: tuple[Array, Array], space: Space) -> Any:
+def plus(pair: tuple[Array, Array], space: Space) -> Array:
     return space.plus(*pair)
 
 

@@ -1,6 +1,6 @@
 """A graph without some of its variables, which still knows what they told of the others."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxrot._backend import Floats
+from jaxrot._backend import Floats, Integers
 from jaxrot._calling.arrays import ArrayLike
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._compiler.context import is_concrete, is_traced, values_of
@@ -37,7 +37,7 @@ _Masks: TypeAlias = dict[str, _Mask]
 """For each name, some of its variables."""
 
 
-def _touching(names: Any, indices: Any, chosen: _Masks) -> _Mask:
+def _touching(names: Sequence[str], indices: Sequence[Integers], chosen: _Masks) -> _Mask:
     """Which items have one of the chosen variables."""
     return np.any([chosen[name][x] for name, x in zip(names, indices, strict=True)], 0)
 

@@ -161,7 +161,7 @@ class GraphProblem(CheckedGraph):
     def items(self, factor: CheckedFactor, params: Params, first: Params | None = None) -> Item:
         xp, picks = self.backend.xp, list(zip(factor.names, factor.indices, strict=True))
 
-        def taken(arrays: Any) -> Any:
+        def taken(arrays: Tree) -> Tree:
             return [xp.take(arrays[name], index, axis=0, mode="clip") for name, index in picks]
 
         if (information := factor.information) is not None:
@@ -366,7 +366,7 @@ class GraphProblem(CheckedGraph):
     def curvature(self, params: Params, at: Linearisation) -> list[Any]:
         return self._completed(at, self.mapped(item_curvature, self.all_items(params, at)))
 
-    def invert(self, matrix: Damped, factor: Any, rhs: Floats) -> Floats:
+    def invert(self, matrix: Damped, factor: Tree, rhs: Floats) -> Floats:
         return matrix.solve_exactly(factor, rhs[:, None], is_lenient=True)[:, 0]
 
     def gradient(self, params: Params, at: Linearisation) -> Floats:

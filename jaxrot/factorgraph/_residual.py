@@ -39,7 +39,7 @@ class Builtin(HoldsGroups):
         """Whether its Jacobian never loses rank, so that steps can do without its curvature."""
         return False
 
-    def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
+    def jacobians(self, r: Array, *arguments: Tree) -> list[Array]:
         """In the tangent of each variable, where the residual of these arguments is r."""
         raise NotImplementedError
 

@@ -28,8 +28,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxrot._backend import DEVICE, HOST, NO, YES, ZERO, Flags, Floats, Integers
-from jaxrot._calling.arrays import ArrayLike
+from jaxrot._backend import DEVICE, HOST, NO, YES, ZERO, Flags, Floats, Integers, Linear
+from jaxrot._calling.arrays import ArrayLike, Tree
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._compiler.context import is_concrete, is_traced, values_of
 from jaxrot._compiler.derivatives.implicit import implicit
@@ -65,7 +65,7 @@ give items priorities.
 """
 
 
-def _estimate(
+def _window_estimate(
     problem: GraphProblem, start: Params, tolerance: Floats, max_steps: Integers, driver: Driver
 ) -> tuple[Solution, Flags]:
     """With whether it has first-estimate Jacobians.
@@ -88,7 +88,7 @@ def _estimate(
     return found, attempts == 1
 
 
-def _with_derivative(graph: CheckedGraph, exact: Solution, rounded: Solution) -> Solution:
+def _with_window_derivative(graph: CheckedGraph, exact: Solution, rounded: Solution) -> Solution:
     """As `differentiable`, for a gradient whose slope is not symmetric."""
     if not is_traced(graph):
         return rounded
@@ -96,13 +96,13 @@ def _with_derivative(graph: CheckedGraph, exact: Solution, rounded: Solution) ->
     return rounded._replace(params=params, cost=cost)
 
 
-def _attached(problem: GraphProblem, found: Solution) -> Any:
+def _attached(problem: GraphProblem, found: Solution) -> Tree:
     inputs = widened(problem, problem.working), found.converged
-    both = implicit(jax.tree.map(jnp.asarray, found[:2]), inputs, _tangent, skip_zeros=True)
+    both = implicit(jax.tree.map(jnp.asarray, found[:2]), inputs, _window_tangent, skip_zeros=True)
     return in_dtype(both, problem.dtype)
 
 
-def _tangent(solution: Any, inputs: Any, changes: Any) -> Any:
+def _window_tangent(solution: Tree, inputs: Tree, changes: Tree) -> Tree:
     (params, _), (problem, converged) = solution, inputs
     constant = values_of(problem)
     at = constant.linearise(values_of(params))
@@ -116,7 +116,7 @@ def _tangent(solution: Any, inputs: Any, changes: Any) -> Any:
         moved = inputs[0].plus(params, inputs[1])
         return moved, replace(inputs[0], given=moved).errors()[1]
 
-    def solve(product: Any, rhs: Floats) -> Floats:
+    def solve(product: Linear, rhs: Floats) -> Floats:
         """By the same steps as found the estimate, and NaN unless they converge."""
         accuracy = ACCURACY[rhs.dtype.itemsize]
 
@@ -240,7 +240,7 @@ def solve_checked(
     if is_eager and not is_traced(graph):
         return with_all_digits(found.rounded, found.exact, given)
     if graph.keeps_first is not None:
-        return _with_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
+        return _with_window_derivative(replace(graph, keeps_first=found.keeps_first), *found[:2])
     return differentiable(run, graph, found.exact, found.rounded)
 
 
@@ -265,7 +265,7 @@ def _optimum(
     tolerance = tolerance.astype(problem.working)
     if problem.keeps_first is None:
         return optimum(problem, start, tolerance, max_steps, driver), NO
-    return _estimate(problem, start, tolerance, max_steps, driver)
+    return _window_estimate(problem, start, tolerance, max_steps, driver)
 
 
 def _solve_traced(

@@ -156,7 +156,7 @@ def _points(name: str) -> Unrounded:
     """A translation has their units, so unlike vectors they cannot be scaled into range."""
     item, split = positions(Unbatched(("n",)))
 
-    def prepare(x: NDArray[Any], given: Mapping[str, Any]) -> Any:
+    def prepare(x: NDArray[Any], given: Mapping[str, Any]) -> NDArray[Any] | Digits:
         if 0 < (size := np.nanmax(abs(x), initial=0)) < np.finfo(np.float32).tiny:
             raise BadArgument(name, "be in units that float32 can hold", f"sizes up to {size:.3g}")
         return split(x, given)

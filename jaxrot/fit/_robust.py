@@ -10,7 +10,7 @@ have to be away from the anchor, and the best set so far is also turned about it
 
 import math
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrot import so2, so3
-from jaxrot._calling.arrays import ArrayLike, Constants, refuse_non_positive, refuse_symbolic
+from jaxrot._calling.arrays import ArrayLike, Constants, Tree, refuse_non_positive, refuse_symbolic
 from jaxrot._calling.errors import ROBUST_MATCHES, BadArgument, checking
 from jaxrot._calling.exports import exportable_tuple
 from jaxrot._calling.numerical import numerical
@@ -241,7 +241,7 @@ _thresholded = checking(threshold=partial(refuse_non_positive, "threshold"))
 
 
 def _padded(arrays: Arrays, given: object) -> Padded | None:
-    def trimmed(found: Any) -> Any:
+    def trimmed(found: Tree) -> Tree:
         return found._replace(inliers=shortened(found.inliers, -1, arrays["source"].shape[-2]))
 
     padded = padded_pairs(arrays, given, ROBUST_MATCHES)

@@ -110,7 +110,7 @@ def _lattice(spacing: float, shift: Sequence[float]) -> Quaternions:
     return np.asarray(q / np.linalg.norm(q, axis=1, keepdims=True))
 
 
-def _as_quaternions(matrices: Any) -> Quaternions:
+def _as_quaternions(matrices: ArrayLike) -> Quaternions:
     return Rotation.from_matrix(np.array(matrices, float)).as_quat(scalar_first=True)
 
 

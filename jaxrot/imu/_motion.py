@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrot import se3, so3
 from jaxrot._backend import DEVICE, HOST, over_items
-from jaxrot._calling.arrays import ArrayLike, Constants, as_array, as_numbers
+from jaxrot._calling.arrays import ArrayLike, Constants, Tree, as_array, as_numbers
 from jaxrot._calling.errors import BadArgument, reporting
 from jaxrot._calling.exports import exportable_residual
 from jaxrot._calling.numerical import numerical
@@ -122,7 +122,7 @@ class Inertial(Builtin):
         return dp, dv, block_product(back, b[:3, :3])
 
     @partial(jax.jit, static_argnums=0)
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Tree) -> Array:
         a, u, b, v, bias, motion, gravity = arguments
         dp, dv, dR = self._implied(a, u, b, v, motion, gravity)
         change = _times(motion.bias_jacobian, bias - motion.bias)
@@ -131,7 +131,7 @@ class Inertial(Builtin):
         return jnp.concatenate([*errors, so3.log(block_product(turned.T, dR))])
 
     @partial(jax.jit, static_argnums=0)
-    def jacobians(self, r: Array, *arguments: Any) -> list[Array]:
+    def jacobians(self, r: Array, *arguments: Tree) -> list[Array]:
         """Of the residual r, in the tangents of a, u, b, v and the bias."""
         a, u, b, v, bias, motion, gravity = arguments
         dp, dv, dR = self._implied(a, u, b, v, motion, gravity)

@@ -186,8 +186,8 @@ def _of_one_stream(
     return Preintegrated(duration, position, velocity, R, covariance, bias, slope)
 
 
-def _densities(name: str, noise: Array) -> Array:
-    if noise.shape not in ((), (3,)):
+def _densities(name: str, given: ArrayLike) -> Array:
+    if (noise := jnp.asarray(given)).shape not in ((), (3,)):
         raise BadArgument(name, "have shape () or (3,)", noise.shape)
     return jnp.broadcast_to(noise, (3,))
 
@@ -198,9 +198,9 @@ def _preintegrate(
     accel: Array,
     cuts: Clock | None = None,
     bias: Array | None = None,
-    gyro_noise: Any = 0,
-    accel_noise: Any = 0,
-    integration_noise: Any = 0,
+    gyro_noise: ArrayLike = 0,
+    accel_noise: ArrayLike = 0,
+    integration_noise: ArrayLike = 0,
     time_unit: str | None = None,
 ) -> Preintegrated:
     """Check the shapes, broadcast everything to one batch of streams, and map over that."""

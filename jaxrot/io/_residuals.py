@@ -10,9 +10,10 @@ from jaxrot._calling.exports import exportable_residual
 from jaxrot._compiler.fusion.layout import join, vector
 from jaxrot._formulas.trig import arctan2
 from jaxrot._kernels import rigid
+from jaxrot.group import Group
 
 
-def _group(pose: Array) -> Any:
+def _group(pose: Array) -> Group:
     return se3 if pose.shape[-1] == 4 else se2
 
 

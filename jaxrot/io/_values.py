@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from jaxrot._calling.arrays import AnyArray, as_numbers
+from jaxrot._calling.arrays import AnyArray, ArrayLike, as_numbers
 from jaxrot._calling.errors import BadArgument
 from jaxrot._least_squares.start import first_not_finite
 
@@ -70,7 +70,7 @@ def to_numbers(values: Floats, form: str) -> Floats:
     return np.column_stack([values[:, :3, 3], rotations])
 
 
-def finite_floats(argument: str, x: Any) -> Floats:
+def finite_floats(argument: str, x: ArrayLike) -> Floats:
     """A copy in float64, to be written."""
     values = np.array(as_numbers(argument, x)[0], float)
     if (index := first_not_finite(values)) is not None:

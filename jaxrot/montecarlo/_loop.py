@@ -87,7 +87,7 @@ class Tally(Protocol):
     """How many sets `quasi` makes, if they fit in a chunk."""
 
     @classmethod
-    def of(cls, values: Any, wanted: Array) -> Self:
+    def of(cls, values: Tree, wanted: Array) -> Self:
         """The tally of the wanted samples, whose values are along the leading axis."""
 
     def pooled(self) -> Self:

@@ -44,7 +44,7 @@ class Moments(NamedTuple):
     deviation: Array
 
     @classmethod
-    def of(cls, values: AnyArray, weight: Any = 1) -> "Moments":
+    def of(cls, values: AnyArray, weight: AnyArray | float = 1) -> "Moments":
         """Of a single sample. Booleans, integers and half precision become floats."""
         values = jnp.asarray(values)
         if not jnp.issubdtype(values.dtype, jnp.inexact):
@@ -159,8 +159,8 @@ class Estimate(NamedTuple):
     `stderr`. `count` is a Python integer, static under `jit`, so that it is exact at any size.
     """
 
-    mean: Any
-    stderr: Any
+    mean: Tree
+    stderr: Tree
     count: int  # type: ignore[assignment]  # It hides tuple.count.
 
 
@@ -231,8 +231,8 @@ class Posterior(NamedTuple):
 
     log_evidence: Array
     log_evidence_stderr: Array
-    mean: Any
-    stderr: Any
+    mean: Tree
+    stderr: Tree
     effective_count: Array
     count: int  # type: ignore[assignment]  # It hides tuple.count.
 
@@ -247,7 +247,7 @@ def _fewest_behind_variance(effective: Array) -> Array:
     return jnp.minimum(_LEAST_SHARE * effective, FEWEST_EFFECTIVE)
 
 
-def unless(is_known: Array, errors: Any) -> Any:
+def unless(is_known: Array, errors: Tree) -> Tree:
     """Infinite errors where they are not known. NaN stays."""
     return jax.tree.map(lambda x: jnp.where(is_known | jnp.isnan(x), x, jnp.inf), errors)
 

@@ -281,7 +281,7 @@ class DenseProblem:
         lengths = probe_lengths(xp, at, diagonal, self.eps)
         force = hessian.force(at.residuals[0])
 
-        def evaluate(state: Tree) -> Any:
+        def evaluate(state: Tree) -> Tree:
             """Each unknown goes back in turn, then each goes ahead, and last comes the step."""
             k, gradients, *_ = state
             probe = xp.where(np.arange(n) == k % n, xp.where(k < n, -lengths, lengths), 0)

@@ -38,7 +38,7 @@ from jaxrot.optim._unknowns import Unknowns
 @reporting
 def least_squares(
     residual: Callable[..., Any],
-    init: Any,
+    init: Tree,
     groups: Groups,
     args: tuple[Any, ...] = (),
     *,
@@ -169,7 +169,7 @@ def _item_sums(problem: DenseProblem, start: Tree) -> Floats:
     return r * r + (J * J).sum(axis=1)
 
 
-def _refuse_non_finite(problem: DenseProblem, start: Tree, args: Any) -> None:
+def _refuse_non_finite(problem: DenseProblem, start: Tree, args: Tree) -> None:
     item = first_not_finite(np.asarray(run(problem, _item_sums, start)))
     got = "a cost that overflows" if item is None else f"NaN or infinity at item {item}"
     for path, x in jax.tree.leaves_with_path(args):

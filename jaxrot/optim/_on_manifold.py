@@ -82,7 +82,7 @@ def grad(f: Callable[..., Any], groups: Groups, has_aux: bool = False) -> Callab
     return at
 
 
-def _is_state(node: Any) -> bool:
+def _is_state(node: Tree) -> bool:
     # Flax's variables are no tuples, but pass on the attributes of one that they hold.
     return isinstance(node, tuple) and hasattr(node, "_fields")
 
@@ -101,7 +101,7 @@ def _map_unmasked(function: Callable[[Any, Any], Any], own: Tree, whole: Tree) -
 def _update_states(change: Callable[[Any], Any], state: Tree) -> Tree:
     """Apply `change` to each named tuple within an optimiser's state, the innermost first."""
 
-    def visit(node: Any) -> Any:
+    def visit(node: Tree) -> Tree:
         if not _is_state(node):
             return node
         return change(type(node)(*(_update_states(change, part) for part in node)))
@@ -112,7 +112,7 @@ def _update_states(change: Callable[[Any], Any], state: Tree) -> Tree:
 def _with_search_gradient(state: Tree, gradient: Callable[[], Any]) -> Tree:
     """`optax.value_and_grad_from_state` needs a line search to keep the ordinary gradient."""
 
-    def change(node: Any) -> Any:
+    def change(node: Tree) -> Tree:
         if not isinstance(node, _SEARCHES) or node.grad is None:
             return node
         return node._replace(grad=_map_unmasked(lambda _, new: new, node.grad, gradient()))
@@ -123,7 +123,7 @@ def _with_search_gradient(state: Tree, gradient: Callable[[], Any]) -> Tree:
 def _with_positions_moved(state: Tree, shift: Callable[[], Any]) -> Tree:
     """A step along the group changes log(g) by another amount, and at a half turn log jumps."""
 
-    def change(node: Any) -> Any:
+    def change(node: Tree) -> Tree:
         if (name := _POSITIONS.get(type(node).__name__)) is None:
             return node
         moved = _map_unmasked(lambda x, dx: x + dx.astype(x.dtype), getattr(node, name), shift())
@@ -132,7 +132,7 @@ def _with_positions_moved(state: Tree, shift: Callable[[], Any]) -> Tree:
     return _update_states(change, state)
 
 
-def _refuse_unfit(node: Any) -> Any:
+def _refuse_unfit(node: Tree) -> Tree:
     if type(node).__name__ in _REFUSED:
         raise BadArgument(
             "optimizer", "not model the loss in flat coordinates", type(node).__name__
@@ -175,7 +175,7 @@ def on_manifold(
     inner = optax.with_extra_args_support(optimizer)
 
     @reporting
-    def init(params: Tree) -> Any:
+    def init(params: Tree) -> Tree:
         if not jax.tree.leaves(params):  # The stand-in of `optax.tree_utils.tree_map_params`.
             return inner.init(params)
         if isinstance(params, optax.LookaheadParams):

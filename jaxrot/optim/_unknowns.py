@@ -1,6 +1,7 @@
 """The parameters of `least_squares` as one flat vector of unknowns, within their bounds."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,7 +46,7 @@ class Unknowns:
     """Once that is known, −1 or 1 for each unknown whose lower or upper bound is active."""
 
     @classmethod
-    def of(cls, spaces: tuple[Space, ...], params: Tree, bounds: Any) -> "Unknowns":
+    def of(cls, spaces: tuple[Space, ...], params: Tree, bounds: Tree) -> "Unknowns":
         """Traced bounds that cross cannot be refused, and make the result NaN."""
         shapes = tuple(map(_tangents, spaces, (x.shape for x in jax.tree.leaves(params))))
         if bounds is None:
@@ -64,7 +65,7 @@ class Unknowns:
         return cls(spaces, shapes, each)
 
     @property
-    def size(self) -> Any:
+    def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
     def zero(self, params: Tree) -> Array:
@@ -154,7 +155,7 @@ def _tangents(space: Space, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _one_side(
-    argument: str, prefix: Any, free: float, params: Tree, spaces: Any, shapes: Any
+    argument: str, prefix: Tree, free: float, params: Tree, spaces: Sequence[Space], shapes: Any
 ) -> Any:
     """An array for each leaf, in the shape of its tangent."""
     given = spread_prefix(argument, prefix, params)

@@ -124,7 +124,7 @@ def _link(edge: tuple[Array, Array], group: Group) -> Array:
     return jnp.where(is_backwards, group.inverse(Z), Z)
 
 
-def _composed(pair: tuple[Array, Array], group: Group) -> Any:
+def _composed(pair: tuple[Array, Array], group: Group) -> Array:
     return group.compose(*pair)
 
 

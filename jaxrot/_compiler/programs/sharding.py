@@ -1,3 +1,5 @@
+"""Running on every device of a mesh, and loops that also run inside `shard_map`."""
+
 from collections.abc import Callable
 from typing import Any, TypeVar
 
