@@ -178,6 +178,8 @@ def marginalise(graph: FactorGraph, variables: Mapping[str, ArrayLike]) -> Facto
     nothing determines may be marginalised too. The cost loses a constant, and on a linear problem
     the optimum and the covariances stay as they were.
 
+    A robust loss on a removed item keeps the weight that it has at `graph.params`.
+
     It works under `jit` and `vmap` and is differentiable, but all indices have to be concrete.
 
     >>> import numpy as np

@@ -183,7 +183,8 @@ def solve(
         tolerance: Stop when an undamped step gains, and the model promises, less than this share
             of the cost. By default that is 1e-9, or up to 100 unknowns as in `least_squares`.
         mesh: Devices to share the factors between, in one process or several.
-        on_progress: Called with the `Solution` so far after each step. Not under `jit`.
+        on_progress: Called with the `Solution` so far after each step. Not under `jit`. With a
+            truncated loss its cost is that of the current stage.
         working_dtype: As in `optim.least_squares`: by default float64, whatever JAX's mode.
     """
     check_method(linear_solver)
