@@ -11,21 +11,8 @@ import jax
 from jax import lax
 
 from benchmarks import programs, workloads
-from benchmarks.timing import (
-    ITEMS,
-    Row,
-    cases,
-    compiled,
-    normal,
-    print_tables,
-    race,
-)
-from jaxrot import (
-    fit,
-    montecarlo,
-    sample,
-    so3,
-)
+from benchmarks.timing import ITEMS, Row, cases, compiled, normal, print_tables, race
+from jaxrot import fit, montecarlo, sample, so3
 from jaxrot._compiler.derivatives import implicit
 from jaxrot._compiler.fusion import bilinear, deferred, layout, loops, newton, products
 from jaxrot._kernels import distances

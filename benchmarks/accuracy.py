@@ -6,17 +6,8 @@ import numpy as np
 from jaxlie import SE3, SO3
 
 from benchmarks.core import core_rows
-from benchmarks.timing import (
-    cases,
-    print_machine,
-    print_table,
-    usually,
-)
-from jaxrot import (
-    quat,
-    se3,
-    so3,
-)
+from benchmarks.timing import cases, print_machine, print_table, usually
+from jaxrot import quat, se3, so3
 from tests import reference
 from tests.helpers import matrices, quaternions
 

@@ -26,13 +26,7 @@ from benchmarks.timing import (
     race,
     with_means,
 )
-from jaxrot import (
-    euler,
-    quat,
-    quat_pose,
-    sample,
-    so3,
-)
+from jaxrot import euler, quat, quat_pose, sample, so3
 
 
 def against(jaxlie: Callable, scipy: Callable) -> dict[str, Callable]:

@@ -26,26 +26,8 @@ from scipy.spatial.transform import Rotation
 from scipy.special import i0, i1
 
 from benchmarks import core, peers, programs, workloads
-from benchmarks.timing import (
-    ITEMS,
-    Row,
-    compiled,
-    memory_floor,
-    print_table,
-    race,
-)
-from jaxrot import (
-    __version__,
-    factorgraph,
-    fit,
-    heads,
-    montecarlo,
-    posegraph,
-    quat,
-    se3,
-    so2,
-    so3,
-)
+from benchmarks.timing import ITEMS, Row, compiled, memory_floor, print_table, race
+from jaxrot import __version__, factorgraph, fit, heads, montecarlo, posegraph, quat, se3, so2, so3
 from tests.graphs import torus
 
 Task = tuple[str, str, Callable[[], dict]]

@@ -16,17 +16,8 @@ from jax.experimental import topologies
 
 from benchmarks import programs, workloads
 from benchmarks.core import core_rows, projection_rows
-from benchmarks.timing import (
-    Row,
-    cases,
-    print_tables,
-    usually,
-    with_means,
-)
-from jaxrot import (
-    factorgraph,
-    so3,
-)
+from benchmarks.timing import Row, cases, print_tables, usually, with_means
+from jaxrot import factorgraph, so3
 from tests.compiled import Cost, cost_of, loops_with_collectives
 from tests.graphs import torus
 

@@ -28,12 +28,7 @@ from benchmarks.timing import (
     usually,
     with_means,
 )
-from jaxrot import (
-    factorgraph,
-    io,
-    posegraph,
-    se3,
-)
+from jaxrot import factorgraph, io, posegraph, se3
 from tests.graphs import torus
 
 TOLERANCE = 1e-9  # jaxrot's default for more than 100 unknowns. GTSAM's is 1e-5.

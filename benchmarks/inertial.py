@@ -12,18 +12,9 @@ import numpy as np
 from gtsam.symbol_shorthand import B, V, X
 
 from benchmarks.graphs import gtsam_settings
-from benchmarks.timing import (
-    TINY,
-    cases,
-    print_tables,
-    race,
-    seconds,
-    usually,
-)
+from benchmarks.timing import TINY, cases, print_tables, race, seconds, usually
 from examples import imu_gps as ours
-from jaxrot import (
-    imu,
-)
+from jaxrot import imu
 from tests.reference import preintegrated_by_gtsam
 
 NOISE = {"gyro_noise": 1.75e-4, "accel_noise": 0.01}

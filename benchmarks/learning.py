@@ -9,29 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from benchmarks.peers import (
-    PRODUCTS,
-    SO3,
-)
+from benchmarks.peers import PRODUCTS, SO3
 from benchmarks.programs import SKELETON
-from benchmarks.timing import (
-    cases,
-    compiled,
-    normal,
-    print_tables,
-    race,
-    usually,
-)
-from jaxrot import (
-    curves,
-    harmonics,
-    kinematics,
-    losses,
-    quat,
-    sample,
-    se3,
-    so3,
-)
+from benchmarks.timing import cases, compiled, normal, print_tables, race, usually
+from jaxrot import curves, harmonics, kinematics, losses, quat, sample, se3, so3
 
 RNG = np.random.default_rng(0)
 W, V = np.float32(RNG.normal(size=(9, 64)) / 2), np.float32(RNG.normal(size=(64, 3)) / 2)

@@ -7,21 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import programs
-from benchmarks.timing import (
-    ITEMS,
-    cases,
-    compiled,
-    print_tables,
-    race,
-    usually,
-)
-from jaxrot import (
-    distributions,
-    grids,
-    montecarlo,
-    sample,
-    so3,
-)
+from benchmarks.timing import ITEMS, cases, compiled, print_tables, race, usually
+from jaxrot import distributions, grids, montecarlo, sample, so3
 
 
 def averages() -> list[dict]:

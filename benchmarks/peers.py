@@ -16,11 +16,7 @@ import scipy
 from jax import lax
 from scipy.spatial.transform import Rotation
 
-from jaxrot import (
-    harmonics,
-    quat,
-    quat_pose,
-)
+from jaxrot import harmonics, quat, quat_pose
 
 SKIPPED: dict[str, str] = {}
 """Why each of them is left out."""

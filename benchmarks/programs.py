@@ -8,26 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import grad, lax, vmap
 
-from benchmarks.peers import (
-    PRODUCTS,
-    SO3,
-    gram_schmidt,
-    present,
-    squares,
-    svd_head,
-)
-from benchmarks.timing import (
-    Row,
-    normal,
-)
-from jaxrot import (
-    factorgraph,
-    heads,
-    montecarlo,
-    optim,
-    posegraph,
-    se3,
-)
+from benchmarks.peers import PRODUCTS, SO3, gram_schmidt, present, squares, svd_head
+from benchmarks.timing import Row, normal
+from jaxrot import factorgraph, heads, montecarlo, optim, posegraph, se3
 from tests.graphs import torus
 
 SKELETON = [-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21]

@@ -15,20 +15,8 @@ import optimistix
 from scipy.spatial.transform import Rotation
 
 from benchmarks.programs import SKELETON
-from benchmarks.timing import (
-    cases,
-    in_fresh_process,
-    print_tables,
-    race,
-    seconds,
-    usually,
-)
-from jaxrot import (
-    kinematics,
-    optim,
-    se3,
-    so3,
-)
+from benchmarks.timing import cases, in_fresh_process, print_tables, race, seconds, usually
+from jaxrot import kinematics, optim, se3, so3
 
 JOINTS, CAMERAS = 24, usually(256, tiny=2)
 TOLERANCE = 1e-5  # Optimistix's. With less, float32's rounding keeps some solves from ending.

@@ -50,17 +50,7 @@ from benchmarks.timing import (
     seconds,
     with_means,
 )
-from jaxrot import (
-    fit,
-    harmonics,
-    heads,
-    losses,
-    quat,
-    se2,
-    se3,
-    so2,
-    so3,
-)
+from jaxrot import fit, harmonics, heads, losses, quat, se2, se3, so2, so3
 
 AGREEMENT = 2e-3  # Of the largest result. An arccos in float32 is no better.
 

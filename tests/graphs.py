@@ -7,13 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from jaxrot import (
-    io,
-    posegraph,
-    se2,
-    se3,
-    so3,
-)
+from jaxrot import io, posegraph, se2, se3, so3
 
 _BLOCK = 4  # Steps from one crossing of `city` to the next.
 

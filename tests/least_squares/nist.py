@@ -8,10 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrot import (
-    factorgraph,
-    optim,
-)
+from jaxrot import factorgraph, optim
 
 MOST_STEPS = 2000
 CERTIFIED_DIGITS = 11
