@@ -45,7 +45,8 @@ def inspect(function, arguments) -> tuple[Cost, float]:
     jax.clear_caches()
     start = time.perf_counter()
     program = jax.jit(lambda *x: function(*x)).lower(*specs).compile()
-    return cost_of(program.as_text()), time.perf_counter() - start
+    took = time.perf_counter() - start
+    return cost_of(program.as_text()), took
 
 
 def compared(row: Row) -> dict:
