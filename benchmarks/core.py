@@ -18,8 +18,8 @@ from benchmarks.peers import (
 from benchmarks.timing import (
     ITEMS,
     Row,
+    calls_of,
     cases,
-    compiled,
     memory_floor,
     normal,
     print_tables,
@@ -142,10 +142,7 @@ def projection_rows(items: int) -> list[Row]:
 
 
 def measure(row: Row) -> dict:
-    contenders = {
-        k: compiled(f, *row.arguments) for k, f in ({"jaxrot": row.ours} | row.peers).items()
-    }
-    times = race({"copy": memory_floor(row.ours, *row.arguments), **contenders})
+    times = race({"copy": memory_floor(row.ours, *row.arguments), **calls_of(row)})
     own, best = times["jaxrot"], min(row.peers, key=times.get)
     ratios = {"speed-up": times[best] / own, "over": best, "× copy": own / times["copy"]}
     return {"row": row.name, "ns an item": 1e9 * own / ITEMS} | ratios

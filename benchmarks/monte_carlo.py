@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import programs
-from benchmarks.timing import ITEMS, cases, compiled, print_tables, race, usually
+from benchmarks.timing import ITEMS, calls_of, cases, compiled, print_tables, race, usually
 from jaxrot import distributions, grids, montecarlo, sample, so3
 
 
@@ -15,8 +15,7 @@ def averages() -> list[dict]:
     """Of the trace, beside a plain loop of sums over jaxlie's sampler."""
     n, table = 8 * ITEMS, []
     for row in cases(programs.averages(n, min(ITEMS, 2**15))):
-        both = {"jaxrot": row.ours} | row.peers
-        times = race({name: compiled(f, *row.arguments) for name, f in both.items()})
+        times = race(calls_of(row))
         own = times["jaxrot"]
         table.append(
             {"row": row.name, "ns a sample": 1e9 * own / n, "speed-up": times["jaxlie"] / own}

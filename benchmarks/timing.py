@@ -65,6 +65,11 @@ def compiled(function: Callable, *arguments) -> Callable[[], object]:
     return partial(jax.jit(function).lower(*arguments).compile(), *arguments)
 
 
+def calls_of(row: Row) -> dict[str, Callable[[], object]]:
+    """jaxrot and its peers, each compiled for the row's arguments."""
+    return {k: compiled(f, *row.arguments) for k, f in ({"jaxrot": row.ours} | row.peers).items()}
+
+
 def seconds(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())

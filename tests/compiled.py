@@ -9,11 +9,8 @@ _FREE = re.compile(
     r"|.*-done"
 )
 _COMPUTATION = re.compile(r"^(ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", re.M | re.S)
-_INSTRUCTION = re.compile(r"^ +(?:ROOT )?%\S+ = .+? ([a-z-]+)\((.*)$", re.M)
-
-
+_INSTRUCTION = re.compile(r"^ +(ROOT )?(%\S+) = (.+?) ([a-z-]+)\((.*?)\)(.*)$", re.M)
 _COLLECTIVE = r" (all-gather|all-reduce|all-to-all|collective-permute)(-start)?\("
-_DEFINITION = r"^ +(ROOT )?(%\S+) = (.+?) ([a-z-]+)\((.*?)\)(.*)$"
 
 
 class Cost(NamedTuple):
@@ -53,7 +50,8 @@ def cost_of(text: str) -> Cost:
         return Cost() if _FREE.fullmatch(kind) else Cost(1, float(time[1]) if time else 0.0)
 
     def of_computation(name: str) -> Cost:
-        return _total([of_instruction(*x) for x in _INSTRUCTION.findall(bodies[name])])
+        instructions = _INSTRUCTION.findall(bodies[name])
+        return _total([of_instruction(kind, rest) for *_, kind, _, rest in instructions])
 
     return of_computation(next(name for is_entry, name, _ in found if is_entry))
 
@@ -63,10 +61,10 @@ def loops_with_collectives(text: str) -> dict[str, bool]:
 
     Any other float may differ between devices, for a GPU adds in no fixed order.
     """
-    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    bodies = {name: body for _, name, body in _COMPUTATION.findall(text)}
     kinds, operands, elements, roots, loops = {}, {}, {}, {}, {}
     for computation, body in bodies.items():
-        for root, name, shape, kind, inputs, rest in re.findall(_DEFINITION, body, re.M):
+        for root, name, shape, kind, inputs, rest in _INSTRUCTION.findall(body):
             kinds[name], operands[name] = (kind, shape), re.findall(r"%[\w.-]+", inputs)
             if root:
                 roots[computation] = name
